@@ -1,0 +1,1 @@
+"""The description of a problem: system, sensors, sets and targets."""

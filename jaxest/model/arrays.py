@@ -1,0 +1,101 @@
+"""Turning what users pass into floating-point leaves, and weights into matrices."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_warned = False
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def working_dtype() -> np.dtype:
+    """float64 where JAX allows it, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def warn_if_single() -> None:
+    """Warn, once in a process, that 32-bit floats are in use."""
+    global _warned
+    if not _warned and working_dtype() == np.float32:
+        _warned = True
+        warnings.warn(
+            "jaxest is running in 32-bit floats, which leaves about three correct digits. Call "
+            "jax.config.update('jax_enable_x64', True) before you build a problem.",
+            stacklevel=3,
+        )
+
+
+def as_float(value: Any, name: str) -> Float[Array, "..."]:
+    """`value` as a JAX array of the working precision; one that already is comes back itself."""
+    dtype = working_dtype()
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    if is_traced(value):
+        array = jnp.asarray(value)
+    else:
+        if hasattr(value, "toarray"):
+            value = value.toarray()
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind == "O" and value is not None:
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if np.ma.isMaskedArray(value):
+            array = np.where(value.mask, np.nan, array)
+    if array.dtype.kind in "cOSUMm":
+        raise ValueError(f"{name} must hold real numbers, but holds {array.dtype}.")
+    # A known value stays known inside jit, so that it can still be checked by name.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array.astype(dtype))
+
+
+def as_scalar(value: Any, name: str) -> Float[Array, ""]:
+    """`value` as a single floating-point number."""
+    array = as_float(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, but has shape {array.shape}.")
+    return array
+
+
+def as_times(value: Any, name: str) -> Float[Array, " N"]:
+    """`value` as a vector of times; a single time becomes a vector of one."""
+    array = as_float(value, name)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a vector of times, but has shape {array.shape}.")
+    return array if array.ndim else array[None]
+
+
+def as_square(weight: Float[Array, "..."], size: int) -> Float[Array, "... size size"]:
+    """A weight as a matrix: a scalar is a multiple of the identity, a vector a diagonal."""
+    return weight if weight.ndim >= 2 else jnp.eye(size, dtype=weight.dtype) * weight
+
+
+def as_vector(value: Float[Array, "..."], size: int) -> Float[Array, " size"]:
+    """A vector; a scalar is repeated."""
+    return jnp.broadcast_to(value, (size,))
+
+
+def as_columns(value: Float[Array, "..."]) -> Float[Array, "n r"]:
+    """A matrix; a vector is one column."""
+    return value if value.ndim == 2 else value.reshape(-1, 1)
+
+
+def expect_shape(name: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:
+    """Raise unless `shape` is one of `allowed`."""
+    if shape not in allowed:
+        options = " or ".join(str(option) for option in dict.fromkeys(allowed))
+        raise ValueError(f"{name} has shape {shape}, but must have shape {options}.")
+
+
+def expect_weight(name: str, shape: tuple[int, ...], size: int) -> None:
+    """Raise unless `shape` is that of a scalar, a diagonal or a matrix of this size."""
+    expect_shape(name, shape, (), (size,), (size, size))

@@ -1,0 +1,134 @@
+"""Checks on the values of arrays, written once for known and for traced values.
+
+A known value that fails raises ValueError and names the offender. A traced one leaves a flag,
+which becomes `RESULTS.invalid_input` and, with `throw=True`, an error at run time.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .arrays import is_traced
+from .results import RESULTS, raise_on_failure
+
+Tree = TypeVar("Tree")
+
+
+def _indefinite(xp: Any, matrix: Any, strict: bool) -> Any:
+    """Which matrices of a stack fail to be positive (semi)definite, whatever the units."""
+    diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    size = matrix.shape[-1]
+    if strict:
+        bad, scale = diagonal <= 0, xp.where(diagonal > 0, diagonal, 1)
+    else:
+        # A product such as G Q G' may leave a variance that should be 0 a rounding error from it.
+        floor = xp.finfo(matrix.dtype).eps * xp.max(diagonal, axis=-1, keepdims=True)
+        bad, scale = diagonal < -size * floor, xp.maximum(diagonal, floor * 1e8)
+        scale = xp.where(scale > 0, scale, xp.finfo(matrix.dtype).tiny ** 0.5)
+    if size == 1:
+        return bad[..., 0]
+    scaled = matrix / xp.sqrt(scale[..., None] * scale[..., None, :])
+    slack = size * xp.finfo(matrix.dtype).eps * (-1 if strict else 100)
+    if xp is np:
+        return bad.any(-1) | (np.linalg.eigvalsh(scaled)[..., 0] < -slack)
+    return bad.any(-1) | jnp.isnan(jnp.linalg.cholesky(scaled + slack * jnp.eye(size))[..., -1, -1])
+
+
+def _asymmetric(xp: Any, matrix: Any) -> Any:
+    size = xp.sqrt(xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)))
+    eps = xp.finfo(matrix.dtype).eps
+    largest = xp.max(size, axis=-1)[..., None, None] ** 2
+    allowed = eps**0.6 * size[..., None] * size[..., None, :] + 10 * eps * largest
+    return xp.abs(matrix - xp.swapaxes(matrix, -1, -2)) > allowed
+
+
+def time_slack(xp: Any, t0: Any, t1: Any) -> Any:
+    """How far outside [t0, t1] rounding alone can put a time, as with 0.1 + 0.2 beside 0.3."""
+    return 2 * xp.finfo(t1.dtype).eps * xp.maximum(xp.abs(t0), xp.abs(t1))
+
+
+class Checks:
+    """Collects what could not be decided while tracing."""
+
+    def __init__(self) -> None:
+        self._pending: list[tuple[Bool[Array, ""], str]] = []
+
+    def refuse(self, message: str, is_bad: Callable[..., Any], *arrays: Any) -> None:
+        """Fail where `is_bad(xp, *arrays)` is true; `xp` is NumPy or jax.numpy.
+
+        The offender that is named is the matching entry of the first array.
+        """
+        if is_traced(arrays):
+            self._pending.append((jnp.any(is_bad(jnp, *jax.lax.stop_gradient(arrays))), message))
+            return
+        values = [np.asarray(array) for array in arrays]
+        with np.errstate(all="ignore"):
+            bad = np.asarray(is_bad(np, *values))
+        if bad.any():
+            index = tuple(int(i) for i in np.argwhere(bad)[0])
+            place = f"entry {index[0] if len(index) == 1 else index}" if index else "it"
+            value = values[0][index] if values[0].shape[: bad.ndim] == bad.shape else values[0]
+            shown = np.array2string(np.asarray(value), threshold=16, precision=17)
+            raise ValueError(f"{message}, but {place} is {' '.join(shown.split())}.")
+
+    def finite(self, name: str, array: Float[Array, "..."]) -> None:
+        """No NaN and no infinity."""
+        self.refuse(f"{name} must be finite", lambda xp, x: ~xp.isfinite(x), array)
+
+    def positive(self, name: str, array: Float[Array, "..."], *, strict: bool = True) -> None:
+        """Finite and above zero, or with `strict=False` not below it."""
+        self.refuse(
+            f"{name} must be finite and {'positive' if strict else 'not negative'}",
+            lambda xp, x: ~(xp.isfinite(x) & ((x > 0) if strict else (x >= 0))),
+            array,
+        )
+
+    def weight(
+        self, name: str, array: Float[Array, "..."], *, strict: bool, stacked: bool = False
+    ) -> None:
+        """A symmetric positive (semi)definite weight, or with `stacked` one per leading index."""
+        if array.ndim - stacked < 2:
+            self.positive(name, array, strict=strict)
+        elif array.size:
+            self.finite(name, array)
+            self.refuse(f"{name} must be symmetric", _asymmetric, array)
+            kind = "definite" if strict else "semidefinite, with no negative eigenvalue"
+            self.refuse(
+                f"{name} must be positive {kind}", lambda xp, x: _indefinite(xp, x, strict), array
+            )
+
+    def within(
+        self, name: str, ts: Float[Array, "..."], t0: Float[Array, ""], t1: Float[Array, ""]
+    ) -> None:
+        """Times inside the horizon."""
+
+        def outside(xp: Any, ts: Any, t0: Any, t1: Any) -> Any:
+            slack = time_slack(xp, t0, t1)
+            return ~((ts >= t0 - slack) & (ts <= t1 + slack))
+
+        horizon = "" if is_traced(t0, t1) else f" = [{float(t0):.15g}, {float(t1):.15g}]"
+        self.refuse(f"{name} must lie in the horizon [t0, t1]{horizon}", outside, ts, t0, t1)
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        """Whether any traced check fails."""
+        if not self._pending:
+            return np.zeros((), bool)  # pyright: ignore[reportReturnType]
+        return jnp.any(jnp.stack([bad for bad, _ in self._pending]))
+
+    def finish(self, tree: Tree, result: RESULTS, throw: bool) -> Tree:
+        """Apply `throw` to `tree`, with the message of the first check that fails if any does."""
+        if not throw:
+            return tree
+        if not self._pending:
+            return raise_on_failure(tree, result)
+        flags = jnp.stack([bad for bad, _ in self._pending])
+        messages = [f"{message}." for _, message in self._pending]
+        index = jnp.where(flags.any(), flags.argmax(), len(messages) + result._value)
+        failed = flags.any() | (result != RESULTS.successful)
+        return eqx.branched_error_if(tree, failed, index, messages + RESULTS._index_to_message)

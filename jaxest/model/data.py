@@ -1,0 +1,93 @@
+"""Readings: matching them to a problem's sensors."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .arrays import as_float, expect_shape
+from .checks import Checks
+from .problem import Problem
+from .sensors import Interval, channels
+from .signals import Coefficient, Signal, as_coefficient, check_cover, shape_of
+
+Data: TypeAlias = dict[str, Coefficient]
+Missing: TypeAlias = dict[str, Bool[Array, "N m"] | Signal]
+
+
+def _check_names(problem: Problem, given: Any, what: str, complete: bool) -> None:
+    names = ", ".join(map(repr, problem.sensors)) or "none"
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{what} must be a dict by sensor name. The sensors are: {names}.")
+    for name in given:
+        if name not in problem.sensors:
+            raise ValueError(f"{what}: there is no sensor {name!r}. The sensors are: {names}.")
+    for name in problem.sensors if complete else ():
+        if name not in given:
+            raise ValueError(f"{what}: nothing for sensor {name!r}. Use NaN for missing readings.")
+
+
+def as_data(problem: Problem, data: Any, checks: Checks, what: str = "data") -> Data:
+    """Checked readings: (N, m) for a sampled sensor, a coefficient for an `Interval`."""
+    _check_names(problem, data, what, complete=True)
+    checked = {}
+    for name, sensor in problem.sensors.items():
+        label, m = f"{what} of sensor {name!r}", channels(sensor)
+        scalar = [()] if m == 1 else []
+        if isinstance(sensor, Interval):
+            values = checked[name] = as_coefficient(data[name], label)
+            try:
+                expect_shape(label, shape_of(values, label), (m,), *scalar)
+            except ValueError as error:
+                raise ValueError(f"{error} Give samples as Signal(ts, values).") from error
+            if isinstance(values, Signal):
+                values.check_times(checks, label)
+                check_cover(checks, label, values, (sensor.start, sensor.end))
+                values = values.values
+        else:
+            if callable(data[name]):
+                raise ValueError(f"{label} must be an array with one reading per sample.")
+            values, count = as_float(data[name], label), len(sensor.ts)
+            expect_shape(label, values.shape, (count, m), *([(count,)] if m == 1 else []))
+            checked[name] = values.reshape(count, m)
+        if not callable(values):
+            message = f"{label} must be finite, or NaN where missing"
+            checks.refuse(message, lambda xp, y: xp.isinf(y), values)
+    return checked
+
+
+def missing_in(problem: Problem, data: Data) -> Missing:
+    """Where checked `data` are NaN. For an `Interval`, a signal that is NaN there and 0 else."""
+    missing = {}
+    for name, values in data.items():
+        sensor = problem.sensors[name]
+        if not isinstance(sensor, Interval):
+            missing[name] = jnp.isnan(values)  # pyright: ignore[reportArgumentType]
+        elif isinstance(values, Signal):
+            missing[name] = eqx.tree_at(lambda s: s.values, values, _nan_only(values.values))
+        elif not callable(values):
+            start = jax.lax.stop_gradient(problem.system.t0)[None]
+            missing[name] = Signal(start, _nan_only(values)[None], hold=True)
+    return missing
+
+
+def as_missing(problem: Problem, missing: Any) -> Missing:
+    """A user's pattern of missing readings: masks, or data with NaN, for any of the sensors."""
+    if missing is None:
+        return {}
+    _check_names(problem, missing, "missing", complete=False)
+    data = {}
+    for name, mask in missing.items():
+        if not callable(mask) and jnp.asarray(mask).dtype == bool:
+            mask = jnp.where(jnp.asarray(mask), jnp.nan, 0.0)
+        data[name] = mask
+    sensors = {name: problem.sensors[name] for name in data}
+    part = eqx.tree_at(lambda p: p.sensors, problem, sensors)
+    return missing_in(part, as_data(part, data, Checks(), "missing"))
+
+
+def _nan_only(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), jnp.nan, 0.0)

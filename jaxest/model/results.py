@@ -1,0 +1,58 @@
+"""How a computation ended, and the one place where a failure is raised."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Bool
+
+from .arrays import is_traced
+
+Tree = TypeVar("Tree")
+
+
+class RESULTS(eqx.Enumeration):
+    """The `result` of a computation. `RESULTS[result]` is its message."""
+
+    successful = ""
+    invalid_input = (
+        "An argument is invalid. Call again outside jit and vmap to have the offender named."
+    )
+    integration_failed = (
+        "The time-varying coefficients could not be integrated. Check that they are finite. If "
+        "the system is stiff, pass solver=Sweep(diffrax.Kvaerno5()); else raise max_steps."
+    )
+    lost_precision = (
+        "Floating point cannot resolve this problem: rounding would spoil the answer. Shorten "
+        "long gaps over which the system grows, write a vague prior as Ellipsoid(Q0=0), raise "
+        "alpha or the smallest noise variance, and make sure that 64-bit floats are on."
+    )
+    singular_noise = (
+        "The noise of a sensor is singular, and this problem has no answer without "
+        "regularisation: the sensor reads continuously, or noise-free readings contradict each "
+        "other. Pass alpha > 0."
+    )
+
+
+def first_failure(*cases: tuple[Bool[ArrayLike, ""], Any]) -> RESULTS:
+    """The result of the first (failed, result) pair that failed, else success."""
+    result = RESULTS.successful
+    for failed, code in reversed(cases):
+        result = RESULTS.where(jnp.asarray(failed), code, result)
+    return result
+
+
+def spoil(tree: Tree, result: RESULTS) -> Tree:
+    """`tree` with NaN in every floating-point leaf, and in its derivatives, after a failure."""
+    factor = jnp.where(result == RESULTS.successful, 1.0, jnp.nan)
+    return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
+
+
+def raise_on_failure(tree: Tree, result: RESULTS) -> Tree:
+    """Raise the message of a failed `result`: at once, or under jit when `tree` is used."""
+    if is_traced(result):
+        return result.error_if(tree, result != RESULTS.successful)
+    if result._value != RESULTS.successful._value:
+        raise eqx.EquinoxRuntimeError(RESULTS[result])
+    return tree

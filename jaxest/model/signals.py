@@ -1,0 +1,187 @@
+"""Whatever may depend on time: an array, a sampled signal or a function of t."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .arrays import as_float, as_times, working_dtype
+from .checks import Checks, time_slack
+
+
+class Signal(eqx.Module):
+    """Samples of something that varies in time: linear between them, or held.
+
+    Args:
+        ts: (N,) times that never decrease. A repeated time is a jump.
+        values: (N, ...) the value at each time.
+        hold: keep each value until the next time, and the last one for ever.
+
+    The times are breakpoints of every computation, so a short pulse is never stepped over.
+    """
+
+    ts: Float[Array, " N"]
+    values: Float[Array, "N ..."]
+    hold: bool = eqx.field(static=True)
+
+    def __init__(self, ts: Any, values: Any, hold: bool = False) -> None:
+        self.ts = as_times(ts, "Signal: ts")
+        self.values = as_float(values, "Signal: values")
+        self.hold = bool(hold)
+
+    def __check_init__(self) -> None:
+        if self.values.shape[:1] != self.ts.shape:
+            raise ValueError(
+                f"Signal: {len(self.ts)} times need values of shape ({len(self.ts)}, ...), "
+                f"but the values have shape {self.values.shape}."
+            )
+        if len(self.ts) < (1 if self.hold else 2):
+            raise ValueError("Signal: needs two samples, or one with hold=True.")
+        self.check_times(Checks(), "Signal")
+
+    def check_times(self, checks: Checks, name: str) -> None:
+        """The times are finite and in order."""
+        checks.finite(f"{name}: ts", self.ts)
+        checks.refuse(
+            f"{name}: ts must never decrease",
+            lambda xp, ts: xp.diff(ts, prepend=ts[:1]) < 0,
+            self.ts,
+        )
+
+    def line(
+        self, passed: Int[Array, "..."], origin: Float[ArrayLike, ""], elapsed: Float[Array, "..."]
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """Value and slope at `origin + elapsed` of the piece that follows `passed` samples.
+
+        Both are NaN on a piece that touches a missing sample, with finite derivatives.
+        """
+        if self.hold:
+            value = self.values[jnp.maximum(passed - 1, 0)]
+            return value, jnp.zeros_like(value)
+        left = jnp.clip(passed - 1, 0, len(self.ts) - 2)
+        spread = (...,) + (None,) * (self.values.ndim - 1)
+        first, second = self.values[left], self.values[left + 1]
+        gone = jnp.isnan(first + second)
+        first, second = jnp.where(gone, 0, first), jnp.where(gone, 0, second)
+        width = (self.ts[left + 1] - self.ts[left])[spread]
+        slope = jnp.where(width > 0, (second - first) / jnp.where(width > 0, width, 1), 0)
+        value = jnp.where(width > 0, first, second)
+        value = value + slope * (elapsed - (self.ts[left] - origin))[spread]
+        return jnp.where(gone, jnp.nan, value), jnp.where(gone, jnp.nan, slope)
+
+    def __call__(self, t: Any) -> Float[Array, "..."]:
+        """The value at a time or at an array of times; beyond the ends, the nearest sample."""
+        t = as_float(t, "t")
+        t = jnp.where(t < self.ts[0], self.ts[0], jnp.where(t > self.ts[-1], self.ts[-1], t))
+        return self.line(jnp.searchsorted(self.ts, t, side="right"), 0.0, t)[0]
+
+
+class Function(eqx.Module):
+    """A user's function of t, as a pytree whose leaves are all arrays."""
+
+    parameters: Any
+    rest: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.parameters, rest = eqx.partition(function, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = (tuple(leaves), structure)
+
+    def __call__(self, t: Any) -> Float[Array, "..."]:
+        leaves, structure = self.rest
+        function = eqx.combine(self.parameters, jax.tree.unflatten(structure, leaves))
+        return as_float(function(t), "the value of a function of t")
+
+
+Coefficient: TypeAlias = Float[Array, "..."] | Callable[[Any], Any]
+
+
+def as_coefficient(value: Any, name: str) -> Coefficient:
+    """An array, or something to call with t. An Equinox module stays as it is."""
+    if not callable(value):
+        return as_float(value, name)
+    if isinstance(value, eqx.Module) and all(map(eqx.is_array, jax.tree.leaves(value))):
+        return value
+    if isinstance(value, eqx.Module):
+        # Python floats become leaves that can be differentiated, as they do everywhere else.
+        value = jax.tree.map(lambda x: as_float(x, name) if isinstance(x, float) else x, value)
+        if all(map(eqx.is_array, jax.tree.leaves(value))):
+            return value
+    return Function(value)
+
+
+def optional_coefficient(value: Any, name: str) -> Coefficient | None:
+    """As `as_coefficient`, and None stays None."""
+    return None if value is None else as_coefficient(value, name)
+
+
+def value_at(coefficient: Coefficient, t: Any) -> Float[Array, "..."]:
+    """The value of a coefficient at one time."""
+    if callable(coefficient):
+        return as_float(coefficient(t), "the value of a function of t")
+    return coefficient
+
+
+def shape_of(coefficient: Coefficient, name: str = "a coefficient") -> tuple[int, ...]:
+    """The shape of a coefficient's value at one time."""
+    if isinstance(coefficient, Signal):
+        return coefficient.values.shape[1:]
+    if not callable(coefficient):
+        return coefficient.shape
+    try:
+        time = jax.ShapeDtypeStruct((), working_dtype())
+        return eqx.filter_eval_shape(value_at, coefficient, time).shape
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"{name} is a function that JAX cannot trace. Write it with jax.numpy (jnp.sin, "
+            "jnp.where) in place of numpy, math or `if`, or sample it as a Signal."
+        ) from error
+
+
+def check_coefficient(
+    checks: Checks,
+    name: str,
+    coefficient: Coefficient | None,
+    window: tuple[Float[Array, ""], Float[Array, ""]],
+    *,
+    definite: bool | None = None,
+) -> None:
+    """A coefficient is finite and defined throughout `window`.
+
+    With `definite`, it is a weight: positive definite if true, semidefinite if false. A function
+    can only be sampled, which is done at 33 even times.
+    """
+    if coefficient is None:
+        return
+    if isinstance(coefficient, Signal):
+        coefficient.check_times(checks, name)
+        check_cover(checks, name, coefficient, window)
+        values = coefficient.values
+    elif callable(coefficient):
+        if definite is None:
+            return
+        values = jax.vmap(lambda t: value_at(coefficient, t))(jnp.linspace(*window, 33))
+    else:
+        values = coefficient
+    if definite is None:
+        checks.finite(name, values)
+    else:
+        checks.weight(name, values, strict=definite, stacked=callable(coefficient))
+
+
+def check_cover(
+    checks: Checks, name: str, signal: Signal, window: tuple[Float[Array, ""], Float[Array, ""]]
+) -> None:
+    """A signal's samples cover `window`: nothing is ever extrapolated."""
+
+    def short(xp: Any, ts: Any, start: Any, end: Any) -> Any:
+        slack = time_slack(xp, start, end)
+        late = (xp.arange(len(ts)) == 0) & (ts > start + slack)
+        early = (xp.arange(len(ts)) == len(ts) - 1) & (ts < end - slack) & (not signal.hold)
+        return (late | early) & (end > start)
+
+    message = f"{name}: the times of a Signal must cover the whole window in which it is used"
+    checks.refuse(message, short, signal.ts, *window)

@@ -1,0 +1,126 @@
+"""The linear system and the known jumps of its state."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .arrays import as_float, as_scalar, as_times, expect_shape
+from .checks import Checks
+from .signals import (
+    Coefficient,
+    as_coefficient,
+    check_coefficient,
+    optional_coefficient,
+    shape_of,
+)
+
+
+class Jumps(eqx.Module):
+    """Known jumps of the state, such as doses. The state at a jump's own time includes it.
+
+    Args:
+        ts: (N,) times, in any order.
+        sizes: (N, n) what each adds to the state, or (n,) for the same each time.
+    """
+
+    ts: Float[Array, " N"]
+    sizes: Float[Array, "..."]
+
+    def __init__(self, ts: Any, sizes: Any) -> None:
+        self.ts = as_times(ts, "Jumps: ts")
+        self.sizes = as_float(sizes, "Jumps: sizes")
+
+
+class LinearSystem(eqx.Module):
+    """dx/dt = A x + B f + known on [t0, t1], with x(t0) = C x0.
+
+    Args:
+        A: (n, n), constant or varying in time.
+        B: (n, r), constant or varying; a vector is one column. None: no unknown input.
+        t0: the start of the horizon.
+        t1: its end.
+        C: (n, k); a vector is one column. None: the identity.
+        known: (n,) a given term of dx/dt, constant or varying.
+        jumps: known `Jumps` of the state.
+    """
+
+    A: Coefficient
+    B: Coefficient | None
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    C: Float[Array, "..."] | None
+    known: Coefficient | None
+    jumps: Jumps | None
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any = None,
+        *,
+        t0: Any = 0.0,
+        t1: Any,
+        C: Any = None,
+        known: Any = None,
+        jumps: Jumps | None = None,
+    ) -> None:
+        self.A = as_coefficient(A, "A")
+        self.B = optional_coefficient(B, "B")
+        self.t0 = as_scalar(t0, "t0")
+        self.t1 = as_scalar(t1, "t1")
+        self.C = None if C is None else as_float(C, "C")
+        self.known = optional_coefficient(known, "known")
+        self.jumps = jumps
+
+    def __check_init__(self) -> None:
+        self.check(Checks())
+
+    @property
+    def state_size(self) -> int:
+        """n, the length of x."""
+        return (*shape_of(self.A, "A"), 1)[0]
+
+    @property
+    def input_size(self) -> int:
+        """r, the length of f; 0 without B."""
+        return 0 if self.B is None else (*shape_of(self.B, "B"), 1, 1)[1]
+
+    @property
+    def initial_size(self) -> int:
+        """k, the length of x0."""
+        return self.state_size if self.C is None else (*self.C.shape, 1, 1)[1]
+
+    def check(self, checks: Checks) -> None:
+        """Check shapes and values."""
+        n, horizon = self.state_size, (self.t0, self.t1)
+        scalar = [()] if n == 1 else []
+        expect_shape("A", shape_of(self.A, "A"), (n, n), *scalar)
+        checks.finite("t0", self.t0)
+        checks.refuse(
+            "t1 must be finite and later than t0",
+            lambda xp, t1, t0: ~(xp.isfinite(t1) & (t1 > t0)),
+            self.t1,
+            self.t0,
+        )
+        checks.refuse(
+            "t0 must be small enough for floating point to resolve the horizon (turn on "
+            "jax_enable_x64, or count time from the start)",
+            lambda xp, t0, t1: xp.abs(t0) * xp.finfo(t0.dtype).eps > 1e-3 * (t1 - t0),
+            *horizon,
+        )
+        if self.B is not None:
+            expect_shape("B", shape_of(self.B, "B"), (n, self.input_size), (n,), *scalar)
+        if self.C is not None:
+            expect_shape("C", self.C.shape, (n, self.initial_size), (n,), *scalar)
+        if self.known is not None:
+            expect_shape("known", shape_of(self.known, "known"), (n,), *scalar)
+        for name in ("A", "B", "C", "known"):
+            check_coefficient(checks, name, getattr(self, name), horizon)
+        if self.jumps is not None:
+            if not isinstance(self.jumps, Jumps):
+                raise ValueError(f"jumps must be Jumps(ts, sizes), not {type(self.jumps)}.")
+            count = len(self.jumps.ts)
+            each = [(count,), ()] if n == 1 else []
+            expect_shape("jumps.sizes", self.jumps.sizes.shape, (count, n), (n,), *each)
+            checks.finite("jumps.sizes", self.jumps.sizes)
+            checks.within("jumps.ts", self.jumps.ts, *horizon)

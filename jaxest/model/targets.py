@@ -1,0 +1,152 @@
+"""Targets: the linear functionals whose value and error are asked for."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .arrays import as_float, as_scalar, expect_shape
+from .checks import Checks
+from .sensors import check_window
+from .signals import (
+    Coefficient,
+    as_coefficient,
+    check_coefficient,
+    optional_coefficient,
+    shape_of,
+)
+from .system import LinearSystem
+
+
+class Functional(eqx.Module):
+    """(a, x0) + the integral of (l0, f) over the horizon.
+
+    Args:
+        a: (k,) the weight on the initial state.
+        l0: (r,) the weight on the input, constant or varying in time.
+    """
+
+    a: Float[Array, "..."] | None
+    l0: Coefficient | None
+
+    def __init__(self, a: Any = None, l0: Any = None) -> None:
+        if a is None and l0 is None:
+            raise ValueError("Functional needs a, l0 or both.")
+        self.a = None if a is None else as_float(a, "Functional: a")
+        self.l0 = optional_coefficient(l0, "Functional: l0")
+
+    def check(self, checks: Checks, system: LinearSystem) -> None:
+        """Check shapes and values against `system`."""
+        horizon = (system.t0, system.t1)
+        _check_weight(checks, "Functional: a", self.a, system.initial_size, horizon)
+        _check_weight(checks, "Functional: l0", self.l0, system.input_size, horizon)
+
+
+class InputMean(eqx.Module):
+    """The mean of (w, f) over [start, end]; `w` is (r,), constant or varying in time."""
+
+    w: Coefficient
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+
+    def __init__(self, w: Any, start: Any, end: Any) -> None:
+        self.w = as_coefficient(w, "InputMean: w")
+        self.start = as_scalar(start, "InputMean: start")
+        self.end = as_scalar(end, "InputMean: end")
+
+    def __check_init__(self) -> None:
+        self._check_width(Checks())
+
+    def _check_width(self, checks: Checks) -> None:
+        message = "InputMean: end must come after start (use InputAt for an instant)"
+        checks.refuse(message, lambda xp, end, start: ~(end > start), self.end, self.start)
+
+    def check(self, checks: Checks, system: LinearSystem) -> None:
+        """Check shapes and values against `system`."""
+        self._check_width(checks)
+        checks.within("InputMean: start", self.start, system.t0, system.t1)
+        checks.within("InputMean: end", self.end, system.t0, system.t1)
+        _check_weight(checks, "InputMean: w", self.w, system.input_size, (self.start, self.end))
+
+
+class InputAt(eqx.Module):
+    """(w, f(t)), with `w` of shape (r,). It needs a prior on the input's rate: `Q2`."""
+
+    w: Float[Array, "..."]
+    t: Float[Array, ""]
+
+    def __init__(self, w: Any, t: Any) -> None:
+        self.w = as_float(w, "InputAt: w")
+        self.t = as_scalar(t, "InputAt: t")
+
+    def check(self, checks: Checks, system: LinearSystem) -> None:
+        """Check shapes and values against `system`."""
+        checks.within("InputAt: t", self.t, system.t0, system.t1)
+        _check_weight(checks, "InputAt: w", self.w, system.input_size, (self.t, self.t))
+
+
+class StateAt(eqx.Module):
+    """(c, x(t)), with `c` of shape (n,)."""
+
+    c: Float[Array, "..."]
+    t: Float[Array, ""]
+
+    def __init__(self, c: Any, t: Any) -> None:
+        self.c = as_float(c, "StateAt: c")
+        self.t = as_scalar(t, "StateAt: t")
+
+    def check(self, checks: Checks, system: LinearSystem) -> None:
+        """Check shapes and values against `system`."""
+        checks.within("StateAt: t", self.t, system.t0, system.t1)
+        _check_weight(checks, "StateAt: c", self.c, system.state_size, (self.t, self.t))
+
+
+class StateIntegral(eqx.Module):
+    """The integral of (c, x) over [start, end]; `c` is (n,), constant or varying in time."""
+
+    c: Coefficient
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+
+    def __init__(self, c: Any, start: Any, end: Any) -> None:
+        self.c = as_coefficient(c, "StateIntegral: c")
+        self.start = as_scalar(start, "StateIntegral: start")
+        self.end = as_scalar(end, "StateIntegral: end")
+
+    def __check_init__(self) -> None:
+        check_window(Checks(), "StateIntegral", (self.start, self.end))
+
+    def check(self, checks: Checks, system: LinearSystem) -> None:
+        """Check shapes and values against `system`."""
+        window = (self.start, self.end)
+        check_window(checks, "StateIntegral", window)
+        checks.within("StateIntegral: start", self.start, system.t0, system.t1)
+        checks.within("StateIntegral: end", self.end, system.t0, system.t1)
+        _check_weight(checks, "StateIntegral: c", self.c, system.state_size, window)
+
+
+Target: TypeAlias = Functional | InputMean | InputAt | StateAt | StateIntegral
+
+
+def as_targets(target: Target | Sequence[Target]) -> tuple[tuple[Target, ...], bool]:
+    """The targets as a tuple, and whether a single one was given."""
+    single = not isinstance(target, Sequence)
+    targets = tuple(target) if isinstance(target, Sequence) else (target,)
+    if not targets or not all(isinstance(one, Target) for one in targets):
+        raise ValueError(
+            "The target must be a Functional, InputMean, InputAt, StateAt or StateIntegral, or a "
+            f"list of them that is not empty, but is {target!r:.80}."
+        )
+    return targets, single
+
+
+def _check_weight(
+    checks: Checks, name: str, weight: Coefficient | None, size: int, window: Any
+) -> None:
+    if weight is None:
+        return
+    if not size:
+        raise ValueError(f"{name} weighs the input, but the system has no B for an input.")
+    expect_shape(name, shape_of(weight, name), (size,), *([()] if size == 1 else []))
+    check_coefficient(checks, name, weight, window)

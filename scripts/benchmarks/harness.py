@@ -1,0 +1,82 @@
+"""What the benchmarks share: timing, the check that answers agree, and the rows they report."""
+
+import argparse
+import json
+import statistics
+import time
+from dataclasses import asdict, dataclass
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+@dataclass
+class Timing:
+    seconds: float  # the median of the calls after the first
+    compile_seconds: float  # the first call less that median: tracing and compilation
+    value: object
+
+
+@dataclass
+class Comparison:
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    our_compile: float
+    their_compile: float
+    difference: float
+
+
+@dataclass
+class Figure:
+    what: str
+    value: str
+
+
+def measure(function, *args, budget=2.0, least=3):
+    """Time `function(*args)` at least `least` times, and for about `budget` seconds."""
+
+    def once():
+        start = time.perf_counter()
+        value = jax.block_until_ready(function(*args))
+        return time.perf_counter() - start, value
+
+    first, value = once()
+    times = []
+    while len(times) < least or sum(times) < budget:
+        times.append(once()[0])
+    median = statistics.median(times)
+    return Timing(median, max(first - median, 0.0), value)
+
+
+def compare(work, peer, ours, theirs, tolerance):
+    """A row for two timings, whose values must agree relative to their largest entry."""
+    pairs = zip(jax.tree.leaves(ours.value), jax.tree.leaves(theirs.value), strict=True)
+    difference = float(np.max([np.max(np.abs(a - b)) / np.max(np.abs(b)) for a, b in pairs]))
+    if not difference <= tolerance:
+        raise AssertionError(f"{work}: differs from {peer} by {difference:.1e}")
+    times = ours.seconds, theirs.seconds, ours.compile_seconds, theirs.compile_seconds
+    return Comparison(work, peer, *times, difference)
+
+
+def main(run):
+    """Print the rows that `run(quick)` yields, as text or as JSON lines."""
+    parser = argparse.ArgumentParser(description=run.__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes: only checks the script")
+    parser.add_argument("--json", action="store_true", help="one JSON object a line")
+    arguments = parser.parse_args()
+    for row in run(arguments.quick):
+        if arguments.json:
+            print(json.dumps(asdict(row)), flush=True)
+        elif isinstance(row, Figure):
+            print(f"{row.what}: {row.value}", flush=True)
+        else:
+            print(
+                f"{row.work} | {row.peer}: {row.theirs / row.ours:.1f}x "
+                f"({row.ours:.3g} s against {row.theirs:.3g} s; compile {row.our_compile:.1f} s "
+                f"against {row.their_compile:.1f} s; difference {row.difference:.0e})",
+                flush=True,
+            )
