@@ -73,7 +73,7 @@ class Checks:
             index = tuple(int(i) for i in np.argwhere(bad)[0])
             place = f"entry {index[0] if len(index) == 1 else index}" if index else "it"
             value = values[0][index] if values[0].shape[: bad.ndim] == bad.shape else values[0]
-            shown = np.array2string(np.asarray(value), threshold=16, precision=17)
+            shown = np.array2string(value, threshold=16) if np.ndim(value) else str(value)
             raise ValueError(f"{message}, but {place} is {' '.join(shown.split())}.")
 
     def finite(self, name: str, array: Float[Array, "..."]) -> None:
