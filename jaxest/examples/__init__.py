@@ -1,0 +1,1 @@
+"""Examples that `jaxest example NAME` runs."""
