@@ -1,0 +1,7 @@
+"""`python -m jaxest` is the command `jaxest`."""
+
+import sys
+
+from .cli import main
+
+sys.exit(main())

@@ -1,0 +1,59 @@
+"""The settings that the command, unlike the library, makes for the whole process."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import platformdirs
+
+CACHE_BYTES = 500 * 2**20
+
+
+def start_jax() -> None:
+    """Turn on 64-bit floats, and keep compiled programs for the next run where that is possible."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        # A damaged entry or a full disk only costs a compilation.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def cache_folder() -> Path | None:
+    """The user's folder for compiled programs, cut back to size; None if it cannot be written."""
+    try:
+        folder = platformdirs.user_cache_path("jaxest", appauthor=False) / "compiled"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    with contextlib.suppress(OSError):
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        kept = 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            kept += status.st_size
+            if kept > CACHE_BYTES:
+                path.unlink()
+    return folder
+
+
+def note(message: str) -> None:
+    """Tell the user something that is no part of the results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def timed(what: str) -> Iterator[None]:
+    """Say on standard error what is being done, and then how long it took."""
+    note(f"{what} ...")
+    start = time.perf_counter()
+    yield
+    note(f"Done in {time.perf_counter() - start:.1f} s.")
