@@ -1,3 +1,5 @@
+from .files.matrices import read_matrix as read_matrix
+from .files.reading import read_table as read_table
 from .model.hard_sets import Bounded as Bounded
 from .model.hard_sets import Box as Box
 from .model.hard_sets import Polytope as Polytope

@@ -1,0 +1,1 @@
+"""Files in and out: tables, matrices, study files and saved results."""

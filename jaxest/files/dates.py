@@ -1,0 +1,140 @@
+"""Cells to dates and clock times, and the units in which time is counted."""
+
+import contextlib
+import datetime
+import functools
+import re
+
+import numpy as np
+import pandas as pd
+
+from .numbers import CellError
+from .text import suggest
+
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
+_SECONDS |= {"week": 7 * 86400.0, "year": 365.25 * 86400.0}
+_SPELLINGS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h", "d": "day"}
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_NAME = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+_DAY = (
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{8}|\d{4}-\d\d"
+    rf"|\d{{1,2}}\.?[- /]{_NAME}[- /]\d{{2,4}}|{_NAME} \d{{1,2}},? \d{{4}}"
+)
+_CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
+DATE = re.compile(rf"({_DAY})(?:(?:T|,? +){_CLOCK} ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?", re.I)
+CLOCK = re.compile(_CLOCK, re.I)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+_FORMAT = 'Set date_format, such as "%d/%m/%y %H:%M".'
+
+
+def seconds_in(unit: str) -> float:
+    """The length of a unit of time."""
+    for name in (unit.lower(), unit.lower().removesuffix("s")):
+        if (name := _SPELLINGS.get(name, name)) in _SECONDS:
+            return _SECONDS[name]
+    raise ValueError(f"{unit!r} is not a unit of time. {suggest(unit, _SECONDS)}")
+
+
+def is_compact(cells: list[str]) -> bool:
+    """Whether every cell is a date written as YYYYMMDD."""
+    compact = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+    return all(map(compact.fullmatch, cells))
+
+
+def parse_dates(cells: list[str], day_first: bool | None, date_format: str | None) -> pd.Index:
+    """Dates with or without times of day; in UTC if the cells give their offsets."""
+    if date_format is not None:
+        dates = pd.to_datetime(cells, format=date_format, errors="coerce", utc="%z" in date_format)
+        if dates.hasnans:
+            raise CellError(dates.isna().argmax(), f"does not fit date_format {date_format!r}.")
+        return dates
+    if all(map(_ISO.fullmatch, cells)):
+        with contextlib.suppress(ValueError):
+            return pd.to_datetime(cells, format="ISO8601")
+    if day_first is None:
+        day_first = _day_comes_first(cells)
+    day = functools.cache(lambda text: _day(text, day_first))
+    dates, zoned = [], None
+    for row, cell in enumerate(cells):
+        if not (found := DATE.fullmatch(cell)):
+            raise CellError(row, f"is not a date in a usual form. {_FORMAT}")
+        text, *clock, zone = found.groups()
+        if zoned not in (None, zone is not None):
+            raise CellError(row, "and the cells above it do not all give a time zone.")
+        zoned = zone is not None
+        try:
+            seconds = _seconds(*clock) if clock[0] else 0.0
+            if seconds > 86400:
+                raise ValueError("a day has 24 hours")
+            dates.append(day(text) + datetime.timedelta(seconds=seconds - _offset(zone)))
+        except (ValueError, OverflowError) as error:
+            raise CellError(row, f"is not a date: {error}. {_FORMAT}") from None
+    return pd.DatetimeIndex(dates, tz="UTC" if zoned else None)
+
+
+def parse_clock(cells: list[str], date_format: str | None) -> pd.Index:
+    """Times of day or durations, as h:mm or h:mm:ss; as mm:ss with the format "%M:%S"."""
+    seconds = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        if date_format == "%M:%S":
+            if not (found := re.fullmatch(r"(\d+):([0-5]\d(?:[.,]\d+)?)", cell)):
+                raise CellError(row, "is not minutes and seconds.")
+            seconds[row] = _seconds("0", found[1], found[2], None)
+            continue
+        if not (found := CLOCK.fullmatch(cell)):
+            raise CellError(row, 'is not a clock time. For mm:ss, set date_format = "%M:%S".')
+        if found[3] is None and int(found[1]) > 24 and date_format is None:
+            raise CellError(
+                row, 'may be hours or minutes. Set date_format = "%H:%M" or date_format = "%M:%S".'
+            )
+        try:
+            seconds[row] = _seconds(*found.groups())
+        except ValueError as error:
+            raise CellError(row, f"is not a clock time: {error}.") from None
+    return pd.to_timedelta(seconds, unit="s")
+
+
+def _seconds(hour: str, minute: str, second: str | None, half: str | None) -> float:
+    hours = int(hour)
+    if half:
+        if hours > 12:
+            raise ValueError("AM and PM go with hours up to 12")
+        hours = hours % 12 + 12 * (half.lower() == "p")
+    return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
+
+
+def _offset(zone: str | None) -> int:
+    if zone is None or zone[0] not in "+-":
+        return 0
+    minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
+    return 60 * minutes * (-1 if zone[0] == "-" else 1)
+
+
+def _day_comes_first(cells: list[str]) -> bool:
+    doubtful = None
+    for row, cell in enumerate(cells):
+        if found := re.match(r"(\d\d?)([-/.])(\d\d?)\2\d{4}", cell):
+            first, second = int(found[1]), int(found[3])
+            if max(first, second) > 12:
+                return first > 12
+            # Those who write dates with points put the day first.
+            if doubtful is None and first != second and found[2] != ".":
+                doubtful = row
+    if doubtful is not None:
+        raise CellError(
+            doubtful, "may have the day or the month first. Set day_first to true or false."
+        )
+    return True
+
+
+def _day(text: str, day_first: bool) -> datetime.datetime:
+    parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\d+", text)
+    if name := re.search("[a-z]{3}", text.lower()):
+        day, month, year = parts[0], _MONTHS.index(name[0]) + 1, parts[1]
+    elif len(parts[0]) == 4:
+        year, month, day = (*parts, 1)[:3]
+    else:
+        day, month, year = parts if day_first else (parts[1], parts[0], parts[2])
+    if len(str(year)) != 4:
+        raise ValueError("with no year of four digits, the order of its parts is unknown")
+    return datetime.datetime(int(year), int(month), int(day))

@@ -1,0 +1,105 @@
+"""Which rows of a sheet are the header, the readings, and the remarks around them."""
+
+import re
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .dates import DATE
+from .numbers import MISSING
+from .text import matches
+
+_VALUE = re.compile(r"[<>(]? ?[-+\u2212]?[.,]?\d[\d.,:'\s]*(?:[eEdD][-+]?\d+| ?[AaPp][Mm])?[-)]?")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b:?", re.I)
+
+
+class Row(NamedTuple):
+    """A row that is not blank, and its line or row number in the file."""
+
+    line: int
+    cells: list[str]
+
+
+class Layout(NamedTuple):
+    """The header, if there is one, and the index of the first row of readings."""
+
+    header: Row | None
+    start: int
+    found: int  # how many of the wanted names the header has
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number, a date or a clock time."""
+    return bool(_VALUE.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def filled(cells: Sequence[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return next((len(cells) - i for i, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """Whether a row is a remark after #, as opposed to one that starts with #N/A or subject #1."""
+    first = cells[0]
+    if not first.startswith("#") or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?]|##+)", first, re.I):
+        return first.startswith("###") and not any(cells[1:])
+    return first.startswith("# ") or not any(map(is_value, cells[1:]))
+
+
+def is_words(cells: Sequence[str]) -> bool:
+    """Whether a row has words and no reading, as one of names or of units has."""
+    has_number = lambda cell: is_value(cell) or re.search(r"(^|\s)[-<]?\d+[.,]\d", cell)
+    return not any(map(has_number, cells)) and any(cell.lower() not in MISSING for cell in cells)
+
+
+def is_summary(cells: Sequence[str]) -> bool:
+    """Whether a row starts with a word such as Total."""
+    return bool(_SUMMARY.fullmatch(next((cell for cell in cells if cell), "")))
+
+
+def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout:
+    """The layout of a sheet, from its first rows and the names that the caller will ask for."""
+    live = [i for i, row in enumerate(rows) if not is_comment(row.cells)]
+    data = [i for i in live if any(map(is_value, rows[i].cells))]
+    if not live:
+        return Layout(None, len(rows), 0)
+    width = max(statistics.multimode(filled(rows[i].cells) for i in data or live))
+    best, index, header = (0, 0), None, None
+    for i, row in enumerate(rows[: data[-1] if data else None]):
+        cells = row.cells
+        if is_comment(cells):
+            # NumPy writes its header as the last comment above the numbers.
+            cells = [cells[0].lstrip("# "), *cells[1:]]
+            if data[:1] != [i + 1] or filled(cells) != width or header is not None:
+                continue
+        elif not is_words(cells) and not (i + 1 in data and _heads(cells, rows[i + 1].cells)):
+            continue
+        elif index is not None and not is_words(cells):
+            continue
+        count = len(set(cells) - {""})
+        score = (sum(bool(matches(name, cells)) for name in wanted), count)
+        if score > best and (score[0] or count >= min(width, 2)):
+            best, index, header = score, i, Row(row.line, cells)
+    if index is None:
+        return Layout(None, _after_title(rows, live), 0)
+    start = index + 1
+    while start < min(index + 3, len(rows) - 1) and data and _is_units(rows[start].cells):
+        start += 1
+    return Layout(header, start, best[0])
+
+
+def _heads(cells: list[str], below: list[str]) -> bool:
+    """Whether a row with numbers among its names, such as "time, 0.23, 0.61", is a header."""
+    pairs = zip(cells, below, strict=False)
+    named = lambda cell: cell[:1].isalpha() and cell.lower() not in MISSING
+    return filled(cells) >= filled(below) and any(named(a) and is_value(b) for a, b in pairs)
+
+
+def _is_units(cells: list[str]) -> bool:
+    if len(cells) > 1 and set(cells) == {"-"}:
+        return True
+    return is_words(cells) and not any(re.search(r"(^|\s)\d+(\s|$)", cell) for cell in cells)
+
+
+def _after_title(rows: list[Row], live: list[int]) -> int:
+    return next((i for i in live if not is_words(rows[i].cells)), len(rows))

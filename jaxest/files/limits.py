@@ -1,0 +1,39 @@
+"""The largest files and models that are taken, so that a wrong file is refused at once."""
+
+import stat
+import zipfile
+from pathlib import Path
+
+FILE_BYTES = 2**30
+STUDY_BYTES = 2**24
+TABLE_ROWS = 10_000_000
+TABLE_COLUMNS = 20_000
+CELLS = 100_000_000
+MATRIX_ROWS = 1_000_000
+STATES = 2_000
+TARGETS = 1_000
+MODEL_ENTRIES = 500_000_000  # times x states^2, which is what a sweep keeps in memory
+
+
+def at_most(what: str, count: int, limit: int, advice: str = "") -> None:
+    """Raise if `count` is above `limit`."""
+    if count > limit:
+        raise ValueError(f"{what}: {count:,} is above the limit of {limit:,}. {advice}".strip())
+
+
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """The content of a file or a pipe, which is neither empty nor above the limit."""
+    limit, status = limit or FILE_BYTES, path.stat()
+    at_most(f"{path}: size in bytes", status.st_size, limit)
+    with path.open("rb") as file:
+        content = file.read() if stat.S_ISREG(status.st_mode) else file.read(limit + 1)
+    at_most(f"{path}: size in bytes", len(content), limit)
+    if not content:
+        raise ValueError(f"{path} is empty.")
+    return content
+
+
+def check_archive(path: Path, archive: zipfile.ZipFile) -> None:
+    """Raise if a zip archive would unpack to more than the limit."""
+    size = sum(member.file_size for member in archive.infolist())
+    at_most(f"{path}: unpacked size in bytes", size, 4 * FILE_BYTES)

@@ -1,0 +1,105 @@
+"""Cells to numbers, with either decimal mark. What could be read two ways is refused."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+MISSING = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "#nv", "-", "--", ".")
+_PLAIN = str.maketrans(
+    {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: " ", ord("'"): " "}
+    | {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
+)
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_OTHER = {".": ",", ",": "."}
+
+
+class CellError(Exception):
+    """A cell that cannot be read: its row among those given, and the rest of the sentence."""
+
+    def __init__(self, row: int, reason: str) -> None:
+        self.row, self.reason = int(row), reason
+
+
+def is_missing(cells: np.ndarray, also: Sequence[str] = ()) -> np.ndarray:
+    """Which cells stand for no value."""
+    words = {*MISSING, *(word.lower() for word in also)}
+    return np.fromiter((cell.lower() in words for cell in cells), bool, len(cells))
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves, as 0,5 does and 1,234 does not."""
+    marks = set()
+    for cell in cells:
+        fits = [mark for mark, number in _NUMBER.items() if number.fullmatch(cell)]
+        marks.update(fits if len(fits) == 1 else ())
+    return marks
+
+
+def parse_numbers(
+    cells: np.ndarray, decimal: str | None, elsewhere: set[str], missing: Sequence[str] = ()
+) -> np.ndarray:
+    """A column as floats, NaN where missing. `elsewhere` are the marks that the table proves."""
+    values = np.full(len(cells), np.nan)
+    rows = np.flatnonzero(~is_missing(cells, missing))
+    try:
+        values[rows] = _parse(cells[rows], decimal, elsewhere)
+    except CellError as error:
+        raise CellError(rows[error.row], error.reason) from None
+    if (bad := ~np.isfinite(values[rows])).any():
+        raise CellError(rows[bad.argmax()], "is not finite. Leave the cell empty if it is missing.")
+    for word in missing:
+        if _NUMBER["."].fullmatch(word) and not set(word) & set(", dD"):
+            values[values == float(word)] = np.nan
+    return values
+
+
+def _parse(cells: np.ndarray, decimal: str | None, elsewhere: set[str]) -> np.ndarray:
+    # Python would take 1_0 for 10.
+    if "," not in (decimal or elsewhere) and (np.strings.find(cells, "_") < 0).all():
+        try:
+            return cells.astype(float)
+        except ValueError:
+            pass
+    texts = [cell.translate(_PLAIN) for cell in cells]
+    mark = decimal or _choose_mark(texts, elsewhere)
+    for row, text in enumerate(texts):
+        if not _NUMBER[mark].fullmatch(text):
+            raise CellError(row, _why_not(text, mark))
+    table = str.maketrans({mark: ".", _OTHER[mark]: None, " ": None, "d": "e", "D": "e"})
+    return np.array([float(text.translate(table)) for text in texts])
+
+
+def _choose_mark(texts: list[str], elsewhere: set[str]) -> str:
+    mark = next((found.pop() for text in texts if (found := decimal_marks([text]))), None)
+    if mark is None:
+        mark = "," if elsewhere == {","} else "."
+    # A mark between thousands needs proof in its own column: 1,234.5 or 1,234,567.
+    other = _OTHER[mark]
+    grouped = [i for i, text in enumerate(texts) if other in text and _NUMBER[mark].fullmatch(text)]
+    if grouped and not any(decimal_marks([texts[row]]) for row in grouped):
+        raise CellError(
+            grouped[0],
+            f"is ambiguous: its {other!r} may be a decimal mark or may separate thousands. "
+            'Set decimal = "," or decimal = ".".',
+        )
+    return mark
+
+
+def _why_not(text: str, mark: str) -> str:
+    if _NUMBER[_OTHER[mark]].fullmatch(text):
+        return f"has the decimal mark {_OTHER[mark]!r}, but the column is read with {mark!r}."
+    if text[0] in "<>≤≥":
+        return "is a limit, not a reading. Put a number in its place, or leave the cell empty."
+    if text[0] == "#":
+        return "is a spreadsheet error. Mend the formula, or leave the cell empty."
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
+        return "is not a number. If it is negative, put the minus sign in front."
+    return "is not a number. If it stands for no value, list it under `missing`."

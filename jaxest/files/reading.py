@@ -1,0 +1,173 @@
+"""Opening a table: from a file's bytes to its named columns."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from . import limits
+from .layout import Row, filled, find_layout, is_comment, is_summary, is_value, is_words
+from .sheets import SAMPLE, SPACES, find_separator, text_rows, workbook_rows
+from .table import Options, Table
+from .text import decode
+
+_TEXT = np.dtypes.StringDType()
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    text: Sequence[str] = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
+    day_first: bool | None = None,
+    date_format: str | None = None,
+) -> pd.DataFrame:
+    """A CSV, TSV, text or xlsx table as a frame of floats, dates, clock times and text.
+
+    A cell that could be read in two ways raises ValueError, which names it and the option that
+    settles it. `attrs["notes"]` of the frame lists rows that were left out, such as totals.
+
+    Args:
+        path: the file.
+        columns: the columns to read, in any letter case; all if None.
+        text: columns to keep as text although they look like numbers.
+        sheet: the sheet of a workbook that holds several tables.
+        encoding: for text that is not UTF-8, UTF-16 or cp1252.
+        separator: the character between cells; " " for text columns.
+        decimal: "." or ",".
+        missing: further words or numbers that stand for no value, such as "BLQ" or -999.
+        day_first: whether 01/02/2024 is in February.
+        date_format: a `strptime` format, "spreadsheet" for day counts such as 45293.5, or
+            "number" for numbers that only look like dates.
+    """
+    listed = lambda given: [given] if isinstance(given, str | int | float) else list(given)
+    words = [str(word) for word in listed(missing)]
+    options = Options(sheet, encoding, separator, decimal, words, day_first, date_format)
+    table = open_table(Path(path), options, listed(columns or ()))
+    as_text = {table.index(name) for name in listed(text)}
+    frame = {}
+    for name in table.names if columns is None else listed(columns):
+        column = table.index(name)
+        rows = table.present(column)
+        sample = table.cells[rows[:: 1 + len(rows) // SAMPLE], column]
+        starts_as_number = sum(is_value(cell) or is_value(cell.split()[0]) for cell in sample)
+        if column in as_text or 2 * starts_as_number < len(sample):
+            cells = pd.Series(table.cells[:, column].astype(object))
+            frame[name] = cells.where(cells != "")
+        else:
+            compact = date_format is not None and all(len(c) > 5 and c.isdigit() for c in sample)
+            frame[name] = pd.Series(table.times(column, dated=compact))
+    result = pd.DataFrame(frame)
+    result.attrs["notes"] = table.notes
+    return result
+
+
+def open_table(
+    path: Path, options: Options = Options(), wanted: Sequence[str] = (), *, ragged: bool = False
+) -> Table:
+    """The table in a file. The `wanted` names help to find it; `ragged` allows a short last row."""
+    content, assumed, separator, quoted = limits.read_bytes(path), False, None, False
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        sheet, rows = workbook_rows(content, path, options.sheet, wanted)
+        source, word = f"{path}, sheet {sheet!r}", "row"
+    else:
+        text, assumed = decode(content, path, options.encoding)
+        del content
+        separator = options.separator or find_separator(text, path, wanted)
+        rows, source, word = text_rows(text, separator, path), str(path), "line"
+        quoted = text[-10_000:].rstrip().rpartition("\n")[2].startswith('"')
+    head = list(itertools.islice(rows, SAMPLE))
+    header, start, _ = find_layout(head, wanted)
+    names = header.cells[: filled(header.cells)] if header else []
+    skipped = [row for row in head[:start] if header and row.line > header.line]
+    cells, lines, counts = _gather(itertools.chain(head[start:], rows), names, source)
+    end = len(cells)
+    while end and (is_summary(cells[end - 1]) or (end > 1 and _is_footnote(cells[end - 1]))):
+        end -= 1
+    skipped += [Row(*row) for row in zip(lines[end:], cells[end:].tolist(), strict=True)]
+    if not end:
+        raise ValueError(f"{source} has no rows of readings.")
+    cells, lines, counts = cells[:end], lines[:end], counts[:end]
+    used = np.flatnonzero((cells != "").any(axis=0))[-1] + 1
+    if header and used == len(names) + 1 and _has_row_names(cells, quoted, separator):
+        names = ["", *names]
+    width = len(names) or used
+    if used > width:
+        row = (cells[:, width:] != "").any(axis=1).argmax()
+        raise ValueError(
+            f"{source}, {word} {lines[row]} has {filled(cells[row].tolist())} cells, but the "
+            f"header has {width} names. Name every column, and quote cells that hold the separator."
+        )
+    if separator is not None:
+        _check_short_rows(cells[: end - ragged], lines, counts, separator, source)
+    names = [name or str(i + 1) for i, name in enumerate(names or [""] * width)]
+    notes = [
+        f"{source}: left out {word} {row.line} ({' '.join(filter(None, row.cells))[:40]!r})."
+        for row in skipped
+    ]
+    return Table(source, word, names, cells[:, :width], lines, options, notes, assumed)
+
+
+def _gather(
+    rows: Iterator[Row], names: list[str], source: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cells, line numbers and lengths of the rows, less comments and repeats of the header."""
+    kept = (
+        row
+        for row in rows
+        if not (row.cells[0][:1] == "#" and is_comment(row.cells))
+        and not (names and row.cells[: len(names)] == names)
+    )
+    blocks, lines, counts, width, total = [], [], [], max(len(names), 1), 0
+    # Blocks, so that only a few thousand rows at a time exist as Python strings.
+    while block := list(itertools.islice(kept, 4096)):
+        counts.append(np.array([len(row.cells) for row in block]))
+        lines.append(np.array([row.line for row in block]))
+        width, total = max(width, int(counts[-1].max())), total + len(block)
+        limits.at_most(f"{source}: rows", total, limits.TABLE_ROWS)
+        limits.at_most(f"{source}: columns", width, limits.TABLE_COLUMNS)
+        limits.at_most(f"{source}: cells", total * width, limits.CELLS)
+        blocks.append(np.array([r.cells + [""] * (width - len(r.cells)) for r in block], _TEXT))
+    cells = np.zeros((total, width), _TEXT)
+    for i, part in enumerate(blocks):
+        cells[4096 * i : 4096 * (i + 1), : part.shape[1]] = part
+        blocks[i] = None
+    return cells, np.concatenate(lines or [[]]), np.concatenate(counts or [[]])
+
+
+def _is_footnote(cells: np.ndarray) -> bool:
+    return is_words(cells.tolist()) and (cells != "").sum() == 1 and len(cells) > 1
+
+
+def _has_row_names(cells: np.ndarray, quoted: bool, separator: str | None) -> bool:
+    """Whether the first column is R's row names, which its header leaves out."""
+    first = cells[:, 0].tolist()
+    counted = separator not in (",", None) and first == [str(i + 1) for i in range(len(first))]
+    full = (cells[:, -1] != "").all()
+    return bool(full and (counted or (quoted and len(set(first)) == len(first))))
+
+
+def _check_short_rows(
+    cells: np.ndarray, lines: np.ndarray, counts: np.ndarray, separator: str, source: str
+) -> None:
+    """A row may stop before a column of remarks, but not before one of numbers."""
+    counts = counts[: len(cells)]
+    for column in range(counts.min(initial=cells.shape[1]), cells.shape[1]):
+        below = cells[:, column][cells[:, column] != ""]
+        if any(map(is_value, below[:SAMPLE])):
+            row = (counts <= column).argmax()
+            cure = "Write NA for a missing value" if separator == SPACES else "Keep empty cells"
+            raise ValueError(
+                f"{source}, line {lines[row]} has {counts[row]} cells where others have "
+                f"{counts.max()}, so it is unclear which is missing. {cure}."
+            )

@@ -1,0 +1,66 @@
+"""Bytes to text, and names as people type them."""
+
+import codecs
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_FENCE = re.compile(r"\A\s*```\w*[ \t]*(?=\n)|\n```\s*\Z")
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
+    """Text with plain line ends, and whether its code page had to be assumed.
+
+    Digits are the same in every code page, so a wrong one can only spoil names.
+    """
+    head, assumed = content[:2000], False
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), encoding)
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"{path} is not {encoding} text: see byte {error.start}.") from None
+        # Five bytes mean nothing in cp1252; they stay distinct, so that names do too.
+        text, assumed = content.decode("cp1252", errors="backslashreplace"), True
+    if re.search("[\x00-\x08\x0e-\x19]", text[:2000]) or "\x00" in text:
+        raise ValueError(f"{path} is not a text file, or is damaged: it holds control characters.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if text[:100].lstrip().startswith("```"):
+        text = _FENCE.sub("", text)
+    return (text if text.isascii() else unicodedata.normalize("NFC", text)), assumed
+
+
+def fold(name: str) -> str:
+    """A name without what people vary freely: letter case, spacing and the form of accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the `known` names, and lists them."""
+    folded = {fold(option): option for option in known}
+    near = difflib.get_close_matches(fold(name), folded, n=1)
+    listed = ", ".join(map(repr, list(folded.values())[:30])) or "none"
+    more = ", ..." if len(folded) > 30 else ""
+    return (f"Did you mean {folded[near[0]]!r}? " if near else "") + f"There are: {listed}{more}."
+
+
+def matches(name: str, known: list[str]) -> list[int]:
+    """Where `name` is in `known`: exactly, else in any letter case, else less a unit in brackets."""
+    bare = lambda text: re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", fold(text))
+    for wanted, form in ((name, str), (fold(name), fold), (fold(name), bare)):
+        if found := [i for i, option in enumerate(known) if form(option) == wanted]:
+            return found
+    return []
