@@ -20,3 +20,15 @@ from .model.targets import InputAt as InputAt
 from .model.targets import InputMean as InputMean
 from .model.targets import StateAt as StateAt
 from .model.targets import StateIntegral as StateIntegral
+from .operators.basis import Basis as Basis
+from .operators.finite_elements import FiniteElements as FiniteElements
+from .operators.galerkin import Galerkin as Galerkin
+from .operators.gauges import Distributed as Distributed
+from .operators.gauges import Gauge as Gauge
+from .operators.kernels import Kernel as Kernel
+from .operators.readings import Field as Field
+from .operators.ready_made import Beam as Beam
+from .operators.ready_made import Membrane as Membrane
+from .operators.ready_made import String as String
+from .operators.structure import Structure as Structure
+from .operators.vibration import Vibration as Vibration

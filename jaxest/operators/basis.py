@@ -1,0 +1,145 @@
+"""A basis of functions on a line segment or a box."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..model.arrays import as_float, expect_shape
+from ..model.checks import Checks
+from ..model.signals import Coefficient, as_coefficient, value_at
+from .shapes import Places, Shapes, as_count, as_given, gauss
+
+
+class Basis(Shapes):
+    """Functions e_1, ..., e_n on [lower, upper]. They need not be orthogonal.
+
+    Args:
+        function: maps a place to the (n,) values there. A place is a number on a line and a
+            vector (d,) in a box.
+        lower: a number, or (d,) the lower corner.
+        upper: the same for the upper one.
+        points: Gauss points along each axis in every integral. The default resolves products of
+            the first n sines or polynomials; raise it for anything sharper.
+    """
+
+    function: Coefficient
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    size: int = eqx.field(static=True)
+    dimension: int = eqx.field(static=True)
+    points: int = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[..., Any], lower: Any, upper: Any, *, points: int | None = None
+    ) -> None:
+        if not callable(function):
+            raise ValueError("Basis: function must map a place to the (n,) values there.")
+        self.function = as_coefficient(function, "Basis: function")
+        self.lower, self.upper = _corners(lower, upper)
+        self.dimension = len(self.lower)
+        self.size = eqx.filter_eval_shape(_evaluate, self.function, self.lower).shape[0]
+        per_axis = math.ceil(self.size ** (1 / self.dimension))
+        self.points = _points(points, per_axis, self.dimension)
+
+    @staticmethod
+    def sines(count: Any, lower: Any = 0.0, upper: Any = 1.0) -> "Basis":
+        """Orthonormal sines that vanish on the boundary; in a box, `count` is one per axis."""
+        return product_basis(_sines, count, lower, upper)
+
+    @staticmethod
+    def legendre(count: Any, lower: Any = 0.0, upper: Any = 1.0) -> "Basis":
+        """Orthonormal polynomials from degree 0; in a box, `count` is one per axis."""
+        return product_basis(_legendre, count, lower, upper)
+
+    @property
+    def cost(self) -> int:
+        return self.size
+
+    def at(self, place: Float[Array, " d"]) -> Float[Array, " n"]:
+        return _evaluate(self.function, place)
+
+    def contains(self, places: Places) -> Bool[Array, " P"]:
+        slack = 8 * jnp.finfo(places.dtype).eps * (jnp.abs(self.lower) + jnp.abs(self.upper))
+        return ((places >= self.lower - slack) & (places <= self.upper + slack)).all(axis=1)
+
+    def rule(self, points: int) -> tuple[Places, Float[Array, " P"]]:
+        """The nodes and weights of a Gauss rule with this many points along each axis."""
+        nodes, weights = gauss(points, self.dimension)
+        sides = self.upper - self.lower
+        return self.lower + sides * nodes, jnp.prod(sides) * weights
+
+    def quadrature(self) -> tuple[Places, Float[Array, " P"], Float[Array, "P n"]]:
+        nodes, weights = self.rule(self.points)
+        return nodes, weights, jax.vmap(self.at)(nodes)
+
+
+class _Product(eqx.Module):
+    """Products of one orthonormal family on [0, 1], stretched to a box; the last axis is fastest."""
+
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    family: Callable[[Any, int], Any] = eqx.field(static=True)
+    counts: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, place: Any) -> Float[Array, " n"]:
+        sides = self.upper - self.lower
+        unit = (place - self.lower) / sides
+        values = jnp.prod(sides)[None] ** -0.5
+        for axis, count in enumerate(self.counts):
+            values = jnp.outer(values, self.family(unit[axis], count)).ravel()
+        return values
+
+
+def product_basis(
+    family: Callable[[Any, int], Any], count: Any, lower: Any, upper: Any, points: int | None = None
+) -> Basis:
+    """The basis of products of `family(x, count)`, which is orthonormal on [0, 1]."""
+    counts = tuple(as_count(c, "count") for c in (count if np.ndim(count) else [count]))
+    lower, upper = _corners(lower, upper, len(counts))
+    points = _points(points, max(counts), len(counts))
+    return Basis(_Product(lower, upper, family, counts), lower, upper, points=points)
+
+
+def _sines(x: Any, count: int) -> Float[Array, " count"]:
+    return math.sqrt(2) * jnp.sin(np.pi * np.arange(1, count + 1) * x)
+
+
+def _legendre(x: Any, count: int) -> Float[Array, " count"]:
+    def step(pair: Any, k: Any) -> Any:
+        before, now = pair
+        return (now, ((2 * k + 1) * (2 * x - 1) * now - k * before) / (k + 1)), now
+
+    degrees = jnp.arange(count, dtype=x.dtype)
+    values = jax.lax.scan(step, (jnp.zeros_like(x), jnp.ones_like(x)), degrees)[1]
+    return values * jnp.sqrt(2 * degrees + 1)
+
+
+def _evaluate(function: Coefficient, place: Float[Array, " d"]) -> Float[Array, " n"]:
+    return value_at(function, as_given(place)).ravel()
+
+
+def _points(points: int | None, per_axis: int, dimension: int) -> int:
+    if points is not None:
+        return as_count(points, "points")
+    return 4 * per_axis + 96 if dimension == 1 else 3 * per_axis + 36 // dimension
+
+
+def _corners(lower: Any, upper: Any, dimension: int | None = None) -> tuple[Array, Array]:
+    lower, upper = as_float(lower, "Basis: lower"), as_float(upper, "Basis: upper")
+    shape = (dimension or max(lower.size, upper.size),)
+    expect_shape("Basis: lower", lower.shape, (), shape)
+    expect_shape("Basis: upper", upper.shape, (), shape)
+    lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+    Checks().refuse(
+        "Basis: upper must be finite and above lower",
+        lambda xp, upper, lower: ~(xp.isfinite(upper - lower) & (upper > lower)),
+        upper,
+        lower,
+    )
+    return lower, upper

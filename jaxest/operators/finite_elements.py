@@ -1,0 +1,89 @@
+"""A structure from assembled mass and stiffness matrices."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..model.arrays import as_float, expect_shape
+from ..model.checks import Checks
+from .kernels import tidy_covariance
+from .meshes import Meshed, Nodal, check_mesh
+from .reduction import as_sparse, lowest_modes
+from .shapes import as_count, void_if_failed
+from .structure import Matrices, Structure
+
+
+class FiniteElements(Structure):
+    """mass u'' + damping u' + stiffness u = load, on its lowest modes, each of unit mass.
+
+    The modes are found once, outside jit. `basis.vectors` holds them, with shape (dofs, modes).
+
+    Args:
+        mass: (dofs, dofs), dense or sparse, or its diagonal. It may be singular.
+        stiffness: the same. It may be singular where there is mass.
+        modes: how many to keep.
+        damping: a matrix like the others.
+        damping_ratio: adds this fraction of critical damping: a number, or one per mode.
+        fixed: the indices of degrees of freedom that are held at zero.
+        mesh: the `skfem.Basis` on which the matrices were assembled. With it a place is a point
+            of the mesh; without it, the index of a degree of freedom.
+        strain_order: the derivative of u that a strain gauge on the mesh reads.
+    """
+
+    basis: Nodal | Meshed
+    eigenvalues: Float[Array, " n"]
+    damping: Float[Array, "n n"]
+    damping_ratio: Float[Array, "..."]
+    strain_order: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        mass: Any,
+        stiffness: Any,
+        modes: int,
+        *,
+        damping: Any = None,
+        damping_ratio: Any = 0.0,
+        fixed: Any = None,
+        mesh: Any = None,
+        strain_order: int = 1,
+    ) -> None:
+        modes, mass = as_count(modes, "modes"), as_sparse(mass, "mass")
+        dofs = mass.shape[0]
+        stiffness, free = as_sparse(stiffness, "stiffness", dofs), _free(fixed, dofs)
+        if mesh is not None:
+            check_mesh(mesh, dofs)
+        vectors = np.zeros((dofs, modes))
+        values, vectors[free] = lowest_modes(mass[free][:, free], stiffness[free][:, free], modes)
+        self.basis = Nodal(vectors) if mesh is None else Meshed(vectors, mesh)
+        self.eigenvalues = as_float(values, "the eigenvalues")
+        if damping is None:
+            self.damping = jnp.zeros((modes, modes))
+        else:
+            reduced = vectors.T @ (as_sparse(damping, "damping", dofs) @ vectors)
+            self.damping = tidy_covariance(as_float((reduced + reduced.T) / 2, "damping"))
+        self.damping_ratio = as_float(damping_ratio, "damping_ratio")
+        self.strain_order = 0 if mesh is None else as_count(strain_order, "strain_order")
+
+    def __check_init__(self) -> None:
+        self.matrices()
+
+    def matrices(self) -> Matrices:
+        checks, values = Checks(), self.eigenvalues
+        expect_shape("damping_ratio", self.damping_ratio.shape, (), values.shape)
+        checks.positive("damping_ratio", self.damping_ratio, strict=False)
+        checks.positive("eigenvalues", values, strict=False)
+        checks.weight("damping, on the modes,", self.damping, strict=False)
+        rates = jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+        damping = self.damping + jnp.diag(2 * self.damping_ratio * rates)
+        return void_if_failed(Matrices(jnp.eye(len(values)), damping, jnp.diag(values)), checks)
+
+
+def _free(fixed: Any, dofs: int) -> np.ndarray:
+    index = np.asarray([] if fixed is None else fixed).ravel()
+    if index.size and (index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= dofs):
+        raise ValueError(f"fixed must hold integer indices from 0 to {dofs - 1}, but is {index}.")
+    return np.setdiff1d(np.arange(dofs), index)

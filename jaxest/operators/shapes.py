@@ -1,0 +1,124 @@
+"""The interface of a basis e_1, ..., e_n, and the integrals that every basis shares."""
+
+import abc
+import functools
+import itertools
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.special import roots_legendre
+
+from ..model.arrays import as_float, is_traced
+from ..model.checks import Checks
+from ..model.signals import Coefficient, value_at
+
+Tree = TypeVar("Tree")
+Places = Float[Array, "P d"]
+
+
+class Shapes(eqx.Module):
+    """Functions of place. Inside the package a place is always a vector, even on a line."""
+
+    size: eqx.AbstractVar[int]
+    dimension: eqx.AbstractVar[int]
+    points: eqx.AbstractVar[int]  # Gauss points per axis that resolve them; 0 with no geometry
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int:
+        """About how many numbers one call of `at` holds in memory."""
+
+    @abc.abstractmethod
+    def at(self, place: Float[Array, " d"]) -> Float[Array, " n"]:
+        """Every function at one place."""
+
+    @abc.abstractmethod
+    def contains(self, places: Places) -> Bool[Array, " P"]:
+        """Which places lie in the domain, to within rounding."""
+
+    @abc.abstractmethod
+    def quadrature(self) -> tuple[Places, Float[Array, " P"], Float[Array, "P n"]]:
+        """The nodes and weights of a rule for the whole domain, and the functions at the nodes."""
+
+    def along(
+        self, place: Float[Array, " d"], direction: Float[Array, " d"], order: int
+    ) -> Float[Array, " n"]:
+        """The derivative of this order of every function, in one direction."""
+        if not order:
+            return self.at(place)
+        return jax.jvp(lambda x: self.along(x, direction, order - 1), (place,), (direction,))[1]
+
+    @eqx.filter_jit
+    def gram(self, weight: Coefficient | None = None, order: int = 0) -> Float[Array, "n n"]:
+        """The integral of weight * e_i * e_j, or of their derivatives summed over the axes."""
+        nodes, weights, values = self.quadrature()
+        if weight is not None:
+            weights = weights * sample(weight, nodes)
+        if not order:
+            return symmetric(values.T @ (weights[:, None] * values))
+        on_axis = lambda axis: jax.vmap(lambda x: self.along(x, axis, order))(nodes)
+        values = jax.vmap(on_axis)(jnp.eye(self.dimension))
+        return symmetric(jnp.einsum("api,p,apj->ij", values, weights, values))
+
+
+@functools.cache
+def gauss(points: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes (P, d) and weights (P,) of a product Gauss rule on the unit cube."""
+    nodes, weights = roots_legendre(points)
+    index = np.array(list(itertools.product(range(points), repeat=dimension)))
+    return (nodes[index] + 1) / 2, np.prod(weights[index] / 2, axis=1)
+
+
+def as_given(place: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """A place as users write it: a number on a line, else a vector."""
+    return place[..., 0] if place.shape[-1] == 1 else place
+
+
+def as_places(value: Any, dimension: int, name: str) -> tuple[Places, tuple[int, ...]]:
+    """Users' places as (P, d), and the shape in which they came, less the coordinates."""
+    places = as_float(value, name)
+    if dimension > 1 and places.shape[-1:] != (dimension,):
+        raise ValueError(
+            f"{name} has shape {places.shape}, but a place on this structure has {dimension} "
+            f"coordinates: give shape ({dimension},) or (m, {dimension})."
+        )
+    return places.reshape(-1, dimension), places.shape if dimension == 1 else places.shape[:-1]
+
+
+def as_count(value: Any, name: str) -> int:
+    """A positive whole number that fixes a shape."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive Python integer, but is {value!r:.60}.")
+    return int(value)
+
+
+def sample(profile: Coefficient, nodes: Places) -> Float[Array, "P ..."]:
+    """A constant or a function of place, at each node."""
+    return jax.vmap(lambda x: value_at(profile, x))(as_given(nodes))
+
+
+def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The symmetric part, which removes the asymmetry that rounding leaves in a product."""
+    return (matrix + matrix.T) / 2
+
+
+def in_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
+    """`vmap`, in blocks small enough that `cost` numbers for each row fit in memory."""
+    count, block = len(jax.tree.leaves(rows)[0]), max(1, 2**22 // cost)
+    if count <= block:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(jax.checkpoint(function), rows, batch_size=block)  # pyright: ignore
+
+
+def void_if_failed(tree: Tree, checks: Checks) -> Tree:
+    """NaN in place of `tree` where a traced check fails, so that estimators refuse it."""
+    failed = checks.failed
+    if not is_traced(failed) and not failed:
+        return tree
+    return jax.tree.map(lambda x: x * jnp.where(failed, jnp.nan, 1.0), tree)

@@ -1,0 +1,162 @@
+"""What every structure offers once it has a basis and the matrices of M q'' + D q' + K q = f."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float
+
+from ..model.arrays import as_float, expect_shape
+from ..model.checks import Checks
+from ..model.signals import as_coefficient
+from ..model.system import LinearSystem
+from .readings import Field, Quantity, check_quantity, deviation, local_rows, on_state
+from .shapes import Shapes, as_places, in_blocks, sample, void_if_failed
+from .spectrum import first_order, frequencies
+
+
+class Matrices(NamedTuple):
+    """The Galerkin matrices, each (n, n)."""
+
+    mass: Float[Array, "n n"]
+    damping: Float[Array, "n n"]
+    stiffness: Float[Array, "n n"]
+
+
+class Structure(eqx.Module):
+    """A field u = sum of q_i e_i on n basis functions. The state is (q, dq/dt), of length 2n."""
+
+    basis: eqx.AbstractVar[Shapes]
+    strain_order: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def matrices(self) -> Matrices:
+        """The mass, damping and stiffness matrices on the basis."""
+
+    def frequencies(self) -> Float[Array, " n"]:
+        """The undamped natural frequencies in radians per unit time, rising."""
+        mass, _, stiffness = self.matrices()
+        return frequencies(mass, stiffness)
+
+    def system(self, *, t0: Any = 0.0, t1: Any, loads: Any = None) -> LinearSystem:
+        """The first-order system. Its input is the modal forces, or the amplitudes of `loads`.
+
+        Args:
+            t0: the start of the horizon.
+            t1: its end.
+            loads: a function from a place to the (r,) values of r load shapes there, or their
+                modal forces (n, r).
+        """
+        n = self.basis.size
+        if loads is None:
+            forces = jnp.eye(n)
+        else:
+            forces = self.forces(loads) if callable(loads) else as_float(loads, "loads")
+            expect_shape("loads", forces.shape, (n,), (n, (*forces.shape, 1, 1)[1]))
+        return LinearSystem(*first_order(*self.matrices(), forces.reshape(n, -1)), t0=t0, t1=t1)
+
+    def forces(self, load: Any) -> Float[Array, "n ..."]:
+        """The modal forces of a load: its integral against each basis function.
+
+        `load` is a function of place, or for matrices an array with a row per degree of freedom.
+        """
+        nodes, weights, values = _quadrature(self.basis)
+        if callable(load):
+            load = sample(as_coefficient(load, "the field"), nodes)
+        else:
+            load = as_float(load, "the field")
+            if self.strain_order or load.shape[:1] != weights.shape:
+                rows = "" if self.strain_order else f" or an array with {len(weights)} rows"
+                raise ValueError(
+                    f"The field must be a function of place{rows}, but has shape {load.shape}."
+                )
+        return jnp.tensordot(values.T * weights[None], load, 1)
+
+    def project(self, field: Any) -> Float[Array, "n ..."]:
+        """The coefficients q of the least-squares fit to a field, given as for `forces`."""
+        return jnp.linalg.solve(self.basis.gram(), self.forces(field))
+
+    def rows(
+        self, at: Any, *, reads: Quantity = "displacement", width: Any = None, direction: Any = None
+    ) -> Float[Array, "... 2*n"]:
+        """The row that takes the state to a quantity at each place; arguments as for `Gauge`."""
+        places, shape = as_places(at, self.basis.dimension, "at")
+        checks, order = Checks(), self.derivative(reads, direction)
+        if width is not None and not self.strain_order:
+            raise ValueError("width needs a geometry, and matrices have none. Use Distributed.")
+        rows = on_state(local_rows(checks, self.basis, places, order, width, direction), reads)
+        return void_if_failed(rows.reshape(*shape, rows.shape[1]), checks)
+
+    def derivative(self, reads: Quantity, direction: Any) -> int:
+        """The order of the derivative in space that a quantity takes."""
+        check_quantity(reads, direction)
+        if reads == "strain" and not self.strain_order:
+            raise ValueError(
+                "reads='strain' needs a geometry, and matrices have none. Give the weight of each "
+                "degree of freedom in the strain to Distributed."
+            )
+        return self.strain_order if reads == "strain" else 0
+
+    def field(
+        self,
+        at: Any,
+        mean: Any,
+        cov: Any = None,
+        *,
+        reads: Quantity = "displacement",
+        direction: Any = None,
+    ) -> Field:
+        """The `Field` at places `at`, from states (..., 2n) and covariances (..., 2n, 2n)."""
+        rows = self.rows(at, reads=reads, direction=direction)
+        *shape, size = rows.shape
+        rows, mean, std = rows.reshape(-1, size), as_float(mean, "mean"), None
+        expect_shape("mean", mean.shape, (*mean.shape[:-1], size))
+        if cov is not None:
+            cov = as_float(cov, "cov")
+            expect_shape("cov", cov.shape, (*cov.shape[:-2], size, size))
+            std = deviation(rows, cov).reshape((*cov.shape[:-2], *shape))
+        values = (mean @ rows.T).reshape((*mean.shape[:-1], *shape))
+        return Field(as_float(at, "at"), values, std, self.basis.dimension)
+
+    def weight(self, reads: Quantity = "displacement") -> Float[Array, "2*n 2*n"]:
+        """M such that x' M x is the integral of the square of the quantity."""
+        gram = self.basis.gram(None, self.derivative(reads, None))
+        return on_state(on_state(gram, reads).T, reads)
+
+    def embedding(self, other: "Structure") -> Float[Array, "2*other 2*n"]:
+        """The matrix that takes this structure's state to `other`'s.
+
+        The field is kept where `other` can hold it, as when it has more of the same modes. Else
+        it is fitted in least squares, which for fewer of the same orthogonal modes drops the rest.
+        """
+        mine, theirs = self.basis, other.basis
+        if mine.dimension != theirs.dimension or bool(self.strain_order) != bool(
+            other.strain_order
+        ):
+            raise ValueError("embedding needs two structures on the same kind of domain.")
+        return _embedding(mine, theirs)
+
+
+@eqx.filter_jit
+def _quadrature(basis: Shapes) -> tuple[Array, Array, Array]:
+    return basis.quadrature()
+
+
+@eqx.filter_jit
+def _embedding(source: Shapes, target: Shapes) -> Array:
+    def extended(basis: Shapes, nodes: Array) -> Array:
+        values = in_blocks(basis.at, nodes, basis.cost)
+        return jnp.where(basis.contains(nodes)[:, None], values, 0)
+
+    counts = [len(jax.eval_shape(basis.quadrature)[1]) for basis in (source, target)]
+    if counts[0] > counts[1]:
+        nodes, weights, given = source.quadrature()
+        tests = extended(target, nodes)
+    else:
+        nodes, weights, tests = target.quadrature()
+        given = extended(source, nodes)
+    block = jnp.linalg.solve(target.gram(), tests.T @ (weights[:, None] * given))
+    return jsl.block_diag(block, block)

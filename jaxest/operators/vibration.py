@@ -1,0 +1,145 @@
+"""A structure with its statistics and sensors, and its Galerkin projection to a `Problem`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float
+
+from ..model.arrays import as_scalar, as_square, expect_shape, expect_weight
+from ..model.checks import Checks
+from ..model.priors import Gaussian
+from ..model.problem import Problem
+from ..model.signals import Coefficient, as_coefficient, optional_coefficient
+from .gauges import Instrument
+from .kernels import Kernel, tidy_covariance
+from .structure import Structure
+
+
+class Vibration(eqx.Module):
+    """A structure under a random load, watched by sensors. `problem()` projects it.
+
+    Positions and physical parameters are leaves here, and only matrices in the `Problem`. So
+    differentiate or optimise a function of this module that calls `problem()`.
+
+    Args:
+        structure: a `String`, `Beam`, `Membrane`, `Galerkin` or `FiniteElements`, on n modes.
+        sensors: `Gauge` and `Distributed` sensors by name.
+        t0: the start of the horizon.
+        t1: its end.
+        U0: the covariance of the initial displacement: a `Kernel`, or that of its n coefficients
+            as a scalar, a diagonal or a matrix.
+        U1: the same for the initial velocity.
+        V: the intensity of the load, white in time: a `Kernel`, or that of the n modal forces (or
+            of the amplitudes of `loads`), constant or varying in time. None: no random load.
+        u0: the mean initial displacement: a function of place, or its (n,) coefficients.
+        u1: the same for the initial velocity.
+        loads: the shapes through which the load acts, as in `Structure.system`.
+        f0: the mean of the modal forces (or amplitudes), constant or varying in time.
+    """
+
+    structure: Structure
+    sensors: dict[str, Instrument]
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    U0: Coefficient | Kernel
+    U1: Coefficient | Kernel
+    V: Coefficient | Kernel | None
+    u0: Coefficient | None
+    u1: Coefficient | None
+    loads: Coefficient | None
+    f0: Coefficient | None
+
+    def __init__(
+        self,
+        structure: Structure,
+        sensors: Mapping[str, Instrument] | None = None,
+        *,
+        t0: Any = 0.0,
+        t1: Any,
+        U0: Any,
+        U1: Any,
+        V: Any = None,
+        u0: Any = None,
+        u1: Any = None,
+        loads: Any = None,
+        f0: Any = None,
+    ) -> None:
+        if not isinstance(structure, Structure):
+            raise ValueError(f"structure must be a Structure, not {type(structure).__name__}.")
+        sensors = {} if sensors is None else sensors
+        if not isinstance(sensors, Mapping) or not all(
+            isinstance(sensor, Instrument) for sensor in sensors.values()
+        ):
+            raise ValueError('sensors must be a dict of Gauge or Distributed: {"u": Gauge(...)}.')
+        self.structure, self.sensors = structure, dict(sensors)
+        self.t0, self.t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+        self.U0, self.U1 = _as_covariance(U0, "U0"), _as_covariance(U1, "U1")
+        self.V = None if V is None else _as_covariance(V, "V")
+        self.u0, self.u1 = optional_coefficient(u0, "u0"), optional_coefficient(u1, "u1")
+        self.loads, self.f0 = optional_coefficient(loads, "loads"), optional_coefficient(f0, "f0")
+
+    def __check_init__(self) -> None:
+        if isinstance(self.V, Kernel) and self.loads is not None:
+            raise ValueError("With loads, V is the intensity of their amplitudes, not a Kernel.")
+        self.problem()
+
+    def problem(self) -> Problem:
+        """The `Problem` in the state (q, dq/dt). What is constant in time is a plain array."""
+        system = self.structure.system(t0=self.t0, t1=self.t1, loads=self.loads)
+        V: Any = self.V
+        if isinstance(V, Kernel):
+            rule = self.structure.basis.quadrature()
+            V = V.scaled(tidy_covariance(V.between(rule, rule)))
+        elif V is None and self.f0 is None:
+            system = eqx.tree_at(lambda s: s.B, system, None)
+        elif V is None:
+            V = 0.0
+        x0 = None
+        if self.u0 is not None or self.u1 is not None:
+            x0 = jnp.concatenate([self._mean("u0"), self._mean("u1")])
+        P0 = jsl.block_diag(self._covariance("U0"), self._covariance("U1"))
+        sensors = {}
+        for name, instrument in self.sensors.items():
+            try:
+                sensors[name] = instrument.sensor(self.structure, system)
+            except ValueError as error:
+                raise ValueError(f"sensor {name!r}: {error}") from None
+        return Problem(system, Gaussian(P0, V, x0, self.f0), sensors)
+
+    def _mean(self, name: str) -> Float[Array, " n"]:
+        mean, n = getattr(self, name), self.structure.basis.size
+        if mean is None:
+            return jnp.zeros(n)
+        mean = self.structure.project(mean) if callable(mean) else mean
+        expect_shape(name, mean.shape, (n,))
+        return mean
+
+    def _covariance(self, name: str) -> Float[Array, "n n"]:
+        covariance, basis = getattr(self, name), self.structure.basis
+        if isinstance(covariance, Kernel):
+            nodes, weights, values = basis.quadrature()
+            dual = (nodes, weights, jnp.linalg.solve(basis.gram(), values.T).T)
+            covariance = tidy_covariance(covariance.constant(name, dual, dual))
+        expect_weight(name, covariance.shape, basis.size)
+        Checks().weight(name, covariance, strict=False)
+        return as_square(covariance, basis.size)
+
+
+def _as_covariance(value: Any, name: str) -> Coefficient | Kernel:
+    if isinstance(value, Kernel):
+        return value
+    if callable(value) and (name != "V" or not _takes_time(value)):
+        raise ValueError(f"{name} is a function. For one of two places, write Kernel(function).")
+    return as_coefficient(value, name)
+
+
+def _takes_time(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        return False
+    return True
