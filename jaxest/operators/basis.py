@@ -80,7 +80,7 @@ class Basis(Shapes):
 
 
 class _Product(eqx.Module):
-    """Products of one orthonormal family on [0, 1], stretched to a box; the last axis is fastest."""
+    """Products of an orthonormal family, stretched to a box. The last axis runs fastest."""
 
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]

@@ -99,7 +99,7 @@ def check_mesh(basis: Any, dofs: int) -> None:
     """Raise unless `basis` is a scikit-fem basis that `Meshed` can follow."""
     if not all(hasattr(basis, name) for name in ("mesh", "elem", "element_dofs")):
         raise ValueError(f"mesh must be a skfem.Basis, not {type(basis).__name__}.")
-    if basis.N != dofs:
+    if dofs != basis.N:
         raise ValueError(
             f"mesh has {basis.N} degrees of freedom, but the matrices have {dofs}. Pass them as "
             "assembled, and the constrained ones as `fixed`."

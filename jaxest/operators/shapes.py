@@ -113,7 +113,8 @@ def in_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
     count, block = len(jax.tree.leaves(rows)[0]), max(1, 2**22 // cost)
     if count <= block:
         return jax.vmap(function)(rows)
-    return jax.lax.map(jax.checkpoint(function), rows, batch_size=block)  # pyright: ignore
+    recomputed = jax.checkpoint(lambda row: function(row))  # pyright: ignore
+    return jax.lax.map(recomputed, rows, batch_size=block)
 
 
 def void_if_failed(tree: Tree, checks: Checks) -> Tree:

@@ -16,6 +16,7 @@ from ..model.problem import Problem
 from ..model.signals import Coefficient, as_coefficient, optional_coefficient
 from .gauges import Instrument
 from .kernels import Kernel, tidy_covariance
+from .shapes import symmetric, void_if_failed
 from .structure import Structure
 
 
@@ -119,14 +120,19 @@ class Vibration(eqx.Module):
         return mean
 
     def _covariance(self, name: str) -> Float[Array, "n n"]:
-        covariance, basis = getattr(self, name), self.structure.basis
+        covariance, basis, checks = getattr(self, name), self.structure.basis, Checks()
         if isinstance(covariance, Kernel):
             nodes, weights, values = basis.quadrature()
-            dual = (nodes, weights, jnp.linalg.solve(basis.gram(), values.T).T)
-            covariance = tidy_covariance(covariance.constant(name, dual, dual))
+            # Rounding can be told from a real fault of the kernel only on an orthonormal basis.
+            factor = jnp.linalg.cholesky(basis.gram())
+            inverse = jsl.solve_triangular(factor, jnp.eye(basis.size), lower=True)
+            rule = (nodes, weights, values @ inverse.T)
+            projected = tidy_covariance(covariance.constant(name, rule, rule))
+            checks.weight(name, projected, strict=False)
+            covariance = tidy_covariance(symmetric(inverse.T @ projected @ inverse))
         expect_weight(name, covariance.shape, basis.size)
-        Checks().weight(name, covariance, strict=False)
-        return as_square(covariance, basis.size)
+        checks.weight(name, covariance, strict=False)
+        return void_if_failed(as_square(covariance, basis.size), checks)
 
 
 def _as_covariance(value: Any, name: str) -> Coefficient | Kernel:

@@ -1,0 +1,1 @@
+from .field import field_band as field_band
