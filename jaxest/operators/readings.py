@@ -77,7 +77,7 @@ def _local_rows(
     unit = direction / jnp.linalg.norm(direction, axis=1, keepdims=True)
     unit = jnp.broadcast_to(unit, places.shape)
     if width is None:
-        rows = in_blocks(lambda row: basis.along(*row, order), (places, unit), basis.cost)
+        rows = in_blocks(lambda row: basis.along(row[0], row[1], order), (places, unit), basis.cost)
         return rows, basis.contains(places)
     nodes, weights = gauss(basis.points, basis.dimension)
     corners = (gauss(2, basis.dimension)[0] > 0.5) - 0.5

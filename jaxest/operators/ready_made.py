@@ -79,7 +79,7 @@ class String(Structure):
     def matrices(self) -> Matrices:
         checks = Checks()
         checks.positive("length", self.length)
-        k = string_wavenumbers(self.ends, self.modes) / self.length
+        k = jnp.asarray(string_wavenumbers(self.ends, self.modes)) / self.length
         return uniform_modes(self, checks, "tension", k**2)
 
 
@@ -132,7 +132,7 @@ class Beam(Structure):
     def matrices(self) -> Matrices:
         checks = Checks()
         checks.positive("length", self.length)
-        k = beam_modes(self.ends, self.modes)[0] / self.length
+        k = jnp.asarray(beam_modes(self.ends, self.modes)[0]) / self.length
         return uniform_modes(self, checks, "rigidity", k**4)
 
 
