@@ -33,6 +33,19 @@ class RESULTS(eqx.Enumeration):
         "regularisation: the sensor reads continuously, or noise-free readings contradict each "
         "other. Pass alpha > 0."
     )
+    contradictory = (
+        "The readings contradict each other or the prior: no state keeps every error within its "
+        "limits. conflict(problem, data) names the readings, and the widening that reconciles them."
+    )
+    stopped_early = (
+        "The support method ran out of steps. Its bounds hold but may be loose: raise max_steps."
+    )
+    unresolved_bounds = (
+        "The bounds are lost in rounding, or a coefficient is not finite. Shorten a horizon over "
+        "which the system grows, write a huge limit as inf, and turn on 64-bit floats."
+    )
+    unbounded_set = "The posterior set is unbounded in this plane. Give the prior finite limits."
+    too_many_vertices = "The polygon has more vertices than there is room for: raise max_vertices."
 
 
 def first_failure(*cases: tuple[Bool[ArrayLike, ""], Any]) -> RESULTS:
