@@ -63,6 +63,10 @@ class RESULTS(eqx.Enumeration):
         "The search used all its steps, so this is only the best design so far. Raise max_steps."
     )
     out_of_reach = "No design with the samples that are allowed reaches the cost that was asked."
+    no_trajectory = (
+        "The nominal trajectory could not be integrated. Check that it stays finite. If the "
+        "model is stiff, pass solver=diffrax.Kvaerno5(); else raise max_steps."
+    )
 
 
 def first_failure(*cases: tuple[Bool[ArrayLike, ""], Any]) -> RESULTS:

@@ -1,0 +1,1 @@
+"""Design of experiments: what may change, the search, and the proof of how good the result is."""

@@ -1,0 +1,102 @@
+"""The fewest samples that reach a given cost."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree
+
+from ..model.results import RESULTS
+from .chart import Values, Vector, number, whole
+from .free import BATCH, Free, Objective, Trial
+from .report import Design
+from .sampling import Sampling
+from .search import generator, search
+from .space import Space
+from .spaced import Spaced
+
+
+def fewest_samples(
+    objective: Objective,
+    design: PyTree,
+    times: Free,
+    *,
+    cost: Any,
+    most: int = 48,
+    key: Any = None,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Design:
+    """The best design with the fewest samples whose cost is at most `cost`.
+
+    Each number of samples that is tried gets a search like that of `optimise`. All share one
+    compilation: the objective always sees `most` samples, the unused ones with effort 0.
+
+    Args:
+        objective: a cost that more samples never raise.
+        design: gives the sensor, its fixed samples, and the effort of a sample.
+        times: the times of a `Points` sensor, under `Spaced`.
+        cost: the cost to reach: for an error sigma, its square.
+        most: the most samples, fixed ones included.
+        key: as for `optimise`.
+        progress: as for `optimise`.
+        throw: raise if the cost is out of reach, naming the best that can be reached. Otherwise
+            that design comes back, with the result `RESULTS.out_of_reach`.
+
+    Returns:
+        A `Design` whose samples are in order of time.
+    """
+    sampling, wanted, rng = Sampling(design, times), number(cost, "cost"), generator(key)
+    domain, pinned = sampling.domain, sampling.ts[sampling.stays]
+    size = whole(most, "most", least=len(pinned) + 1)
+    anew = Spaced(
+        domain.lower, domain.upper, domain.gap, forbidden=domain.forbidden, fixed=range(len(pinned))
+    )
+    limit = len(anew.chart(pinned).packed(size - len(pinned)))
+    evaluator = sampling.evaluator(objective, size, BATCH)
+
+    def efforts(count: int) -> Vector:
+        return np.append(sampling.efforts[sampling.stays], np.full(count, sampling.unit))
+
+    def best_of(count: int) -> tuple[Vector, float]:
+        def evaluate(trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
+            found = evaluator([sampling.padded(ts, efforts(count), size) for (ts,) in trials])
+            return [(value, [slopes[0][: len(pinned) + count]]) for value, slopes in found]
+
+        if not count:
+            return pinned, evaluate([[pinned]])[0][0]
+        even = domain.lower + (domain.upper - domain.lower) * (np.arange(count) + 0.5) / count
+        space = Space([anew.chart(np.append(pinned, even))])
+        run, _ = search(evaluate, space, rng, tolerance=1e-9, progress=progress)
+        return space.values(run.best.u)[0], run.best.cost
+
+    # Double until the cost is reached, then halve the interval.
+    short, count, (ts, reached) = -1, 0, best_of(0)
+    while not reached <= wanted and count < limit:
+        short, count = count, min(max(2 * count, 1), limit)
+        ts, reached = best_of(count)
+    while reached <= wanted and count - short > 1:
+        middle = (short + count) // 2
+        other, value = best_of(middle)
+        if value <= wanted:
+            count, ts, reached = middle, other, value
+        else:
+            short = middle
+
+    result = RESULTS.successful if reached <= wanted else RESULTS.out_of_reach
+    if throw and not reached <= wanted:
+        if np.isnan(reached):
+            evaluator.explain(sampling.padded(ts, efforts(count), size))
+        why = "most allows" if len(ts) == size else "fit with this gap"
+        (floor,) = evaluator.costs([sampling.padded(ts, 1e6 * efforts(count), size)])
+        raise eqx.EquinoxRuntimeError(
+            f"A cost of {wanted:.6g} is out of reach. The best is {reached:.6g}, with the "
+            f"{len(ts)} samples that {why}. Repeating each of them a million times would give "
+            f"{floor:.6g}. Pass throw=False to get that design."
+        )
+    if len(sampling.ts) <= size:
+        (before,) = evaluator.costs([sampling.padded(sampling.ts, sampling.efforts, size)])
+    else:
+        before = float(objective(design))
+    return sampling.report(evaluator.names[0], ts, efforts(count), [before, reached], result)

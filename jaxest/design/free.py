@@ -1,0 +1,194 @@
+"""What may change in a design, and the objective as one compiled function of just that."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..model.arrays import as_float, is_traced, warn_if_single, working_dtype
+from .chart import Domain, Values, Vector
+from .positive import Positive, PositiveDefinite
+
+Objective: TypeAlias = Callable[[Any], Any]
+Trial: TypeAlias = Sequence[Values]
+
+# How many designs are evaluated at once. All tools share it, and so share one compilation.
+BATCH = 8
+
+
+class Free(eqx.Module):
+    """A part of a design that may change, and where it may move.
+
+    Args:
+        where: picks the part, as in `lambda p: p.sensors["blood"].ts`. Several arrays, such as
+            `(s.start, s.end)` or a whole module, share the domain: they are stacked if their
+            shapes are equal, else flattened and joined.
+        domain: `Spaced`, `Within`, `Budget`, `Positive` or `PositiveDefinite`.
+        name: its heading in tables; by default its path in the design.
+    """
+
+    where: Callable[[Any], Any]
+    domain: Domain
+    name: str | None
+
+    def __init__(
+        self, where: Callable[[Any], Any], domain: Any, *, name: str | None = None
+    ) -> None:
+        domain = domain() if domain is Positive or domain is PositiveDefinite else domain
+        if not callable(where) or not isinstance(domain, Domain):
+            raise ValueError(
+                "Free takes a function and a domain, as in "
+                'Free(lambda p: p.sensors["blood"].ts, Spaced(0, 24)), but was given '
+                f"{type(where).__name__} and {type(domain).__name__}."
+            )
+        self.where, self.domain, self.name = where, domain, name
+
+
+class _Slot:
+    """Stands for a leaf, so that `where` tells which leaves it picks."""
+
+    def __init__(self, index: int) -> None:
+        self.index = index
+
+
+def locate(design: PyTree, where: Callable[[Any], Any]) -> tuple[int, ...]:
+    """The positions, among the leaves of `design`, of those that `where` picks."""
+    structure = jax.tree.structure(design)
+    slots = jax.tree.unflatten(structure, map(_Slot, range(structure.num_leaves)))
+    advice = "To hold some entries of an array still, give the domain fixed=."
+    try:
+        picked = jax.tree.leaves(where(slots))
+    except (TypeError, AttributeError, LookupError) as error:
+        kind = type(error).__name__
+        raise ValueError(
+            f"Free: where must pick whole arrays of the design, but gave {kind}: {error}. {advice}"
+        ) from error
+    if not picked or not all(isinstance(slot, _Slot) for slot in picked):
+        raise ValueError(
+            "Free: where picks no array of the design. If the part is None, give it a starting "
+            "value, such as effort=np.ones(N). A function's parameters must be in an Equinox module."
+        )
+    return tuple(slot.index for slot in picked)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _costs_and_gradients(static: Any, arrays: list[Any], batch: list[Array]) -> Any:
+    structure, others, slots = static
+
+    def cost(parts: list[Array]) -> Array:
+        leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
+        for slot, part in zip(slots, parts, strict=True):
+            leaves[slot] = part
+        design, objective = jax.tree.unflatten(structure, leaves)
+        value = objective(design)
+        if not eqx.is_array_like(value) or jnp.size(value) != 1:
+            given = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+            raise ValueError(
+                f"The objective must return one number, but returns {given}. Reduce an error "
+                'matrix with criterion(errors, "A").'
+            )
+        return jnp.reshape(value, ()).astype(working_dtype())
+
+    if len(batch[0]) > 1:
+        return jax.vmap(jax.value_and_grad(cost))(batch)
+    one = jax.value_and_grad(cost)([part[0] for part in batch])
+    return jax.tree.map(lambda x: x[None], one)
+
+
+class Evaluator:
+    """The objective and its gradient in the free arrays, for many trial designs at once.
+
+    Attributes:
+        given: the value of each free array in the design.
+        names: a heading for each.
+    """
+
+    def __init__(
+        self, objective: Objective, design: PyTree, free: Sequence[Free], batch: int = BATCH
+    ) -> None:
+        warn_if_single()
+        if not callable(objective):
+            raise ValueError(f"objective must be a function, not {type(objective).__name__}.")
+        if not free or not all(isinstance(one, Free) for one in free):
+            raise ValueError("Say what may change, with one or more Free(where, domain).")
+        if is_traced(design, objective):
+            raise ValueError(
+                "A search steers its own compiled loop, so it cannot run inside jit, vmap or grad. "
+                "Call it in a Python loop: the same objective is not compiled again."
+            )
+        self.objective, self.batch = objective, batch
+        self.groups = [locate(design, one.where) for one in free]
+        self.slots = tuple(slot for group in self.groups for slot in group)
+        if len(set(self.slots)) < len(self.slots):
+            raise ValueError("Free: the same array is picked twice. Give each array one domain.")
+        paths, self.structure = jax.tree.flatten_with_path(design)
+        self.leaves = [leaf for _, leaf in paths]
+        self.names, self.given = [], []
+        for one, group in zip(free, self.groups, strict=True):
+            labels = [jax.tree_util.keystr(paths[i][0], simple=True, separator=".") for i in group]
+            name = one.name or ", ".join(s.removeprefix("sensors.") for s in labels) or "value"
+            parts = [np.asarray(as_float(self.leaves[i], name), float) for i in group]
+            alike = len({part.shape for part in parts}) == 1
+            joined = np.stack(parts) if alike else np.concatenate([p.ravel() for p in parts])
+            if not joined.size or not np.isfinite(joined).all():
+                raise ValueError(f"{name} must start from finite numbers, but is {joined}.")
+            self.names.append(name)
+            self.given.append(parts[0] if len(parts) == 1 else joined)
+        self.shapes = [np.shape(self.leaves[i]) for i in self.slots]
+        self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
+
+        leaves, structure = jax.tree.flatten((design, objective))
+        leaves = [None if i in self.slots else leaf for i, leaf in enumerate(leaves)]
+        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self.static = (structure, others, self.slots)
+
+    def _leaves(self, trials: Sequence[Trial]) -> list[np.ndarray]:
+        rows = np.array([np.concatenate([np.ravel(x) for x in trial]) for trial in trials])
+        parts = np.split(rows.astype(working_dtype()), self.ends[:-1], axis=1)
+        return [x.reshape(-1, *shape) for x, shape in zip(parts, self.shapes, strict=True)]
+
+    def build(self, trial: Trial) -> PyTree:
+        """The design with these values in its free arrays."""
+        leaves = list(self.leaves)
+        for slot, part in zip(self.slots, self._leaves([trial]), strict=True):
+            leaves[slot] = jnp.asarray(part[0])
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def _batch(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
+        padded = [*trials, *[trials[0]] * (self.batch - len(trials))]
+        try:
+            costs, slopes = _costs_and_gradients(self.static, self.arrays, self._leaves(padded))
+            costs = np.asarray(costs, float)
+            rows = np.hstack([np.asarray(x, float).reshape(self.batch, -1) for x in slopes])
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # An estimator that throws for one trial must not end the search for all.
+            if "EquinoxRuntimeError" not in str(error):
+                raise
+            if len(trials) > 1:
+                return [self._batch([trial])[0] for trial in trials]
+            return [(np.nan, [np.full(x.shape, np.nan) for x in self.given])]
+        found, end = [], 0
+        for x in self.given:
+            found.append(rows[:, end : end + x.size].reshape(-1, *x.shape))
+            end += x.size
+        return [(float(costs[i]), [x[i] for x in found]) for i in range(len(trials))]
+
+    def __call__(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
+        """The cost of each trial, NaN where an estimator fails, and its gradients."""
+        starts = range(0, len(trials), self.batch)
+        return [one for i in starts for one in self._batch(trials[i : i + self.batch])]
+
+    def costs(self, trials: Sequence[Trial]) -> Vector:
+        """The cost of each trial; inf where there is none."""
+        costs = np.array([cost for cost, _ in self(trials)])
+        return np.where(np.isnan(costs), np.inf, costs)
+
+    def explain(self, trial: Trial) -> None:
+        """Evaluate outside jit, where an estimator's error names the offender."""
+        self.objective(self.build(trial))

@@ -1,0 +1,181 @@
+"""Positive numbers and positive definite matrices, searched by orders of magnitude."""
+
+from typing import Any
+
+import numpy as np
+
+from .chart import (
+    Chart,
+    Domain,
+    Tangent,
+    Values,
+    Vector,
+    check_order,
+    closed,
+    number,
+    numbers,
+    spread,
+)
+from .within import Limits
+
+# A quantity that has changed by a factor of exp(60), or 1e26, has run away.
+_FAR = 60.0
+
+
+class Positive(Domain):
+    """Numbers above zero, searched on a logarithmic scale.
+
+    Args:
+        lower: a least value, which can be reached if it is above 0.
+        upper: a greatest value.
+    """
+
+    lower: Values
+    upper: Values
+
+    def __init__(self, lower: Any = 0.0, upper: Any = np.inf) -> None:
+        self.lower = numbers(lower, "Positive: lower")
+        self.upper = numbers(upper, "Positive: upper", finite=False)
+        check_order(self.lower, self.upper, "Positive")
+        if np.any(self.lower < 0) or np.any(self.upper <= 0):
+            raise ValueError(f"Positive: the limits must be positive, but are {lower} and {upper}.")
+
+    def chart(self, value: Values) -> Chart:
+        lower = spread(self.lower, value.shape, "Positive: lower")
+        upper = spread(self.upper, value.shape, "Positive: upper")
+        if np.any(np.maximum(value, lower) <= 0):
+            raise ValueError(
+                f"Positive: the start must be above 0, but is {value}. For a full matrix, use "
+                "PositiveDefinite."
+            )
+        return Logarithms(np.clip(value, lower, upper), lower, upper)
+
+
+class Logarithms(Chart):
+    """The coordinates are the logarithms of the entries."""
+
+    def __init__(self, value: Values, lower: Values, upper: Values) -> None:
+        self.lower, self.upper = lower, upper
+        with np.errstate(divide="ignore"):
+            self.logs = Limits(np.log(value), np.log(lower), np.log(upper))
+        self.start, self.scale = self.logs.start, np.ones(value.size)
+        self.logs.scale = np.where(self.logs.finite, self.logs.scale, 1.0)
+        self.reach = np.where(np.isfinite(self.logs.reach), _FAR, np.inf)
+
+    def value(self, u: Vector) -> Values:
+        value = np.clip(np.exp(self.logs.value(u)), self.lower, self.upper)
+        value = np.where(self.logs.value(u <= self.logs.lower), self.lower, value)
+        return np.where(self.logs.value(u >= self.logs.upper), self.upper, value)
+
+    def pull(self, u: Vector, gradient: Values) -> Vector:
+        return gradient.ravel() * np.exp(u)
+
+    def project(self, v: Vector, at: Vector) -> Vector:
+        return self.logs.project(v, at)
+
+    def tangent(self, u: Vector, at: Vector) -> Tangent:
+        return self.logs.tangent(u, at)
+
+    def draw(self, rng: np.random.Generator, near: Vector | None) -> Vector:
+        return self.logs.draw(rng, near)
+
+    def contains(self, value: Values) -> bool:
+        return bool(np.all((value > 0) & (value >= self.lower) & (value <= self.upper)))
+
+
+class PositiveDefinite(Domain):
+    """A symmetric positive definite matrix (m, m), or a stack of them (N, m, m).
+
+    Args:
+        trace: a budget: the trace, summed over a stack.
+        floor: the least eigenvalue. The best matrix under a budget is often singular, so with
+            `trace` the default is 1e-8 of the mean eigenvalue. Without, it is 0.
+    """
+
+    trace: float | None
+    floor: float | None
+
+    def __init__(self, *, trace: Any = None, floor: Any = None) -> None:
+        self.trace = None if trace is None else number(trace, "PositiveDefinite: trace", least=0)
+        self.floor = None if floor is None else number(floor, "PositiveDefinite: floor", least=0)
+
+    def chart(self, value: Values) -> Chart:
+        if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
+            raise ValueError(
+                f"PositiveDefinite needs square matrices, but the free array has shape "
+                f"{value.shape}. Start from a full matrix, or use Positive for a diagonal."
+            )
+        return Factors(self, value)
+
+
+class Factors(Chart):
+    """The matrix is floor I + (L T)(L T)', where L L' is the start and T is lower triangular.
+
+    The coordinates are the entries of T. With a floor, T may become singular to reach it.
+    Without one, T is a unit triangle whose columns are scaled by exponentials.
+    """
+
+    def __init__(self, domain: PositiveDefinite, value: Values) -> None:
+        self.shape, self.trace, self.eye = value.shape, domain.trace, np.eye(value.shape[-1])
+        count = value.size // value.shape[-1]
+        self.floor = 1e-8 * (self.trace or 0) / count if domain.floor is None else domain.floor
+        self.spare = None if self.trace is None else self.trace - count * self.floor
+        if self.spare is not None and self.spare <= 0:
+            raise ValueError(
+                f"PositiveDefinite: trace={self.trace:g} must exceed {count} times the floor."
+            )
+        skew = np.abs(value - value.mT).max() > 1e-9 * np.abs(value).max()
+        if skew or np.any((least := np.linalg.eigvalsh(value)[..., :1, None]) <= 0):
+            raise ValueError(
+                f"PositiveDefinite: the start must be symmetric positive definite, but is {value}."
+            )
+        self.root = np.linalg.cholesky(
+            value - self.eye * np.where(least > self.floor, self.floor, 0)
+        )
+        self.kept = np.broadcast_to(np.tri(len(self.eye), dtype=bool), self.shape)
+        self.logarithmic = self.trace is None and not self.floor
+        diagonal = np.broadcast_to(self.eye, self.shape)[self.kept]
+        self.start, self.scale = diagonal * (not self.logarithmic), np.ones(len(diagonal))
+        far = np.where(diagonal * self.logarithmic, _FAR / 2, 1e13)
+        self.reach = closed(len(far)) if self.trace else np.stack([far, far])
+
+    def _triangle(self, u: Vector) -> tuple[Values, Values]:
+        """T, and the scale of its columns."""
+        T = np.zeros(self.shape)
+        T[self.kept] = u
+        if not self.logarithmic:
+            return T, np.ones(())
+        columns = np.exp(np.diagonal(T, axis1=-2, axis2=-1))[..., None, :]
+        return (np.tril(T, -1) + self.eye) * columns, columns
+
+    def value(self, u: Vector) -> Values:
+        factor = self.root @ self._triangle(u)[0]
+        square = factor @ factor.mT * (1 if self.spare is None else self.spare / np.sum(factor**2))
+        return (square + square.mT) / 2 + self.floor * self.eye
+
+    def pull(self, u: Vector, gradient: Values) -> Vector:
+        T, columns = self._triangle(u)
+        factor = self.root @ T
+        slope = (gradient + gradient.mT) @ factor
+        if self.spare is not None:
+            size = np.sum(factor**2)
+            slope = (slope - factor * np.sum(slope * factor) / size) * self.spare / size
+        slope = self.root.mT @ slope
+        if self.logarithmic:
+            slope = np.tril(slope * columns, -1) + self.eye * np.sum(slope * T, -2, keepdims=True)
+        return slope[self.kept]
+
+    def project(self, v: Vector, at: Vector) -> Vector:
+        return v
+
+    def tangent(self, u: Vector, at: Vector) -> Tangent:
+        return lambda moves: moves
+
+    def draw(self, rng: np.random.Generator, near: Vector | None) -> Vector:
+        return (self.start if near is None else near) + rng.normal(size=len(self.start)) / 2
+
+    def contains(self, value: Values) -> bool:
+        trace = np.sum(value * self.eye)
+        spent = self.trace is None or abs(trace - self.trace) <= 1e-12 * trace
+        least = np.linalg.eigvalsh(value).min()
+        return bool(spent and least > max(self.floor - 1e-14 * trace, 0))
