@@ -64,7 +64,7 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout:
     if not live:
         return Layout(None, len(rows), 0)
     width = max(statistics.multimode(filled(rows[i].cells) for i in data or live))
-    best, index, header = (0, 0), None, None
+    best, index, header, under_way = (0, 0), None, None, False
     for i, row in enumerate(rows[: data[-1] if data else None]):
         cells = row.cells
         if is_comment(cells):
@@ -72,12 +72,13 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout:
             cells = [cells[0].lstrip("# "), *cells[1:]]
             if data[:1] != [i + 1] or filled(cells) != width or header is not None:
                 continue
-        elif not is_words(cells) and not (i + 1 in data and _heads(cells, rows[i + 1].cells)):
-            continue
-        elif index is not None and not is_words(cells):
+        elif not (is_words(cells) or (header is None and _heads(cells, rows[i + 1 : i + 2]))):
+            under_way = under_way or (header is not None and is_value(cells[0]))
             continue
         count = len(set(cells) - {""})
         score = (sum(bool(matches(name, cells)) for name in wanted), count)
+        if under_way and score[0] <= best[0]:
+            continue
         if score > best and (score[0] or count >= min(width, 2)):
             best, index, header = score, i, Row(row.line, cells)
     if index is None:
@@ -88,11 +89,10 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout:
     return Layout(header, start, best[0])
 
 
-def _heads(cells: list[str], below: list[str]) -> bool:
+def _heads(cells: list[str], below: list[Row]) -> bool:
     """Whether a row with numbers among its names, such as "time, 0.23, 0.61", is a header."""
-    pairs = zip(cells, below, strict=False)
-    named = lambda cell: cell[:1].isalpha() and cell.lower() not in MISSING
-    return filled(cells) >= filled(below) and any(named(a) and is_value(b) for a, b in pairs)
+    named = cells[0][:1].isalpha() and cells[0].lower() not in MISSING and not is_value(cells[0])
+    return named and any(is_value(r.cells[0]) and filled(r.cells) <= filled(cells) for r in below)
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -14,6 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from . import limits
+from .layout import is_value
 from .reading import open_table
 from .table import Options
 from .text import decode, suggest
@@ -142,6 +143,9 @@ def _market(text: str, path: Path, coordinates: str | None) -> Any:
 
 def _plain(path: Path, sheet: str | None) -> np.ndarray:
     table = open_table(path, Options(sheet=sheet))
+    numeric = [is_value(name) for i, name in enumerate(table.names) if name != str(i + 1)]
+    if any(numeric):
+        raise ValueError(f"{path}: its first row must be all names or all numbers: {table.names}.")
     columns = [i for i in range(len(table.names)) if len(table.present(i))]
     if not columns:
         raise ValueError(f"{path} holds no numbers.")

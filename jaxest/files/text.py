@@ -58,7 +58,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def matches(name: str, known: list[str]) -> list[int]:
-    """Where `name` is in `known`: exactly, else in any letter case, else less a unit in brackets."""
+    """Where `name` is in `known`: exactly, else in any letter case, else less its (unit)."""
     bare = lambda text: re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", fold(text))
     for wanted, form in ((name, str), (fold(name), fold), (fold(name), bare)):
         if found := [i for i, option in enumerate(known) if form(option) == wanted]:

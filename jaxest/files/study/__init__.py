@@ -1,0 +1,1 @@
+"""Study files: a problem written as TOML, for those who do not program."""

@@ -1,0 +1,129 @@
+"""A study's known inputs: drives that act throughout, and doses at instants."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.signals import Signal
+from ...model.system import Jumps
+from ..matrices import read_series
+from . import arrays
+from .records import READING_KEYS, Record, reading_options
+from .section import Section
+
+Horizon = tuple[float, float]
+
+
+class Drive(NamedTuple):
+    """The term `into * u(t)` of dx/dt, where u has `values` at `ts`."""
+
+    into: np.ndarray
+    ts: np.ndarray
+    values: np.ndarray
+    hold: bool
+
+    def at(self, ts: np.ndarray, side: Any) -> np.ndarray:
+        """(len(ts), n), just before or just after each time."""
+        after = np.searchsorted(self.ts, ts, side)
+        left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.ts) - 1)
+        width = self.ts[right] - self.ts[left]
+        share = 0 if self.hold else (ts - self.ts[left]) / np.where(width > 0, width, np.inf)
+        return np.outer((1 - share) * self.values[left] + share * self.values[right], self.into)
+
+
+DRIVE_KEYS = ("column", "values", "file", "ts", "step", "hold", "scale", *READING_KEYS)
+
+
+def read_drive(
+    section: Section, into: np.ndarray, record: Record | None, horizon: Horizon
+) -> Drive | None:
+    """One drive; None if it comes from data and there are none, as when planning."""
+    source, hold = section.one_of("column", "values", "file"), section.flag("hold")
+    if source == "column":
+        if section.one_of("ts", "step", needed=False):
+            raise section.fault("a column brings its own times: leave out ts and step.")
+        if record is None:
+            return None
+        ts, values, _ = record.readings([section.text("column")])
+        values = values[:, 0]
+    else:
+        with section.blame():
+            in_file = source == "file"
+            values = read_series(section.file(), reading_options(section)) if in_file else None
+        values = arrays.times(section, "values") if values is None else values
+        if section.one_of("ts", "step") == "ts":
+            ts = arrays.times(section, "ts")
+        else:
+            ts = horizon[0] + section.number("step") * np.arange(len(values))
+        if len(ts) != len(values) or not (np.diff(ts) >= 0).all():
+            raise section.fault(f"its {len(values)} values need as many times, in rising order.")
+    slack = 4 * np.spacing(np.abs(horizon).max())
+    if not len(ts) or ts[0] > horizon[0] + slack or (ts[-1] < horizon[1] - slack and not hold):
+        covered = f"[{ts[0]:.10g}, {ts[-1]:.10g}]" if len(ts) else "nothing"
+        raise section.fault(
+            f"must be known from t0 = {horizon[0]:.10g} to t1 = {horizon[1]:.10g}, but covers "
+            f"{covered}. Shorten the horizon, or set hold = true to keep the last value."
+        )
+    return Drive(into * section.number("scale", 1.0), ts, values, hold)
+
+
+def sum_drives(constant: Any, drives: Sequence[Drive], record: Record | None) -> Any:
+    """The system's `known`: the constant and all drives as one signal."""
+    if not drives:
+        return constant
+    knots = np.unique(np.concatenate([drive.ts for drive in drives]))
+    total = lambda side: (
+        sum(d.at(knots, side) for d in drives) + (0 if constant is None else constant)
+    )
+    after, hold = total("right"), all(drive.hold for drive in drives)
+    if not hold and not np.array_equal(before := total("left"), after):
+        # A signal that is linear between samples jumps where a time is repeated.
+        kept = np.column_stack([(before != after).any(axis=1), np.ones(len(knots), bool)]).ravel()
+        after = np.stack([before, after], axis=1).reshape(2 * len(knots), -1)[kept]
+        knots = np.repeat(knots, 2)[kept]
+    if record is not None:
+        knots, after = record.padded(knots), record.padded(after)
+    return Signal(knots, after, hold=hold)
+
+
+def read_doses(system: Section, states: Sequence[str], record: Record | None) -> Jumps | None:
+    """All [[system.doses]] as one set of jumps."""
+    times, sizes = [np.zeros(0)], [np.zeros((0, len(states)))]
+    for section in system.listed("doses"):
+        section.only("into", "ts", "amount", "column")
+        into = arrays.vector(section, "into", states)
+        if section.one_of("amount", "column") == "amount":
+            ts, amounts = arrays.times(section, "ts"), arrays.times(section, "amount")
+            if len(amounts) not in (1, len(ts)):
+                raise section.fault(f"needs one amount, or one for each of {len(ts)} times.")
+        elif record is None:
+            continue
+        else:
+            ts, amounts = _from_column(section, record)
+        times.append(ts)
+        sizes.append(np.outer(np.broadcast_to(amounts, ts.shape), into))
+    ts, size = np.concatenate(times), np.concatenate(sizes)
+    if not len(ts):
+        return None
+    return Jumps(ts, size) if record is None else Jumps(record.padded(ts), record.padded(size, 0.0))
+
+
+def _from_column(section: Section, record: Record) -> tuple[np.ndarray, np.ndarray]:
+    name = section.text("column")
+    ts, amounts, _ = record.readings([name])
+    distinct = np.unique(amounts)
+    if "ts" in section:
+        if len(distinct) != 1:
+            raise section.fault(
+                f"with ts, column {name!r} must hold one amount for a subject, but holds "
+                f"{len(distinct)}. Leave ts out if each row with an amount is a dose."
+            )
+        return arrays.times(section, "ts"), distinct
+    if len(distinct) == 1 and distinct[0] and len(ts) == len(record.ts) > 1:
+        raise section.fault(
+            f"column {name!r} repeats {distinct[0]:g} on every row, which may be one dose or "
+            f"{len(ts)}. Say when it is given, as in ts = [0]."
+        )
+    given = amounts[:, 0] != 0
+    return ts[given], amounts[given, 0]

@@ -1,0 +1,186 @@
+"""One table of a study file, read key by key, with errors that say where the fault is."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..matrices import STORAGE, read_matrix
+from ..text import suggest
+from .arithmetic import evaluate
+
+NEEDED: Any = object()
+
+
+class StudyError(ValueError):
+    """A fault whose message already says where it is."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """`where` is the dotted name of `values` in the file `path`."""
+
+    values: dict[str, Any]
+    path: Path
+    where: str = ""
+    parameters: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def fault(self, message: str, key: str = "") -> StudyError:
+        """The error for this table, or for one of its keys."""
+        place = self._below(key)
+        return StudyError(f"{self.path}{': ' if place else ''}{place}: {message}")
+
+    @contextlib.contextmanager
+    def blame(self, key: str = "") -> Iterator[None]:
+        """Put the place in the file before the message of a ValueError."""
+        try:
+            yield
+        except StudyError:
+            raise
+        except ValueError as error:
+            raise self.fault(str(error), key) from None
+
+    def _below(self, key: str) -> str:
+        return ".".join(filter(None, (self.where, key)))
+
+    def only(self, *keys: str) -> "Section":
+        """This table, once it is known to have no other keys."""
+        for key in self.values:
+            if key not in keys:
+                raise self.fault(f"there is no key {key!r} here. {suggest(key, keys)}")
+        return self
+
+    def one_of(self, *keys: str, needed: bool = True) -> str | None:
+        """Which of several alternative keys is given."""
+        given = [key for key in keys if key in self]
+        if len(given) > 1:
+            raise self.fault(f"give {given[0]} or {given[1]}, not both.")
+        if needed and not given:
+            raise self.fault(f"needs {' or '.join(keys)}.")
+        return given[0] if given else None
+
+    def get(self, key: str, kind: Any, words: str, default: Any = NEEDED) -> Any:
+        """A value of the given type, which `words` describes."""
+        if key not in self:
+            if default is NEEDED:
+                raise self.fault(f"needs the key {key!r} ({words}).")
+            return default
+        value = self.values[key]
+        if not isinstance(value, kind) or isinstance(value, bool) != (kind is bool):
+            raise self.fault(f"must be {words}, but is {value!r:.60}.", key)
+        return value
+
+    def text(self, key: str, default: Any = NEEDED) -> Any:
+        """A string."""
+        return self.get(key, str, "text in quotes", default)
+
+    def flag(self, key: str, default: Any = False) -> Any:
+        """True or false."""
+        return self.get(key, bool, "true or false, without quotes", default)
+
+    def choice(self, key: str, options: Sequence[str], default: Any = NEEDED) -> Any:
+        """One of a few words, in any letter case."""
+        word = self.get(key, str, f"one of {', '.join(map(repr, options))}", default)
+        spellings = {option.lower(): option for option in options}
+        if word is not None and word.lower() not in spellings:
+            raise self.fault(f"{word!r} is not a choice. {suggest(word, options)}", key)
+        return word and spellings[word.lower()]
+
+    def names(self, key: str, default: Any = NEEDED) -> Any:
+        """A list of distinct strings; one string is a list of one."""
+        names = self.get(key, str | list, "a name or a list of names", default)
+        if key not in self:
+            return names
+        names = [names] if isinstance(names, str) else names
+        if not (names and all(isinstance(n, str) for n in names) and len({*names}) == len(names)):
+            raise self.fault(f"must be distinct names in quotes, but is {names!r:.60}.", key)
+        return names
+
+    def number(self, key: str, default: Any = NEEDED) -> Any:
+        """A number, or arithmetic that gives one."""
+        value = self.get(key, int | float | str, "a number", default)
+        return self._numbers(value, key) if key in self else value
+
+    def count(self, key: str, most: int, default: Any = NEEDED, *, least: int = 1) -> Any:
+        """A whole number in a range."""
+        value = self.number(key, default)
+        if key in self and not (least <= value <= most and value.is_integer()):
+            raise self.fault(f"must be a whole number from {least} to {most:,}, not {value}.", key)
+        return value if value is None else int(value)
+
+    def _numbers(self, value: Any, key: str) -> Any:
+        if isinstance(value, list):
+            return [self._numbers(entry, key) for entry in value]
+        with self.blame(key):
+            if type(value) is not float:
+                if type(value) not in (int, str):
+                    raise ValueError(f"must hold numbers, but holds {value!r:.60}.")
+                value = evaluate(str(value), self.parameters)
+            if math.isnan(value):
+                raise ValueError("must hold numbers, but holds nan.")
+        return value
+
+    def stored(self, key: str) -> Any:
+        """The matrix, dense or sparse, if `key` is {file = ...}; else None."""
+        value = self.values.get(key)
+        if not (isinstance(value, dict) and "file" in value):
+            return None
+        source = self.section(key).only("file", "name", "coordinates")
+        storage = source.choice("coordinates", STORAGE, None)
+        with self.blame(key):
+            return read_matrix(source.file(), source.text("name", None), coordinates=storage)
+
+    def file(self) -> Path:
+        """The path under the key `file`, which is relative to the study file."""
+        path = self.path.parent / self.text("file").replace("\\", "/")
+        if not path.is_file():
+            raise self.fault(f"there is no file {str(path)!r}.", "file")
+        return path
+
+    def array(self, key: str, default: Any = NEEDED) -> Any:
+        """A number, nested lists of numbers, or a matrix from a file."""
+        if (matrix := self.stored(key)) is not None:
+            with self.blame(key):
+                limits.at_most("entries", math.prod(matrix.shape), limits.CELLS)
+            return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        value = self.get(key, int | float | str | list, "numbers or {file = ...}", default)
+        if key not in self:
+            return value
+        numbers = self._numbers(value, key)
+        try:
+            return np.array(numbers, float)
+        except ValueError:
+            raise self.fault("its rows must all have the same length.", key) from None
+
+    def section(self, key: str, default: Any = NEEDED) -> "Section":
+        """The table under `key`."""
+        values = self.get(key, dict, f"a table, [{self._below(key)}]", default)
+        return dataclasses.replace(self, values=values, where=self._below(key))
+
+    def named(self, key: str) -> dict[str, "Section"]:
+        """The tables [key.NAME], by name."""
+        parent = self.section(key, {})
+        for name, value in parent.values.items():
+            if not isinstance(value, dict):
+                raise parent.fault(f"give each a name, as in [{parent.where}.NAME].", name)
+        return {name: parent.section(name) for name in parent.values}
+
+    def listed(self, key: str) -> list["Section"]:
+        """The tables [[key]], in order."""
+        words = f"tables, [[{self._below(key)}]]"
+        tables = self.get(key, list | dict, words, [])
+        tables = [tables] if isinstance(tables, dict) else tables
+        if not all(isinstance(table, dict) for table in tables):
+            raise self.fault(f"must be {words}.", key)
+        return [
+            dataclasses.replace(self, values=table, where=f"{self._below(key)} no. {i}")
+            for i, table in enumerate(tables, 1)
+        ]

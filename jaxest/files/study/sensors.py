@@ -1,0 +1,133 @@
+"""The tables [sensors.NAME] of a study file, and their readings from a record."""
+
+from typing import Any
+
+import numpy as np
+
+from ...model.hard_sets import Bounded
+from ...model.noise import Correlated, White
+from ...model.sensors import Averages, Interval, Noise, Points, Sensor
+from ...model.signals import Signal
+from . import arrays
+from .known import Horizon
+from .records import Readings, Record
+from .section import Section
+
+_KINDS = {
+    "points": ("ts",),
+    "averages": ("ts", "duration", "stamped"),
+    "interval": ("start", "end", "hold"),
+}
+_NOISES = {
+    "white": ("sd", "R"),
+    "correlated": ("sd", "D", "eps", "budget"),
+    "bounded": ("error", "lower", "upper"),
+}
+
+
+def check_keys(section: Section) -> tuple[str, str]:
+    """The kinds of a sensor and of its noise, once its keys are known to suit them."""
+    common = ("kind", "column", "H", "noise", "effort")
+    section.only(*common, *(key for keys in (*_KINDS.values(), *_NOISES.values()) for key in keys))
+    kind = section.choice("kind", list(_KINDS), "points")
+    noise = section.choice("noise", list(_NOISES))
+    for key in section.values:
+        if key not in (*common, *_KINDS[kind], *_NOISES[noise]):
+            raise section.fault(f"does not go with kind = {kind!r} and noise = {noise!r}.", key)
+    return kind, noise
+
+
+def read_sensor(
+    section: Section, name: str, H: np.ndarray, record: Record | None, horizon: Horizon
+) -> tuple[Sensor, Any]:
+    """A sensor and its data; without a record, the sensor as planned and None."""
+    kind, noise = check_keys(section)
+    m, readings = len(H), None
+    if record is not None:
+        columns = section.names("column", [name])
+        if len(columns) != m:
+            raise section.fault(
+                f"H has {m} rows, so `column` must name {m} columns, not {columns}."
+            )
+        readings = record.readings(columns)
+    H = H[0] if m == 1 else H
+    with section.blame():
+        if kind == "interval":
+            return _interval(section, noise, H, readings, record, horizon)
+        if readings is None and "ts" not in section:
+            raise section.fault("needs the times of its readings, `ts`, or else a data file.")
+        ts = arrays.times(section, "ts") if readings is None else readings.ts
+        # Padding with missing readings would add to the windows that are open at once.
+        grow = record.padded if record and kind == "points" else lambda array, fill=None: array
+
+        def sized(key: str) -> np.ndarray:
+            """A value for all readings, or from {column = ...} one for each: (N, m)."""
+            source = section.values.get(key)
+            if not (isinstance(source, dict) and "file" not in source):
+                return section.array(key)
+            names = section.section(key).only("column").names("column")
+            if record is None or readings is None:
+                raise section.fault("comes from a column, so it needs a data file.", key)
+            return grow(np.column_stack([record.beside(one, readings.rows) for one in names]))
+
+        counts = np.full(m, len(ts)) if readings is None else (~np.isnan(readings.values)).sum(0)
+        errors = _noise(section, noise, sized, m, float(counts.sum()))
+        effort = sized("effort") if "effort" in section else None
+        effort = effort[:, 0] if effort is not None and effort.ndim == 2 else effort
+        values = None if readings is None else grow(readings.values, np.nan)
+        if kind == "points":
+            return Points(grow(ts), H, errors, effort), values
+        duration = sized("duration").squeeze()
+        share = {"start": 0.0, "middle": 0.5, "end": 1.0}
+        before = share[section.choice("stamped", list(share))]
+        starts, ends = ts - before * duration, ts + (1 - before) * duration
+        return Averages(starts, ends, H, errors, effort), values
+
+
+def _interval(
+    section: Section,
+    noise: str,
+    H: np.ndarray,
+    readings: Readings | None,
+    record: Record | None,
+    horizon: Horizon,
+) -> tuple[Interval, Signal | None]:
+    signal = None
+    if readings is not None and record is not None:
+        if len(readings.ts) < 2:
+            raise section.fault(f"needs two readings or more, but has {len(readings.ts)}.")
+        # An empty cell between readings is a gap, in which nothing is read.
+        ts, values = record.with_gaps(readings)
+        horizon = max(horizon[0], ts[0]), min(horizon[1], ts[-1])
+        signal = Signal(record.padded(ts), record.padded(values), hold=section.flag("hold"))
+    start, end = section.number("start", horizon[0]), section.number("end", horizon[1])
+    if noise == "white" and "sd" in section:
+        raise section.fault("continuous noise has an intensity, R: sd^2 times the sampling step.")
+    m = len(np.atleast_2d(H))
+    errors = _noise(section, noise, section.array, m, m * (end - start))
+    return Interval(start, end, H, errors, section.number("effort", None)), signal
+
+
+def _noise(section: Section, kind: str, sized: Any, m: int, amount: float) -> Noise:
+    """`amount` is the number of readings, or their duration, over all channels."""
+    if kind == "bounded":
+        if section.one_of("error", "lower") == "lower":
+            return Bounded(sized("lower"), sized("upper"))
+        section.one_of("error", "upper")
+        return Bounded(-sized("error"), sized("error"))
+    if section.one_of("sd", "R" if kind == "white" else "D") != "sd":
+        if kind == "white":
+            return White(section.array("R"))
+        budget = section.text("budget", None)
+        return Correlated(section.array("D"), section.number("eps"), budget=budget)
+    if "eps" in section or "budget" in section:
+        raise section.fault("sd sets eps to the number of readings. With eps or budget, give D.")
+    sd = sized("sd")
+    if not (sd >= 0 if kind == "white" else sd > 0).all():
+        raise section.fault(f"must be positive, but holds {sd.min():g}.", "sd")
+    weight = sd**2 if kind == "white" else sd**-2
+    if isinstance(section.values["sd"], dict) and sd.ndim == 2:
+        weight = weight[:, None, :] * np.eye(m)
+    elif sd.ndim > 1:
+        raise section.fault("must be one number, or one for each channel.", "sd")
+    return White(weight) if kind == "white" else Correlated(weight, amount or 1.0)

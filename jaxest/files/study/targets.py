@@ -1,0 +1,69 @@
+"""The tables [targets.NAME] of a study file."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...model.targets import Functional, InputAt, InputMean, StateAt, StateIntegral, Target
+from .. import limits
+from . import arrays
+from .known import Horizon
+from .section import Section
+
+_KINDS = {
+    "initial": ("of",),
+    "value": ("state", "input", "t"),
+    "mean": ("state", "input", "start", "end", "every"),
+    "integral": ("state", "input", "start", "end", "every"),
+}
+
+
+def read_target(section: Section, name: str, model: Any, horizon: Horizon) -> dict[str, Target]:
+    """The targets of one table by name: one, or one for each of its times or windows."""
+    section.only("kind", *dict.fromkeys(key for keys in _KINDS.values() for key in keys))
+    kind = section.choice("kind", list(_KINDS))
+    section.only("kind", *_KINDS[kind])
+    if kind == "initial":
+        return {name: Functional(a=arrays.vector(section, "of", model.names.initial))}
+    on_state = section.one_of("state", "input") == "state"
+    if not (on_state or model.names.inputs):
+        raise section.fault("the system has no unknown input: it gives no B.", "input")
+    weight = one_row(section, "state", model) if on_state else None
+    weight = arrays.vector(section, "input", model.names.inputs) if weight is None else weight
+    with section.blame():
+        if kind == "value":
+            ts = arrays.times(section, "t", np.array(horizon[1:]))
+            limits.at_most("targets", len(ts), limits.TARGETS)
+            label = lambda t: f"{name} at {t:.12g}" if len(ts) > 1 else name
+            return {label(t): (StateAt if on_state else InputAt)(weight, t) for t in ts}
+        targets = {}
+        for start, end in _windows(section, horizon):
+            label = f"{name} [{start:.12g}, {end:.12g}]" if "every" in section else name
+            if on_state:
+                scale = 1 / (end - start) if kind == "mean" else 1.0
+                targets[label] = StateIntegral(scale * weight, start, end)
+            else:
+                scale = 1.0 if kind == "mean" else end - start
+                targets[label] = InputMean(scale * weight, start, end)
+        return targets
+
+
+def one_row(section: Section, key: str, model: Any) -> np.ndarray:
+    """The single combination of states that `key` names."""
+    rows = model.rows(section, key)
+    if rows.shape != (1, len(model.A)):
+        raise section.fault(f"must be one row of {len(model.A)}, not shape {rows.shape}.", key)
+    return rows[0]
+
+
+def _windows(section: Section, horizon: Horizon) -> list[Horizon]:
+    start, end = section.number("start", horizon[0]), section.number("end", horizon[1])
+    if not -math.inf < start < end < math.inf:
+        raise section.fault(f"end = {end:g} must come after start = {start:g}.")
+    every = section.number("every", end - start)
+    if not 0 < every <= (end - start) * (1 + 1e-9):
+        raise section.fault(f"must be above 0 and at most {end - start:g}.", "every")
+    count = int(min((end - start) / every + 1e-9, 1e18))
+    limits.at_most("targets", count, limits.TARGETS, "Make `every` longer.")
+    return [(start + i * every, min(start + (i + 1) * every, end)) for i in range(count)]
