@@ -49,7 +49,7 @@ class Certificate(eqx.Module):
         """A lower bound on (the best cost) / (this cost), for costs that are variances."""
         if self.cost < 0:
             raise ValueError(
-                f"Efficiency needs a cost like a variance, but it is {self.cost:g}. Use lower_bound."
+                f"Efficiency needs a cost like a variance, not {self.cost:g}. Use lower_bound."
             )
         return max(self.lower_bound, 0.0) / self.cost if self.cost else 1.0
 

@@ -71,7 +71,7 @@ def locate(design: PyTree, where: Callable[[Any], Any]) -> tuple[int, ...]:
     if not picked or not all(isinstance(slot, _Slot) for slot in picked):
         raise ValueError(
             "Free: where picks no array of the design. If the part is None, give it a starting "
-            "value, such as effort=np.ones(N). A function's parameters must be in an Equinox module."
+            "value, such as effort=np.ones(N). Keep a function's parameters in an eqx.Module."
         )
     return tuple(slot.index for slot in picked)
 

@@ -1,0 +1,208 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jaxest as je
+
+
+def whole(domain):
+    return je.Free(lambda x: x, domain)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def box_lucas(ts):
+    """The D-criterion for the rates (0.7, 0.2), from the closed form of the reading."""
+    b = lambda k: k[0] / (k[0] - k[1]) * (jnp.exp(-k[1] * ts) - jnp.exp(-k[0] * ts))
+    rows = jax.jacfwd(b)(jnp.array([0.7, 0.2]))
+    return -jnp.linalg.slogdet(rows.T @ rows)[1]
+
+
+def test_a_curved_valley():
+    found = je.optimise(rosenbrock, -np.ones(6), whole(je.Within(-2, 2)))
+    np.testing.assert_allclose(found.best, 1, atol=1e-6)
+    assert found.result == je.RESULTS.successful
+    assert found.history[0] == rosenbrock(-np.ones(6)) and found.history[-1] == found.cost
+    assert np.all(np.diff(found.history) <= 0)
+
+
+@pytest.mark.parametrize("start", [[3.0, 6.0], [5.0, 5.0], [9.0, 0.5], [-4.0, 40.0]])
+def test_times_that_collide_cross_or_start_outside(start):
+    for domain in je.Spaced(0, 20), je.Within(0, 20):
+        found = je.optimise(box_lucas, np.array(start), whole(domain))
+        np.testing.assert_allclose(np.sort(found.best), [1.2295, 6.8577], atol=1e-3)
+
+
+def test_six_samples_with_a_gap_and_a_forbidden_zone():
+    domain = je.Spaced(0, 20, 0.1, forbidden=[(6, 9)])
+    found = je.optimise(box_lucas, np.linspace(1, 20, 6), whole(domain))
+    ts = np.asarray(found.best)
+    assert np.diff(ts).min() >= 0.1 and not np.any((ts > 6) & (ts < 9)) and {6, 9} <= set(ts)
+    # Three early samples touch, and the late ones queue on the two sides of the zone.
+    cost = jax.jit(lambda t, late: box_lucas(jnp.concatenate([t + jnp.arange(3) / 10, late])))
+    queues = np.array([[5.8, 5.9, 6], [5.9, 6, 9], [6, 9, 9.1], [9, 9.1, 9.2]])
+    best = min(scipy.optimize.minimize_scalar(cost, bounds=(0, 3), args=(q,)).fun for q in queues)
+    assert found.cost == pytest.approx(best, abs=1e-9)
+
+
+def test_one_compilation_and_the_same_key_gives_the_same_design():
+    class Bumpy(eqx.Module):
+        phase: jax.Array
+
+        def __call__(self, design):
+            traces.append(1)
+            return jnp.sum(jnp.sin(5 * design["x"] + self.phase) + design["x"] ** 2 * design["w"])
+
+    traces, free = [], je.Free(lambda d: d["x"], je.Within(-3, 3))
+    start = {"x": np.full(3, 2.0), "w": np.array(0.1), "note": "kept"}
+    first, again, other = (
+        je.optimise(Bumpy(jnp.ones(3)), start, free, key=jax.random.key(k)) for k in (1, 1, 2)
+    )
+    je.optimise(Bumpy(jnp.zeros(3)), {**start, "w": np.array(0.2)}, free)
+    assert len(traces) == 1 and first.best["note"] == "kept"
+    np.testing.assert_array_equal(first.history, again.history)
+    np.testing.assert_array_equal(first.best["x"], again.best["x"])
+    assert not np.array_equal(first.history, other.history)
+    alone = je.optimise(Bumpy(jnp.ones(3)), start, free, starts=1)
+    assert first.cost < alone.cost - 0.1
+
+
+@pytest.mark.parametrize("size", [5, 300])
+def test_budget_with_costs_against_the_closed_form(size):
+    rng = np.random.default_rng(0)
+    a, costs = rng.uniform(0.5, 2, (2, size))
+    domain = je.Budget(3, costs=costs)
+    found = je.optimise(lambda w: jnp.sum(a / w), np.ones(size), whole(domain), starts=1)
+    expected = 3 * np.sqrt(a / costs) / np.sum(np.sqrt(a * costs))
+    np.testing.assert_allclose(found.best, expected, rtol=1e-4)
+
+
+def test_boundaries_are_reached_exactly_by_several_free_parts():
+    def objective(d):
+        return d["w"] @ jnp.array([3.0, 1, 2]) + d["a"] - d["window"][1] + d["window"][0]
+
+    found = je.optimise(
+        objective,
+        {"w": np.array([0.2, 0.4, 0.4]), "a": 1, "window": (1.0, 2.0)},
+        je.Free(lambda d: d["w"], je.Budget(1, fixed=[0])),
+        je.Free(lambda d: d["a"], je.Positive(1e-3), name="alpha"),
+        je.Free(lambda d: d["window"], je.Spaced(0.3, 2.7)),
+    )
+    assert found.best["w"].tolist() == [0.2, 0.8, 0.0]
+    assert found.best["a"] == 1e-3 and found.best["window"] == (0.3, 2.7)
+    assert str(found).splitlines()[:2] == [
+        "no.    w  alpha  window.0, window.1",
+        "  1  0.2  0.001                 0.3",
+    ]
+    assert found.table()["w"].tolist() == [0.2, 0.8, 0.0]
+
+
+def test_positions_slide_round_a_disc_and_each_other():
+    domain = je.Within(-2, 2, distance=1.0, forbidden=[je.Disc([0, 0], 1.0)])
+    pull = lambda x: jnp.sum((x - jnp.array([0.2, 0])) ** 2)
+    found = je.optimise(pull, np.array([[-1.5, 1.0], [-1.5, -1.2]]), whole(domain), starts=1)
+    np.testing.assert_allclose(found.best, [[0.75**0.5, 0.5], [0.75**0.5, -0.5]], atol=1e-5)
+    assert np.linalg.norm(found.best, axis=1).min() >= 1
+    assert np.linalg.norm(found.best[0] - found.best[1]) >= 1
+
+
+def test_definite_matrices():
+    S = np.array([[2.0, 0.9], [0.9, 1.0]])
+    likelihood = lambda P: jnp.linalg.slogdet(P)[1] + jnp.trace(jnp.linalg.solve(P, S))
+    found = je.optimise(likelihood, 50 * np.eye(2), whole(je.PositiveDefinite))
+    np.testing.assert_allclose(found.best, S, rtol=1e-5)
+    c = np.array([0.6, 0.8])
+    variance = lambda D: c @ jnp.linalg.solve(np.eye(2) + D, c)
+    found = je.optimise(variance, np.eye(2), whole(je.PositiveDefinite(trace=3)))
+    np.testing.assert_allclose(found.best, 3 * np.outer(c, c), atol=1e-4)
+    assert np.linalg.eigvalsh(found.best)[0] > 0
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "domain"),
+    [
+        (lambda d: 1 / (1 + d), 1.0, je.Positive()),
+        (lambda d: 5 + 1 / (1 + d), 1.0, je.Positive()),
+        (lambda alpha: 1 + jnp.sqrt(alpha), 0.1, je.Positive()),
+        (lambda d: jnp.where(d > 1e9, jnp.nan, 1 / d), 1.0, je.Positive()),
+        (lambda x: (x[0] - 3) ** 2 + 1 + 1 / x[1], np.ones(2), je.Positive()),
+        (lambda x: -x, 0.0, je.Within(0, np.inf)),
+        (lambda x: 1 + jnp.exp(-x), 0.0, je.Within(0, np.inf)),
+        (lambda x: jnp.log(x), 0.5, je.Within(0, 1)),
+        (lambda D: 1 + jnp.trace(jnp.linalg.inv(D)), np.eye(2), je.PositiveDefinite()),
+    ],
+)
+def test_a_cost_that_falls_for_ever_is_no_optimum(objective, start, domain):
+    assert je.optimise(objective, start, whole(domain), throw=False).result == je.RESULTS.no_minimum
+    with pytest.raises(eqx.EquinoxRuntimeError, match="no minimum"):
+        je.optimise(objective, start, whole(domain))
+
+
+def test_a_far_minimum_and_an_idle_entry_are_not_taken_for_that():
+    objective = lambda x: 1 + (jnp.log10(x[0]) - 9) ** 2
+    found = je.optimise(objective, np.ones(2), whole(je.Positive()))
+    assert found.best[0] == pytest.approx(1e9, rel=1e-4)
+
+
+def test_a_kink():
+    objective = lambda x: jnp.max(jnp.array([1.0, 2, 4]) / x)
+    found = je.optimise(objective, np.ones(3), whole(je.Budget(7)))
+    np.testing.assert_allclose(found.best, [1, 2, 4], rtol=1e-7)
+
+
+def test_an_estimator_that_throws_spoils_only_that_trial():
+    objective = lambda x: (eqx.error_if(x, x > 0.97, "too large") - 0.7) ** 2
+    assert je.optimise(objective, 0.1, whole(je.Within(0, 1))).best == pytest.approx(0.7)
+
+
+def test_other_ways_to_end():
+    with pytest.warns(UserWarning, match="max_steps"):
+        found = je.optimise(rosenbrock, -np.ones(6), whole(je.Within(-2, 2)), max_steps=2)
+    assert found.result == je.RESULTS.search_unfinished and "max_steps" in str(found)
+    with pytest.raises(eqx.EquinoxRuntimeError, match="not finite"):
+        je.optimise(lambda x: x + jnp.inf, 0.5, whole(je.Within(0, 1)))
+    with pytest.warns(UserWarning, match="objective fails"):
+        je.optimise(lambda x: jnp.where(x < 0.3, jnp.nan, x), 0.5, whole(je.Within(0, 1)))
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [optax.adam(0.05), optax.sgd(0.02), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+)
+def test_optax_optimisers(optimiser):
+    found = je.optimise(shares, np.ones(3), whole(je.Budget(3)), optimiser=optimiser, starts=2)
+    np.testing.assert_allclose(found.best, [1, 2, 0], atol=1e-3)
+    assert found.best[2] == 0
+
+
+def shares(w):
+    return 1 / w[0] + 4 / w[1] + w[2]
+
+
+def test_the_progress_bar_goes_to_standard_error(capsys):
+    je.optimise(rosenbrock, -np.ones(6), whole(je.Within(-2, 2)), progress=True)
+    shown = capsys.readouterr()
+    assert "search" in shown.err and not shown.out
+
+
+def test_mistakes_are_named():
+    start, domain = {"x": np.ones(2), "effort": None}, je.Within(0, 1)
+    x = je.Free(lambda d: d["x"], domain)
+    for arguments, message in [
+        ((), "what may change"),
+        ((x, x), "twice"),
+        ((je.Free(lambda d: d["effort"], domain),), "starting value"),
+        ((je.Free(lambda d: d["x"][0], domain),), "whole arrays"),
+        ((je.Free(lambda d: d["y"], domain),), "KeyError"),
+        ((x,), "one number"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            je.optimise(lambda d: d["x"], start, *arguments)
+    with pytest.raises(ValueError, match="inside jit"):
+        jax.jit(lambda x: je.optimise(jnp.sum, x, whole(domain)))(np.ones(2))
