@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .arrays import as_float, expect_shape
@@ -87,6 +88,24 @@ def as_missing(problem: Problem, missing: Any) -> Missing:
     sensors = {name: problem.sensors[name] for name in data}
     part = eqx.tree_at(lambda p: p.sensors, problem, sensors)
     return missing_in(part, as_data(part, data, Checks(), "missing"))
+
+
+def declared_missing(problem: Problem, data: Data, missing: Any, checks: Checks) -> Missing | None:
+    """The pattern that a user gave beside `data`, which must cover its NaN; None if there is none."""
+    if missing is None:
+        return None
+    pattern = as_missing(problem, missing)
+    for name, values in data.items():
+        message = f"data of sensor {name!r} must not be NaN where `missing` does not say so"
+        gaps = pattern.get(name)
+        if isinstance(values, Signal):
+            if isinstance(gaps, Signal) and gaps.values.shape == values.values.shape:
+                gaps = jnp.isnan(gaps.values)
+            values = values.values
+        if not callable(values):
+            gaps = np.zeros((), bool) if gaps is None or isinstance(gaps, Signal) else gaps
+            checks.refuse(message, lambda xp, y, gaps: xp.isnan(y) & ~gaps, values, gaps)
+    return pattern
 
 
 def _nan_only(values: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The one boundary value problem under the estimators, and its derivatives."""

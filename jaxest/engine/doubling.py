@@ -1,0 +1,162 @@
+"""The span of constant coefficients: a short Taylor step, composed with itself.
+
+Block exponentials overflow on stiff or sharply observed systems; spans stay bounded. With `ramp`
+the sources have twice the columns: first each held constant, then each multiplied by the time
+since the segment's start.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .small import Stack, batch_max, diagonal, eye, mm, solve, sym, tr
+from .span import Rates, Span, growth_rate, hamiltonian
+
+_MOST_DOUBLINGS = 48
+
+
+def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
+    """Sources as functions u(t) = exp(N t) of the columns: the rates at t = 0, and N."""
+    L, spread = rates.v.shape[1], (...,) + (None,) * (rates.A.ndim - 2)
+    if not ramp:
+        return rates, jnp.zeros((L, L))[spread]
+    return rates.driven_by(jnp.eye(L, 2 * L)[spread]), jnp.eye(2 * L, k=L)[spread]
+
+
+def _series(rates: Rates, ramp: bool, unit: Stack, fraction: Stack) -> Span:
+    """Spans of length `fraction * unit`, less the identity, where S = 0 and the rates are shared.
+
+    The equations are then linear, and one table of Taylor coefficients serves every length.
+    """
+    A, W, _, v, r, q = jax.tree.map(lambda x: x * unit, rates)
+    L = v.shape[1]
+    # The sources as polynomials in time: the constant coefficients, and those of t.
+    flat = jnp.eye(L, L * (1 + ramp))
+    sloped = jnp.eye(L, L * (1 + ramp), k=L) * unit
+    r0, r1, v0, v1 = mm(r, flat), mm(r, sloped), mm(v, flat), mm(v, sloped)
+    cross = mm(tr(flat), mm(q, sloped))
+    q0, q1, q2 = mm(tr(flat), mm(q, flat)), cross + tr(cross), mm(tr(sloped), mm(q, sloped))
+
+    def term(carry: Any, j: Array) -> tuple[Any, Span]:
+        (F, G, b), (F_old, G_old, b_old) = carry
+        db, de = mm(A, b) + mm(G, r0) + (j == 0) * v0, mm(tr(F), r0)
+        rb, dk = mm(tr(r0), b), (j == 0) * q0
+        if ramp:
+            db, de = db + mm(G_old, r1) + (j == 1) * v1, de + mm(tr(F_old), r1)
+            rb, dk = rb + mm(tr(r1), b_old), dk + (j == 1) * q1 + (j == 2) * q2
+        AG = mm(A, G)
+        new = Span(mm(A, F), AG + tr(AG) + (j == 0) * W, None, db, de, dk + rb + tr(rb), None)
+        new = jax.tree.map(lambda x: x / (j + 1), new)
+        return ((new.F, new.G, new.b), (F, G, b)), new
+
+    degree = 26 if A.dtype == jnp.float64 else 16
+    zero = (0 * A, 0 * A, 0 * v0)
+    _, table = lax.scan(term, ((eye(A), *zero[1:]), zero), jnp.arange(degree, dtype=A.dtype))
+    exponents = jnp.arange(1, degree + 1).reshape(-1, *[1] * fraction.ndim)
+    powers = jnp.ones((degree, *fraction.shape))
+    for bit in range(5):
+        powers = powers * jnp.where(exponents >> bit & 1, fraction ** (1 << bit), 1)
+    return jax.tree.map(lambda x: jnp.tensordot(x, powers, (0, 0), precision="highest"), table)
+
+
+def _taylor(rates: Rates, ramp: bool, h: Stack) -> Span:
+    """The span of a short step, less the identity, from the exponential of the Hamiltonian.
+
+    The sources join as states of their own, so that one exponential gives every part.
+    """
+    (A, W, S, v, r, q), N = _with_ramps(rates, ramp)
+    n, L = v.shape[:2]
+
+    def blocks(*four: Stack | float) -> Stack:
+        shapes = [(n, n), (n, L), (L, n), (L, L)]
+        a, b, c, d = (jnp.broadcast_to(x, s + h.shape) for x, s in zip(four, shapes, strict=True))
+        return jnp.concatenate([jnp.concatenate([a, b], 1), jnp.concatenate([c, d], 1)]) * h
+
+    M = hamiltonian(
+        blocks(A, v, 0.0, N),
+        blocks(W, 0.0, 0.0, 0.0),
+        blocks(0.0 if S is None else S, -r, -tr(r), -q),
+    )
+    m = n + L
+    horner = lambda E, j: (mm(M, eye(M) + E) / j, None)
+    E, _ = lax.scan(horner, jnp.zeros_like(M), jnp.arange(14, 0, -1, dtype=M.dtype))
+    E12, E21, E22 = E[:m, m:], E[m:, :m], E[m:, m:]
+    both, logdet = solve(eye(E22) + E22, jnp.concatenate([E22, E21], 1))
+    F, J = -tr(both[:, :m]), sym(both[:, m:])
+    G = sym(E12 + mm(E12, tr(F)))[:n, :n]
+    span = Span(F[:n, :n], G, None, F[:n, n:], -J[:n, n:], -J[n:, n:], None)
+    if S is None:
+        return span
+    return span._replace(J=J[:n, :n], logdet=logdet + h * jnp.sum(diagonal(A), axis=(0, 1)))
+
+
+def _double(span: Span, ones: Stack, h: Stack, ramp: bool) -> tuple[Span, Stack, Stack]:
+    """A span followed by itself. Its F is stored less the diagonal `ones`, a column of 0 and 1.
+
+    Leaving out the 1 keeps the digits of a slow mode beside a stiff one. Putting it back once the
+    entry has decayed keeps the digits of what is left of it.
+    """
+    decayed = ones * (diagonal(span.F) < -0.5)
+    ones, E = ones - decayed, span.F + eye(span.F) * decayed
+    _, G, J, b, e, k, logdet = span
+    F, n, later = E + eye(E) * ones, len(E), span
+    if ramp:
+        L = b.shape[1] // 2
+        spread = (...,) + (None,) * h.ndim
+        later = span.driven_by(eye(k) + h * jnp.eye(2 * L, k=L)[spread])
+    X, MG, p, z = E, G, b + mm(G, later.e), later.e
+    if J is not None:
+        GJ = mm(G, J)
+        both, extra = solve(eye(G) + GJ, jnp.concatenate([E - GJ * tr(ones), G, p], 1))
+        X, MG, p = both[:, :n], both[:, n : 2 * n], both[:, 2 * n :]
+        z, logdet = z - mm(J, p), 2 * logdet + extra  # pyright: ignore[reportOptionalOperand]
+        J = sym(mm(tr(F), mm(J, X + eye(X) * ones))) + J
+    doubled = Span(
+        mm(F, X) + E * tr(ones),
+        sym(mm(mm(F, MG), tr(F))) + G,
+        J,
+        mm(F, p) + later.b,
+        mm(tr(F), z) + e,
+        k + later.k + mm(tr(z), b) + mm(tr(p), later.e),
+        logdet,
+    )
+    return doubled, ones, 2 * h
+
+
+def _repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differentiable: bool) -> Any:
+    if not differentiable:
+        return lax.fori_loop(0, count, lambda _, x: step(x), x)
+    # Reverse mode needs a loop of fixed length.
+    maybe = jax.checkpoint(lambda x, i: (lax.cond(i < count, step, lambda x: x, x), None))
+    return lax.scan(maybe, x, jnp.arange(_MOST_DOUBLINGS))[0]
+
+
+def exact_span(rates: Rates, h: Stack, ramp: bool, differentiable: bool) -> Span:
+    """The spans of lengths `h`. The rates have the batch axes of `h`, or none.
+
+    They are NaN if a length exceeds the fastest time scale by more than 2^48.
+    """
+    shared = rates.S is None and rates.A.ndim == 2
+    if not shared and rates.A.ndim < 2 + h.ndim:
+        rates = jax.tree.map(lambda x: x[..., None], rates)
+    longest = lax.stop_gradient(jnp.max(h))
+    longest = jnp.where(longest > 0, longest, 1e-30)
+    rate = growth_rate(lax.stop_gradient(rates), 1 / (64 * longest))
+    reach = jnp.max(rate * lax.stop_gradient(h)) * (1 if shared else 8)
+    count = jnp.ceil(jnp.log2(jnp.maximum(reach, 1)))
+    possible = count <= _MOST_DOUBLINGS
+    count = batch_max(jnp.where(possible, count, 0).astype(jnp.int32))
+    shrink = jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
+    step = h * shrink
+    span = (
+        _series(rates, ramp, longest * shrink, h / longest)
+        if shared
+        else _taylor(rates, ramp, step)
+    )
+    ones = jnp.ones_like(span.F[:, :1])
+    span, ones, _ = _repeat(lambda x: _double(*x, ramp), count, (span, ones, step), differentiable)
+    return span._replace(F=span.F + eye(span.F) * ones)

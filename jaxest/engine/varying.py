@@ -1,0 +1,112 @@
+"""Spans of all segments by diffrax, where a coefficient varies within them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from .field import Field
+from .settings import Solver
+from .small import diagonal, eye, mm, sym, tr
+from .span import Rates, Span, grow_end, grow_start, growth_rate
+
+Times = Float[Array, " N"]
+Passed = list[Int[Array, " N"]]
+
+
+def _rates(field: Field, passed: Passed, t: Float[Array, ""]) -> Rates:
+    here = field.on_segment(passed)
+    return here.rates(t).driven_by(here.drive(t))
+
+
+def _all_rates(field: Field, passed: Passed, ts: Times) -> Rates:
+    return jax.vmap(lambda passed, t: _rates(field, passed, t), out_axes=-1)(passed, ts)
+
+
+def _natural_sizes(field: Field, passed: Passed, starts: Times, ends: Times) -> Span:
+    """About how large each entry of a span is, so that tolerances do not depend on units."""
+    # An uneven fraction, which no symmetry of a user's function will make a zero.
+    sampled = _all_rates(field, passed, starts + 0.4142 * (ends - starts))
+    rates = jax.tree.map(lambda x: jnp.max(jnp.abs(x), axis=-1), sampled)
+    A, W, S, v, r, q = rates
+    h = 1 / growth_rate(rates, 1 / jnp.mean(ends - starts))
+    F = lax.fori_loop(0, 3, lambda _, F: mm(F, F), eye(A) + h * A / 8)
+    spread = mm(F, jnp.sqrt(h * diagonal(W)))
+    G, e = spread * tr(spread), h * mm(tr(F), r)
+    b = h * mm(F, v) + mm(G, e)
+    sizes = Span(F, G, None, b, e, h * q + 2 * sym(mm(tr(e), b)), None)
+    if S is not None:
+        sharpness = mm(tr(F), jnp.sqrt(h * diagonal(S)))
+        sizes = sizes._replace(J=sharpness * tr(sharpness), logdet=jnp.ones(()))
+    return jax.tree.map(lambda x: jnp.where(x > 0, x, 1), sizes)
+
+
+def _integrate(
+    field: Field, passed: Passed, starts: Times, ends: Times, solver: Solver, differentiable: bool
+) -> tuple[Span, Bool[Array, ""]]:
+    import diffrax  # slow to import, and constant coefficients never need it
+
+    sizes = _natural_sizes(*lax.stop_gradient((field, passed, starts, ends)))
+    scale, unravel = ravel_pytree(sizes)
+    empty = jax.tree.map(jnp.zeros_like, sizes)._replace(F=eye(sizes.F))
+    rtol, atol = solver.tolerances
+
+    def slope(s: Any, y: Array, args: Any) -> Array:
+        field, passed, start, length, scale = args
+        rates = _rates(field, passed, start + s * length)
+        return ravel_pytree(grow_end(unravel(y * scale), rates))[0] * (length / scale)
+
+    # Each segment runs over [0, 1], which makes its ends ordinary parameters.
+    def one(passed: Passed, start: Array, end: Array) -> tuple[Span, Array]:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(slope),
+            solver.integrator or diffrax.Dopri8(),
+            0.0,
+            1.0,
+            1.0,
+            ravel_pytree(empty)[0] / scale,
+            (field, passed, start, end - start, scale),
+            stepsize_controller=diffrax.PIDController(rtol, atol, norm=lambda x: jnp.abs(x).max()),
+            adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+            max_steps=solver.max_steps,
+            throw=False,
+        )
+        return unravel(solution.ys[0] * scale), solution.result != diffrax.RESULTS.successful  # pyright: ignore
+
+    spans, failed = jax.vmap(one, out_axes=-1)(passed, starts, ends)
+    return spans, jnp.any(failed)
+
+
+@eqx.filter_custom_jvp
+def varying_spans(
+    field: Field, passed: Passed, starts: Times, ends: Times, *, solver: Solver
+) -> tuple[Span, Bool[Array, ""]]:
+    """The span of each segment, and whether the integration failed."""
+    return _integrate(field, passed, starts, ends, solver, differentiable=False)
+
+
+@varying_spans.def_jvp
+def _varying_spans_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
+    """Both ends have their derivative in closed form; only parameters go through diffrax."""
+    (field, passed, starts, ends), (d_field, _, d_starts, d_ends) = primals, tangents
+    windows = lambda f: [x.ts for x in f.timed() if not callable(x)]
+    # A window's ends matter only as ends of segments.
+    moved = len(jax.tree.leaves(d_field)) - len(jax.tree.leaves(windows(d_field)))
+    if moved:
+        through = lambda field: _integrate(field, passed, starts, ends, solver, True)
+        (span, failed), (d_span, _) = eqx.filter_jvp(through, (field,), (d_field,))
+        d_span = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else d, span, d_span)
+    else:
+        span, failed = varying_spans(field, passed, starts, ends, solver=solver)
+        d_span = jax.tree.map(jnp.zeros_like, span)
+    if d_ends is not None:
+        slope = grow_end(span, _all_rates(field, passed, ends))
+        d_span = jax.tree.map(lambda d, s: d + s * d_ends, d_span, slope)
+    if d_starts is not None:
+        slope = grow_start(span, _all_rates(field, passed, starts))
+        d_span = jax.tree.map(lambda d, s: d - s * d_starts, d_span, slope)
+    return (span, failed), (d_span, None)

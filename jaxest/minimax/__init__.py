@@ -1,0 +1,1 @@
+"""Guaranteed mean-square estimates, after Nakonechnyi and Podlipenko (2019)."""

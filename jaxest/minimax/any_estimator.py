@@ -1,0 +1,107 @@
+"""Lemma 1: the worst-case error of any linear estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..engine.assemble import assemble
+from ..engine.request import Request
+from ..engine.settings import Solver, as_solver
+from ..engine.value import evaluate
+from ..model.arrays import as_scalar
+from ..model.checks import Checks
+from ..model.data import as_data
+from ..model.prepare import checked_problem, checked_targets
+from ..model.priors import Ellipsoid
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from ..model.targets import Target
+from .guarantee import guarantee
+from .queries import root_of
+from .weights import IntervalWeights
+
+
+@eqx.filter_jit
+def _mean_square(
+    problem: Problem,
+    request: Request,
+    offset: Array | None,
+    invalid: Bool[Array, ""],
+    solver: Solver,
+) -> tuple[Float[Array, ""], RESULTS]:
+    assembly = assemble(problem, request, solver)
+    matrix, _, health = evaluate(assembly, solver, slice(1, 2))
+    prior, noise = matrix[1, 1], matrix[2, 2]
+    for name, sample in assembly.samples.items():
+        u, on = request.weights[name].T, sample.effort > 0  # pyright: ignore
+        each = jnp.sum(u[:, None] * sample.R * u[None], axis=(0, 1))
+        lost = jnp.where(jnp.any(u != 0, axis=0), jnp.inf, 0)  # weight on a sample that is off
+        noise += jnp.sum(jnp.where(on, each / jnp.where(on, sample.effort, 1), lost))
+    if offset is not None:
+        bias = matrix[0, 1] - offset
+        ellipsoid = isinstance(problem.prior, Ellipsoid)
+        prior = (root_of(prior) + jnp.abs(bias)) ** 2 if ellipsoid else prior + bias**2
+    result = assembly.result(invalid, health)
+    return spoil(prior + noise, result), result
+
+
+def _cost_of(
+    problem: Problem, target: Target, weights: Any, offset: Any, solver: Any, throw: bool
+) -> Float[Array, ""]:
+    checks = Checks()
+    problem = checked_problem(problem, checks)
+    targets, single = checked_targets(problem, target, checks)
+    if not single:
+        raise ValueError("An estimator has one target, but a list was given.")
+    if isinstance(weights, Mapping):
+        weights = {
+            n: u.sampled() if isinstance(u, IntervalWeights) else u for n, u in weights.items()
+        }
+    weights = as_data(problem, weights, checks, "weights")
+    for name, u in weights.items():
+        if not callable(u):
+            checks.finite(f"weights of sensor {name!r}", u)
+    offset = None if offset is None else as_scalar(offset, "offset")
+    request = Request(targets, True, listening=False, weights=weights)
+    cost, result = _mean_square(problem, request, offset, checks.failed, as_solver(solver))
+    return checks.finish(cost, result, throw)
+
+
+def worst_case_error(
+    problem: Problem,
+    target: Target,
+    weights: Mapping[str, Any],
+    offset: Any = None,
+    *,
+    solver: Any = None,
+    throw: bool = True,
+) -> Float[Array, ""]:
+    """The worst root-mean-square error of `offset` plus weights times readings, as an estimate.
+
+    It is never below `guarantee(problem, target).sigma`, and equals it for that estimator.
+
+    Args:
+        problem: with an `Ellipsoid` or `Gaussian` prior.
+        target: what is estimated.
+        weights: by sensor name, shaped like its data. The weights that `guarantee` gives for an
+            `Interval` are taken as linear between 1,025 even times.
+        offset: the estimator's constant term: 0 for the plain trapezoid rule. None for the best.
+        solver: as for `minimax_cost`.
+        throw: as for `minimax_cost`.
+    """
+    return root_of(_cost_of(problem, target, weights, offset, solver, throw))
+
+
+def true_cost(
+    model: Problem, truth: Problem, target: Target, *, solver: Any = None, throw: bool = True
+) -> Float[Array, ""]:
+    """The worst mean-square error under `truth` of the estimator that is best for `model`.
+
+    Unlike `minimax_cost` it has a minimum in the model's D and Q, so it can tune them. Both
+    problems need the same sensor names and numbers of samples.
+    """
+    built = guarantee(model, target, solver=solver, throw=throw)
+    return _cost_of(truth, target, built.weights, built.offset, solver, throw)

@@ -1,0 +1,57 @@
+"""The guaranteed squared error, which needs no data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from ..engine.assemble import assemble
+from ..engine.request import Request
+from ..engine.settings import Solver, as_solver
+from ..engine.value import evaluate
+from ..model.checks import Checks
+from ..model.data import as_missing
+from ..model.prepare import checked_problem, checked_targets
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from ..model.targets import Target
+
+
+@eqx.filter_jit
+def _cost(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
+) -> tuple[Float[Array, "..."], RESULTS]:
+    assembly = assemble(problem, request, solver)
+    matrix, _, health = evaluate(assembly, solver, slice(None))
+    result = assembly.result(invalid, health)
+    return spoil(matrix[0, 0] if single else matrix, result), result
+
+
+def minimax_cost(
+    problem: Problem,
+    target: Target | Sequence[Target],
+    *,
+    missing: Any = None,
+    solver: Any = None,
+    throw: bool = True,
+) -> Float[Array, "..."]:
+    """Sigma squared: the worst mean-square error of the best linear estimate of `target`.
+
+    Args:
+        problem: with an `Ellipsoid` or `Gaussian` prior.
+        target: one target, or a list of K.
+        missing: by sensor name, a mask of the readings that will be missing, or data with NaN.
+        solver: `Sweep(...)` or `Dense(...)`.
+        throw: raise on failure. If false, the answer is then NaN.
+
+    Returns:
+        A scalar, or the (K, K) error matrix M: a combination c of the targets has the cost
+        c' M c. It is infinite for what neither prior nor readings determine.
+    """
+    checks = Checks()
+    problem = checked_problem(problem, checks)
+    targets, single = checked_targets(problem, target, checks)
+    request = Request(targets, missing=as_missing(problem, missing))
+    cost, result = _cost(problem, request, checks.failed, as_solver(solver), single)
+    return checks.finish(cost, result, throw)

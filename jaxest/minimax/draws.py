@@ -1,0 +1,121 @@
+"""Random members of the sets: of an ellipsoid of unknowns, and of the errors of readings."""
+
+from collections import defaultdict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..engine.assemble import Assembly
+from ..engine.field import inverse
+from ..engine.roots import factor
+from ..engine.small import decorrelate, eye, mm, solve
+from ..model.arrays import as_square
+from ..model.noise import Correlated, noise_weight
+from ..model.priors import Ellipsoid
+from ..model.problem import Problem
+from ..model.sensors import Interval, channels, is_one_row
+from ..model.signals import Signal, value_at
+from .misfit import budget_of
+
+_KNOTS, _WAVES = 65, 12
+
+
+def rank_tolerance(M: Array) -> float:
+    """The relative pivot that is only rounding."""
+    return 8 * len(M) * float(jnp.finfo(M.dtype).eps)
+
+
+def _input_energy(prior: Ellipsoid, g: Signal) -> Float[Array, "r r"]:
+    """The terms of the ellipsoid's integral, by Gauss quadrature on each piece of `g`."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    r, width = g.values.shape[1], jnp.diff(g.ts)
+
+    def density(t: Array, value: Array, slope: Array) -> Array:
+        pairs = [(Q, x) for Q, x in ((prior.Q1, value), (prior.Q2, slope)) if Q is not None]
+        return sum(as_square(value_at(Q, t), r) * jnp.outer(x, x) for Q, x in pairs)  # pyright: ignore
+
+    def at(fraction: Array) -> Array:
+        change = jnp.diff(g.values, axis=0)
+        points = (g.ts[:-1] + fraction * width, g.values[:-1] + fraction * change)
+        return jnp.tensordot(width, jax.vmap(density)(*points, change / width[:, None]), 1)
+
+    return jnp.tensordot(weights / 2, jax.vmap(at)((nodes + 1) / 2), 1)
+
+
+def draw_member(problem: Problem, key: PRNGKeyArray) -> tuple[Float[Array, " k"], Signal | None]:
+    """The distance of x0 and of f from their centres, on the boundary of the ellipsoid."""
+    system, prior, keys = problem.system, problem.prior, jr.split(key, 3)
+    assert isinstance(prior, Ellipsoid)
+    Q0, r = as_square(prior.Q0, system.initial_size), system.input_size
+    x0 = jr.normal(keys[0], (len(Q0),)) @ factor(Q0, rank_tolerance(Q0)).inverse
+    energy, g = x0 @ Q0 @ x0, None
+    if r:
+        along, waves = jnp.linspace(0, 1, _KNOTS), jnp.arange(_WAVES)
+        ts = jnp.linspace(system.t0, system.t1, _KNOTS)
+        g = jnp.cos(jnp.pi * along[:, None] * waves) / (1 + waves) @ jr.normal(keys[1], (_WAVES, r))
+        terms = _input_energy(prior, Signal(ts, g))
+        sizes = jr.normal(keys[2], (r,)) / jnp.sqrt(jnp.diagonal(terms))
+        energy, g = energy + sizes @ terms @ sizes, Signal(ts, g * sizes)
+    scale = jnp.sqrt(prior.eps / jnp.where(energy > 0, energy, 1))
+    return scale * x0, None if g is None else Signal(g.ts, scale * g.values)
+
+
+def _on_grid(sensor: Interval, ts: Array, states: Array) -> tuple[Array, Array, Array]:
+    """The exact readings (m, Q), the intensity of their errors (m, m, Q) and the efforts."""
+    noise, m = sensor.noise, channels(sensor)
+
+    def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
+        weight = value_at(noise_weight(noise)[1], t)  # pyright: ignore[reportArgumentType]
+        R = noise.eps * inverse(weight) if isinstance(noise, Correlated) else weight
+        effort = jnp.ones(()) if sensor.effort is None else value_at(sensor.effort, t)
+        return jnp.atleast_2d(value_at(sensor.H, t)) @ x, as_square(R, m), effort
+
+    return jax.vmap(at, out_axes=-1)(ts, states)
+
+
+def draw_readings(
+    problem: Problem,
+    assembly: Assembly,
+    x: Float[Array, "n N"],
+    watched: dict[str, tuple[Array, Array]],
+    key: PRNGKeyArray,
+) -> dict[str, Any]:
+    """Readings of the states `x` on the nodes, and of (times, states) for each `Interval`."""
+    exact, measures, totals = {}, {}, defaultdict(float)
+    for name, sensor in sorted(problem.sensors.items()):
+        if isinstance(sensor, Interval):
+            ts = watched[name][0]
+            exact[name] = _on_grid(sensor, *watched[name])
+            measures[name] = jnp.convolve(jnp.diff(ts), jnp.array([0.5, 0.5]))
+        else:
+            H, R, effort = assembly.samples[name][:3]
+            exact[name] = (mm(H, assembly.at(("reading", name), x).T[:, None])[:, 0], R, effort)
+            measures[name] = jnp.ones(len(sensor.ts))
+        totals[budget_of(problem, name)] += channels(sensor) * jnp.sum(
+            measures[name] * (exact[name][2] > 0)
+        )
+
+    data = {}
+    for index, (name, (y, R, effort)) in enumerate(exact.items()):
+        sensor, budget = problem.sensors[name], budget_of(problem, name)
+        unit, measure = jr.normal(jr.fold_in(key, 2 * index), y.shape), measures[name]
+        if isinstance(sensor.noise, Correlated):
+            keys = jr.split(jr.fold_in(key, 2 * list(totals).index(budget) + 1))
+            angle = jr.uniform(keys[0]) * jnp.pi / 2
+            unit, measure = (
+                jnp.cos(angle) * unit + jnp.sin(angle) * jr.normal(keys[1]),
+                totals[budget],
+            )
+        E, d = decorrelate(R)
+        on = effort * measure > 0
+        spread = jnp.where(d > 0, jnp.sqrt(jnp.where(d > 0, d, 1)), 0)
+        unit = unit * lax.rsqrt(jnp.where(on, effort * measure, 1))
+        y = jnp.where(on, y + mm(solve(E, eye(E))[0], spread * unit[:, None])[:, 0], jnp.nan).T
+        y = y[:, 0] if is_one_row(sensor) else y
+        data[name] = Signal(watched[name][0], y) if isinstance(sensor, Interval) else y
+    return data

@@ -1,0 +1,124 @@
+"""The best linear estimator of a target, before any data: its weights and its error."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..engine.assemble import assemble
+from ..engine.request import Request
+from ..engine.settings import Solver, as_solver
+from ..engine.value import evaluate
+from ..model.checks import Checks
+from ..model.data import as_data, as_missing, declared_missing
+from ..model.prepare import checked_problem, checked_targets
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from ..model.sensors import Interval, channels, is_one_row
+from ..model.targets import Target
+from .queries import root_of
+from .recover import estimate_targets
+from .weights import IntervalWeights, Posed
+from .worst_case import WorstCase, find_worst_case
+
+
+class Guarantee(eqx.Module):
+    """The estimate is `offset`, plus the sum or integral of weights times readings.
+
+    For a list of K targets, every attribute gains a leading axis of length K.
+
+    Attributes:
+        sigma: the worst root-mean-square error of the estimate.
+        cost: sigma squared; for a list, the (K, K) error matrix.
+        weights: by sensor name, (N, m), or (N,) for a plain row H. For an `Interval`, a function
+            of a time or a vector of times.
+        offset: the estimate if all readings are zero.
+        result: how the computation ended.
+    """
+
+    sigma: Float[Array, "..."]
+    cost: Float[Array, "..."]
+    weights: dict[str, Any]
+    offset: Float[Array, "..."]
+    _posed: Posed = eqx.field(repr=False)
+
+    @property
+    def result(self) -> RESULTS:
+        """How the computation ended."""
+        return self._posed.result
+
+    def apply(self, data: Mapping[str, Any]) -> Float[Array, "..."]:
+        """The estimate from `data`. Without an `Interval` this is a sum, and solves nothing."""
+        checks, (problem, request, _, single, solver, throw) = Checks(), self._posed.parts()
+        readings = as_data(problem, data, checks)
+        if any(isinstance(sensor, Interval) for sensor in problem.sensors.values()):
+            gaps = declared_missing(problem, readings, request.missing, checks)
+            request = Request(request.targets, True, readings, gaps)
+            invalid = checks.failed | (self.result != RESULTS.successful)
+            (estimate, _), result = estimate_targets(problem, request, invalid, solver, single)
+            return checks.finish(estimate, result, throw)
+        estimate = self.offset
+        for name, y in readings.items():
+            weights = self.weights[name].reshape(self.offset.shape + y.shape)  # pyright: ignore
+            checks.refuse(
+                f"data of sensor {name!r} must not be missing where the weights count on it (pass "
+                "missing= to guarantee, or use recover)",
+                lambda xp, y, u: xp.isnan(y) & (u != 0).reshape(-1, *y.shape).any(0),
+                y,
+                weights,
+            )
+            estimate += jnp.sum(weights * jnp.where(jnp.isnan(y), 0, y), axis=(-2, -1))  # pyright: ignore
+        result = RESULTS.where(checks.failed, RESULTS.invalid_input, self.result)
+        return checks.finish(spoil(estimate, result), result, throw)
+
+    def worst_case(self) -> WorstCase:
+        """The initial state, input and errors within the sets at which sigma is attained."""
+        if not self._posed.single:
+            raise ValueError("Each target has its own worst case: call guarantee with one target.")
+        return find_worst_case(self._posed)
+
+
+@eqx.filter_jit
+def _guarantee(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
+) -> tuple[Any, RESULTS]:
+    assembly = assemble(problem, request, solver)
+    matrix, (_, _, nu), health = evaluate(assembly, solver, slice(1, None), solution=True)
+    which, weights = 1 if single else slice(1, None), {}
+    for name in assembly.samples:
+        sensor = problem.sensors[name]
+        u = assembly.at(("reading", name), -assembly.chain.effort * nu[: channels(sensor)])
+        weights[name] = jnp.moveaxis(u[:, 0] if is_one_row(sensor) else u, -1, 0)[which]
+    found = (root_of(jnp.diagonal(matrix)[which]), matrix[which, which], weights, matrix[0, which])
+    result = assembly.result(invalid, health)
+    return spoil(found, result), result
+
+
+def guarantee(
+    problem: Problem,
+    target: Target | Sequence[Target],
+    *,
+    missing: Any = None,
+    solver: Any = None,
+    throw: bool = True,
+) -> Guarantee:
+    """The linear estimator of `target` whose worst mean-square error is least.
+
+    The arguments are those of `minimax_cost`. All targets share one factorisation, and the result
+    can be applied to any number of data sets.
+    """
+    checks, solver = Checks(), as_solver(solver)
+    problem = checked_problem(problem, checks)
+    targets, single = checked_targets(problem, target, checks)
+    gaps = as_missing(problem, missing)
+    found, result = _guarantee(
+        problem, Request(targets, True, None, gaps), checks.failed, solver, single
+    )
+    sigma, cost, weights, offset = checks.finish(found, result, throw)
+    posed = Posed(problem, Request(targets, missing=gaps), result, single, solver, throw)
+    for name, sensor in problem.sensors.items():
+        if isinstance(sensor, Interval):
+            weights[name] = IntervalWeights(posed, name)
+    return Guarantee(sigma, cost, weights, offset, posed)

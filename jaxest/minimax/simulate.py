@@ -1,0 +1,150 @@
+"""A true trajectory and its readings, drawn from a problem's sets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..engine.assemble import Assembly, assemble
+from ..engine.request import Request
+from ..engine.roots import factor
+from ..engine.settings import Solver, as_solver
+from ..engine.small import scan_last
+from ..engine.solve import healthy
+from ..model.arrays import as_times
+from ..model.checks import Checks
+from ..model.prepare import checked_problem, checked_targets
+from ..model.priors import Ellipsoid
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from ..model.sensors import Interval
+from ..model.targets import Target
+from .draws import draw_member, draw_readings, rank_tolerance
+from .queries import initial_centre, input_centre
+
+
+class Simulation(eqx.Module):
+    """One possible truth, and what the sensors would read.
+
+    Attributes:
+        x0: (k,) the initial state.
+        ts: (Q,) the times of `state` and `input`.
+        state: (Q, n).
+        input: (Q, r) for an `Ellipsoid` with an input, else None: white noise has no values.
+        data: the readings, ready for `recover`. A sample with no effort is NaN.
+        value: the true value of the target, (K,) for a list, or None.
+        result: how the computation ended.
+    """
+
+    x0: Float[Array, " k"]
+    ts: Float[Array, " Q"]
+    state: Float[Array, "Q n"]
+    input: Float[Array, "Q r"] | None
+    data: dict[str, Any]
+    value: Float[Array, "..."] | None
+    result: RESULTS
+
+
+def _random_forcing(assembly: Assembly, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+    """x0, the noise of each span, and what that noise adds to the targets within the spans."""
+    chain, b = assembly.chain, assembly.sources.b[:, 1:, 1:]
+    first, middle, last = jr.split(key, 3)
+    tolerance = rank_tolerance(chain.prior)
+    roots = jax.vmap(lambda G: factor(G, tolerance), -1, -1)(chain.G)
+    unit = jr.normal(middle, chain.G.shape[1:])
+    explained = jnp.einsum("ijN,jKN->iKN", roots.inverse, b)
+    rest = assembly.constant[1:, 1:] - jnp.einsum("iKN,iLN->KL", explained, explained)
+    within = jnp.einsum("iKN,iN->K", explained, unit)
+    if len(rest):
+        within += jr.normal(last, (len(rest),)) @ factor(rest, tolerance).root
+    x0 = jr.normal(first, (len(chain.prior),)) @ factor(chain.prior, tolerance).root
+    return x0, jnp.einsum("ijN,iN->jN", roots.root, unit), within
+
+
+@eqx.filter_jit
+def _simulate(
+    problem: Problem,
+    targets: tuple[Target, ...],
+    ts: Float[Array, " Q"],
+    key: PRNGKeyArray,
+    invalid: Bool[Array, ""],
+    samples: int,
+    solver: Solver,
+) -> tuple[Any, RESULTS]:
+    truth_key, noise_key = jr.split(key)
+    grids = {
+        name: jnp.linspace(sensor.start, sensor.end, samples)
+        for name, sensor in problem.sensors.items()
+        if isinstance(sensor, Interval)
+    }
+    bounded = isinstance(problem.prior, Ellipsoid)
+    x0, drift = draw_member(problem, truth_key) if bounded else (None, None)
+    times = jnp.concatenate([ts, *grids.values()])
+    request = Request(targets, True, times=times, listening=False, extra_input=drift)
+    assembly = assemble(problem, request, solver)
+    chain, (b, r, _) = assembly.chain, assembly.sources
+    if x0 is None:
+        x0, kicks, value = _random_forcing(assembly, truth_key)
+    else:
+        x0, kicks, value = jnp.pad(x0, (0, len(b) - len(x0))), 0, 0
+    step = lambda x, span: (span[0] @ x + span[1],) * 2
+    _, x = scan_last(step, x0, (chain.F, b[:, 0, 1:] + kicks))
+    value += assembly.constant[0, 1:] + x0 @ r[:, 1:, 0] + jnp.einsum("iN,iKN->K", x, r[:, 1:, 1:])
+
+    state, *on_grids = jnp.split(
+        assembly.at("queries", x)[:, : problem.system.state_size],
+        [len(ts) + samples * i for i in range(len(grids))],
+    )
+    watched = {name: (grids[name], states) for name, states in zip(grids, on_grids, strict=True)}
+    data = draw_readings(problem, assembly, x, watched, noise_key)
+    f = None if drift is None else input_centre(problem, ts) + drift(ts)
+    overflow = healthy(assembly.sources)._replace(
+        inaccurate=~jnp.isfinite(lax.stop_gradient(x)).all()
+    )
+    result, centre = assembly.result(invalid, overflow), initial_centre(problem)
+    return spoil((centre + x0[: len(centre)], state, f, data, value), result), result
+
+
+def simulate(
+    problem: Problem,
+    key: PRNGKeyArray,
+    ts: Any = None,
+    *,
+    target: Target | Sequence[Target] | None = None,
+    samples: int = 201,
+    solver: Any = None,
+    throw: bool = True,
+) -> Simulation:
+    """Draw a truth and its readings.
+
+    A `Gaussian` prior and `White` noise are sampled exactly. From an `Ellipsoid` comes a point on
+    its boundary with a smooth input; directions of which nothing is known stay at the centre.
+    `Correlated` errors use their whole budget, split at random between a common bias and
+    independent errors.
+
+    Args:
+        problem: with an `Ellipsoid` or `Gaussian` prior.
+        key: a JAX random key.
+        ts: when to report the state; 201 even times if None.
+        target: a target, or a list, whose true value is wanted.
+        samples: at how many even times each `Interval` is read, as a `Signal`.
+        solver: as for `minimax_cost`.
+        throw: as for `minimax_cost`.
+    """
+    checks = Checks()
+    problem = checked_problem(problem, checks)
+    targets, single = ((), False) if target is None else checked_targets(problem, target, checks)
+    if samples < 2:
+        raise ValueError(f"samples must be at least 2, but is {samples}.")
+    t0, t1 = problem.system.t0, problem.system.t1
+    ts = jnp.linspace(t0, t1, 201) if ts is None else as_times(ts, "ts")
+    checks.within("ts", ts, t0, t1)
+    found, result = _simulate(problem, targets, ts, key, checks.failed, samples, as_solver(solver))
+    x0, state, f, data, value = checks.finish(found, result, throw)
+    value = None if target is None else value[0] if single else value
+    return Simulation(x0, ts, state, f, data, value, result)

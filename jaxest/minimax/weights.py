@@ -1,0 +1,80 @@
+"""The weights of an `Interval` sensor, which are a function of time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..engine.field import inverse
+from ..engine.paths import Paths, paths
+from ..engine.request import Request, field_of
+from ..engine.settings import Solver
+from ..model.arrays import as_float
+from ..model.problem import Problem
+from ..model.results import RESULTS
+from ..model.sensors import Interval, is_one_row
+from ..model.signals import Signal
+from .queries import ask
+
+
+class Posed(eqx.Module):
+    """A problem and its targets, kept so that the targets' own solution p can be asked for."""
+
+    problem: Problem
+    request: Request
+    result: RESULTS
+    single: bool = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+    def parts(self) -> tuple[Problem, Request, RESULTS, bool, Solver, bool]:
+        """The fields, in order."""
+        return self.problem, self.request, self.result, self.single, self.solver, self.throw
+
+    def paths(self, ts: Any, request: Request | None = None) -> Paths:
+        """p at `ts`, or the solution of another request on the same problem."""
+        request = self.request if request is None else request
+        return ask(paths, self.problem, request, ts, self.result, self.solver, self.throw)
+
+
+@eqx.filter_jit
+def _seen(posed: Posed, name: str, ts: Array, p: Array, weighted: bool) -> Float[Array, "Q m K"]:
+    field = field_of(posed.problem, posed.request)
+
+    def at(t: Array, p: Array) -> Array:
+        here = field.at_time(t)
+        H, R, effort, _ = here.reading(here.watch(name), t - field.origin)
+        seen = H[:, : len(p)] @ p
+        return effort * inverse(R) @ seen if weighted else seen
+
+    return jax.vmap(at)(ts, p)
+
+
+def along_interval(posed: Posed, name: str, ts: Any, weighted: bool) -> Float[Array, "..."]:
+    """H p of an `Interval` at `ts`, times its precision if `weighted`; zero outside its window."""
+    ts = as_float(ts, "ts")
+    times = jnp.atleast_1d(ts)
+    values = _seen(posed, name, times, posed.paths(times).state, weighted)
+    values = values[:, 0] if is_one_row(posed.problem.sensors[name]) else values
+    values = jnp.moveaxis(values if ts.ndim else values[0], -1, 0)
+    return values[0] if posed.single else values
+
+
+class IntervalWeights(eqx.Module):
+    """u(t) = (precision) H(t) p(t). Each call solves once, so ask for many times in one call."""
+
+    posed: Posed = eqx.field(repr=False)
+    name: str = eqx.field(static=True)
+
+    def __call__(self, ts: Any) -> Float[Array, "..."]:
+        return along_interval(self.posed, self.name, ts, weighted=True)
+
+    def sampled(self, count: int = 1025) -> Signal:
+        """The weights of a single target at `count` even times of the window, as a `Signal`."""
+        sensor = self.posed.problem.sensors[self.name]
+        assert isinstance(sensor, Interval)
+        ts = sensor.start + jnp.linspace(0, 1, count) * (sensor.end - sensor.start)
+        ts = jnp.where(ts > sensor.end, sensor.end, ts)
+        return Signal(ts, self(ts))
