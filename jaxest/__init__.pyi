@@ -74,3 +74,6 @@ from .operators.ready_made import Membrane as Membrane
 from .operators.ready_made import String as String
 from .operators.structure import Structure as Structure
 from .operators.vibration import Vibration as Vibration
+from .batch.dataset import load_results as load_results
+from .batch.dataset import save_results as save_results
+from .batch.study import run_study as run_study

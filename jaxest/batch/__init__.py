@@ -1,0 +1,1 @@
+"""Studies: one function over many parameters, in chunks, on many devices."""

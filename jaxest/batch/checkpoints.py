@@ -1,0 +1,118 @@
+"""The folder in which a study keeps its finished chunks, so that it can resume."""
+
+import contextlib
+import hashlib
+import io
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .atomic import DRAFTS, write_whole
+
+FORMAT, VERSION = "jaxest study checkpoints", 1
+_MANIFEST = "study.json"
+_CHUNK = re.compile(r"chunk-(\d+)-(\d+)-([0-9a-f]{16})\.npz")
+_DIFFERENCES = {
+    "parameters": "its grid or cases differ",
+    "outputs": "its function returns other arrays",
+    "function": "its function, a value that the function uses, or a library's version differs",
+}
+
+
+class Checkpoints:
+    """A manifest that identifies the study, and one file for each chunk.
+
+    A chunk's name holds its range of members and a digest of the study, that range and its bytes.
+    So damage, renaming and a file from another study are all found before it is opened.
+    """
+
+    def __init__(self, folder: Path, identity: dict[str, str]) -> None:
+        self._folder, self._identity = folder, identity
+
+    def restore(self, results: dict[str, np.ndarray], done: np.ndarray) -> None:
+        """Claim the folder, or check that it is this study's and fill in what it holds."""
+        manifest = self._folder / _MANIFEST
+        if self._folder.exists() and not self._folder.is_dir():
+            raise ValueError(f"folder {self._folder} is a file. Give a new or empty folder.")
+        self._folder.mkdir(parents=True, exist_ok=True)
+        names = sorted(path.name for path in self._folder.glob("[!.]*"))
+        if not names:
+            record = {"format": FORMAT, "version": VERSION, **self._identity}
+            self._write(manifest, json.dumps(record, indent=1).encode())
+        elif _MANIFEST not in names:
+            raise ValueError(
+                f"folder {self._folder} holds {names[0]} but no {_MANIFEST}, so it is not a "
+                "study's. Give a new or empty folder. Nothing was changed."
+            )
+        self._check(manifest)
+        damaged = []
+        for match in filter(None, map(_CHUNK.fullmatch, names)):
+            start, stop = int(match[1]), int(match[2])
+            content = (self._folder / match[0]).read_bytes()
+            if self._name(start, stop, content) != match[0]:
+                damaged.append(match[0])
+                continue
+            with np.load(io.BytesIO(content)) as arrays:
+                for index, array in enumerate(results.values()):
+                    array[start:stop] = arrays[f"arr_{index}"].view(array.dtype)
+            done[start:stop] = True
+        if damaged:
+            raise ValueError(
+                f"In folder {self._folder}, these chunks are damaged or from another study: "
+                f"{', '.join(damaged)}. Delete them and run again to have only their members "
+                "recomputed. Nothing was changed."
+            )
+
+    def store(self, results: dict[str, np.ndarray], start: int, stop: int) -> None:
+        """Keep members `start` to `stop`."""
+        buffer = io.BytesIO()
+        np.savez(buffer, *(array[start:stop] for array in results.values()))
+        content = buffer.getvalue()
+        self._write(self._folder / self._name(start, stop, content), content)
+
+    def tidy(self) -> None:
+        """Remove the drafts that a kill in the middle of a write left behind."""
+        for draft in self._folder.glob(DRAFTS):
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+    def _name(self, start: int, stop: int, content: bytes) -> str:
+        digest = hashlib.sha256(json.dumps([self._identity, start, stop]).encode())
+        digest.update(content)
+        return f"chunk-{start:09d}-{stop:09d}-{digest.hexdigest()[:16]}.npz"
+
+    def _write(self, path: Path, content: bytes) -> None:
+        try:
+            write_whole(path, content)
+        except FileExistsError:
+            pass  # Another run was first. A chunk's name fixes its bytes; a manifest is checked.
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"{error.strerror}: cannot write {path}. The finished chunks are intact. Make "
+                "room or move the folder, and run again to resume.",
+            ) from None
+
+    def _check(self, manifest: Path) -> None:
+        try:
+            record = json.loads(manifest.read_bytes())
+        except ValueError:
+            record = None
+        if not isinstance(record, dict) or record.get("format") != FORMAT:
+            raise ValueError(
+                f"{manifest} is damaged, or is not a study's. Give a new or empty folder. Nothing "
+                "was changed."
+            )
+        if record.get("version") != VERSION:
+            raise ValueError(
+                f"{manifest} has format version {record.get('version')}, but this jaxest reads "
+                f"version {VERSION}. Resume with the jaxest that wrote it."
+            )
+        for part, difference in _DIFFERENCES.items():
+            if record.get(part) != self._identity[part]:
+                raise ValueError(
+                    f"folder {self._folder} belongs to another study: {difference}. Give a new "
+                    "or empty folder. Nothing was changed."
+                )

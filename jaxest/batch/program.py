@@ -1,0 +1,84 @@
+"""The user's function as a program for one member: named arrays and a status."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.results import RESULTS
+from .columns import is_key
+from .members import Arguments, Members
+
+STATUS = "status"
+
+
+class Program:
+    """Traces `function` once.
+
+    Attributes:
+        call: maps one member's `Arguments` to its outputs by name, the status among them.
+        jaxpr: what `call` does.
+        outputs: the shape and type of each output.
+        statuses: the name of each code of the status.
+    """
+
+    def __init__(self, function: Callable[..., Any], members: Members) -> None:
+        self.statuses = [*RESULTS._name_to_item, "not_a_number"]
+        order: list[str] = []
+
+        def member(arguments: Arguments) -> dict[str, Any]:
+            arrays, results = _named(function(**members.keywords(arguments)))
+            order[:] = [*arrays, STATUS]
+            return arrays | {STATUS: self._status(arrays, results)}
+
+        self.call = jax.jit(member)
+        try:
+            traced = self.call.trace(members.take(0))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            error.add_note(
+                "run_study traces the function once for all members, so a parameter cannot set a "
+                "shape or steer an `if`. Run a study for each such value; join with xarray.concat."
+            )
+            raise
+        self.jaxpr = traced.jaxpr
+        self.outputs = {name: traced.out_info[name] for name in order}
+
+    def _status(self, arrays: dict[str, Any], results: list[Any]) -> Any:
+        """The first failure that the function returns; failing that, whether it returns NaN."""
+        status = jnp.zeros((), jnp.int8)
+        for array in arrays.values():
+            status = jnp.where(jnp.isnan(array).any(), self.statuses.index("not_a_number"), status)
+        for result in reversed(results):
+            names = list(result._enumeration._name_to_item)
+            self.statuses += [name for name in names if name not in self.statuses]
+            table = np.array([self.statuses.index(name) for name in names], np.int8)
+            codes = jnp.append(jnp.asarray(table)[jnp.ravel(result._value)], status)
+            status = codes[jnp.argmax(codes != 0)]
+        return status.astype(jnp.int8)
+
+
+def _is_result(node: Any) -> bool:
+    """Whether `node` is a `result`: jaxest's, or that of diffrax and its relatives."""
+    return "successful" in getattr(getattr(node, "_enumeration", None), "_name_to_item", ())
+
+
+def _named(output: Any) -> tuple[dict[str, Any], list[Any]]:
+    arrays, results = {}, []
+    for path, leaf in jax.tree.leaves_with_path(output, is_leaf=_is_result):
+        if _is_result(leaf):
+            results.append(leaf)
+            continue
+        name = jax.tree_util.keystr(path, simple=True, separator="_")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = f"value_{name}".rstrip("_")
+        if not eqx.is_array_like(leaf):
+            raise ValueError(f"The function must return arrays, but {name!r} is {leaf!r:.60}.")
+        if name in arrays or name == STATUS:
+            raise ValueError(f"The function returns {name!r}, but that name is taken. Rename it.")
+        arrays[name] = jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)
+    if not arrays and not results:
+        raise ValueError("The function must return arrays, but returns nothing.")
+    return arrays, results
