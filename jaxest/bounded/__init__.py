@@ -1,0 +1,1 @@
+"""Hard bounds from bounded errors, by the support methods of Gabasov, Dmitruk and Kirillova."""

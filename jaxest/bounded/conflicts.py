@@ -1,0 +1,140 @@
+"""Readings that contradict each other, and the least widening that reconciles them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..engine.settings import Sweep
+from ..model.arrays import is_traced
+from ..model.checks import Checks
+from ..model.data import as_data
+from ..model.problem import Problem
+from ..model.results import RESULTS, first_failure, spoil
+from .direct import widened
+from .program import build, check_count, check_problem, locate
+from .rows import combine
+from .solve import outcome, solve
+from .support import CONTRADICTORY, OPTIMAL
+
+
+class Conflict(eqx.Module):
+    """What `conflict` returns. Printing it gives a sentence.
+
+    Attributes:
+        contradictory: whether no state agrees with the prior and all readings.
+        widening: the least amount that, added to both sides of every error's interval, reconciles
+            them. 0 if they agree already, and inf if the prior itself is empty.
+        x0: (k,) a state that agrees with the widened intervals.
+        times: (k + 1,) the times of readings that cannot all be right, in order; then NaN.
+        sensor: (k + 1,) their sensors, as places in `names`; then -1.
+        sample: (k + 1,) their indices; then -1.
+        channel: (k + 1,) their channels; then -1.
+        with_prior: whether limits of the prior take part in the conflict.
+        result: a contradiction is no failure here.
+        names: the sensors' names, sorted.
+    """
+
+    contradictory: Bool[Array, ""]
+    widening: Float[Array, ""]
+    x0: Float[Array, " k"]
+    times: Float[Array, " k+1"]
+    sensor: Int[Array, " k+1"]
+    sample: Int[Array, " k+1"]
+    channel: Int[Array, " k+1"]
+    with_prior: Bool[Array, ""]
+    result: RESULTS
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def readings(self) -> list[tuple[str, int, int]]:
+        """(sensor's name, sample, channel) of each reading in the conflict. Not for use in jit."""
+        found = np.stack([self.sensor, self.sample, self.channel], axis=1).tolist()
+        return [(self.names[which], i, channel) for which, i, channel in found if which >= 0]
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.widening.ndim or self.result != RESULTS.successful:
+            return repr(self)
+        if not self.contradictory:
+            return "The readings agree with each other and with the prior."
+        if np.isinf(self.widening):
+            return "The prior is contradictory: no x0 satisfies all of its limits."
+        listed = "; ".join(
+            f"sensor {name!r}, sample {i}{f', channel {channel}' if channel else ''} (t = {t:.9g})"
+            for (name, i, channel), t in zip(self.readings, self.times.tolist(), strict=False)
+        )
+        return (
+            f"The readings are contradictory. These cannot all be right"
+            f"{', given the prior' if self.with_prior else ''}: {listed}. Widening every error's "
+            f"limits by {float(self.widening):.6g} on each side would reconcile all readings."
+        )
+
+
+def conflict(
+    problem: Problem,
+    data: Any,
+    *,
+    pieces: int = 32,
+    solver: Sweep | None = None,
+    throw: bool = True,
+) -> Conflict:
+    """Whether the readings contradict each other, at most k + 1 that do, and the least widening.
+
+    The readings that are named need the whole widening on their own. With an unknown input the
+    test is that of the outer bound: a conflict is certain, but the widening may be too small.
+    The arguments are those of `bounds`.
+    """
+    checks = Checks()
+    check_problem(problem, checks, "conflict")
+    check_count("pieces", pieces, 1)
+    found = _conflict(problem, as_data(problem, data, checks), pieces, solver, checks.failed)
+    return checks.finish(found, found.result, throw)
+
+
+def raise_if_contradictory(
+    result: RESULTS, problem: Problem, data: Any, pieces: int, solver: Sweep | None
+) -> None:
+    """Raise an error that names the conflict, where the readings are not traced."""
+    if is_traced(result, problem, data) or result._value != RESULTS.contradictory._value:
+        return
+    found = conflict(problem, data, pieces=pieces, solver=solver, throw=False)
+    if not is_traced(found) and found.contradictory and found.result == RESULTS.successful:
+        raise eqx.EquinoxRuntimeError(str(found))
+
+
+@eqx.filter_jit
+def _conflict(
+    problem: Problem, data: dict[str, Any], pieces: int, solver: Sweep | None, invalid: Array
+) -> Conflict:
+    program = build(problem, data, None, pieces, solver)
+    k, count = program.rows.d.shape
+    is_reading = ~jnp.isnan(program.times)
+    rows = widened(program.outer, is_reading.astype(program.times.dtype), 0.0)
+    found = solve(rows, -jnp.eye(k + 1, dtype=rows.d.dtype)[k:], program.accuracy)
+    index, potentials, status = found.index[0], found.potentials[0], found.status[0]
+
+    # Rows that meet in one point need a widening of the size of rounding.
+    size = jnp.abs(potentials) @ combine(jnp.abs(rows.d[:, index]), jnp.abs(found.x[0]))
+    empty = status == CONTRADICTORY
+    contradictory = empty | (-found.value[0] > 2 * program.accuracy * size)
+    widening = jnp.where(empty, jnp.inf, jnp.where(contradictory, -found.value[0], 0))
+
+    involved = contradictory & ~empty & (potentials != 0) & (index != k)
+    index = jnp.where(index <= k, 0, k + (index - k - 1) % max(count - k, 1))
+    named = involved & is_reading[index]
+    order = jnp.lexsort((index, jnp.where(named, program.times[index], jnp.inf)))
+    with_prior = empty | jnp.any(involved & ~named)
+    index, named = index[order], named[order]
+    places = (jnp.where(named, place, -1) for place in locate(problem, count, index))
+    result = outcome(invalid, program.result, jnp.where(empty, OPTIMAL, status))
+    result = first_failure(
+        (result == RESULTS.stopped_early, RESULTS.unresolved_bounds), (True, result)
+    )
+    numbers = widening, found.x[0, : problem.system.initial_size]
+    times = jnp.where(named, program.times[index], jnp.nan)
+    names = tuple(sorted(problem.sensors))
+    return Conflict(
+        contradictory, *spoil(numbers, result), times, *places, with_prior, result, names=names
+    )

@@ -1,0 +1,100 @@
+"""The direct method of section 4, and the widened problem that is its first phase."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .dual import Run, advance, begin
+from .rows import Rows, box_rows, combine, finite_or_zero, join, rescale
+from .support import (
+    CONTRADICTORY,
+    OPTIMAL,
+    RUNNING,
+    companions,
+    empty_support,
+    excess,
+    pseudosignal,
+)
+
+
+def direct_method(
+    rows: Rows, p: Array, x: Float[Array, " k"], accuracy: Array, limit: Array, tol: Array
+) -> tuple[Run, Float[Array, " k"]]:
+    """Improve the possible state `x` until its suboptimality estimate is at most `tol`.
+
+    Returns the run and the last possible state. A run that `tol` ended is still RUNNING.
+    """
+
+    def step(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        run, x, _ = carry
+        support, found = companions(run.support, p, accuracy)
+        signal, target, over = rows.times(x), pseudosignal(rows, found), excess(rows, found)
+        room = jnp.maximum(jnp.where(target > signal, rows.upper - signal, signal - rows.lower), 0)
+        travel = jnp.abs(target - signal)
+        # Among rows that block at once, the allowance favours the one that is violated most.
+        allowance = combine(jnp.abs(rows.d), found.rounding) + jnp.finfo(x.dtype).eps ** 2
+        first = jnp.argmin(jnp.where(over > 0, (room + allowance) / travel, jnp.inf))
+        blocked, bounded = over[first] > 0, ~jnp.any(found.ray != 0)
+        theta = jnp.where(blocked, jnp.minimum(room[first] / travel[first], 1), 1)  # (4.4)
+        x = jnp.where(bounded, x + theta * (found.point - x), x)
+        close = bounded & (tol > 0) & (jnp.dot(p, found.point - x) <= tol)
+        run = run._replace(support=support, found=found, labour=run.labour + 1)
+        allowed = jnp.where(close, 0, limit)
+        run, moved = advance(run, rows.take(first), first, blocked, accuracy, allowed)
+        return run, x, moved
+
+    carry = begin(empty_support(rows)), x, jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[2], step, carry)[:2]
+
+
+def widened(rows: Rows, share: Float[Array, " R"], least: float) -> Rows:
+    """The problem in (x, w), with w >= least, whose rows outside the box are let out by share * w.
+
+    After the k + 1 rows of the box come all upper limits, and then all lower limits.
+    """
+    k = len(rows.d)
+    d, lower, upper = rows.take(slice(k, None))
+    none = jnp.full_like(lower, jnp.inf)
+    return join(
+        box_rows(jnp.append(rows.lower[:k], least), jnp.append(rows.upper[:k], jnp.inf)),
+        Rows(jnp.vstack([d, -share[k:]]), -none, upper),
+        Rows(jnp.vstack([d, share[k:]]), lower, none),
+    )
+
+
+def first_phase(rows: Rows, accuracy: Array, limit: Array) -> tuple[Float[Array, " k"], Array]:
+    """A possible state, well inside the rows if there is room, and OPTIMAL; else why there is none.
+
+    Any point of the box is possible once the other rows are widened enough, and the direct method
+    then drives the widening down.
+    """
+    k = len(rows.d)
+    diagonal = jnp.diagonal(rows.d)
+    box = Rows(jnp.eye(k, dtype=diagonal.dtype), *(x[:k] / diagonal for x in rows[1:]))
+    rows = join(box, rows.take(slice(k, None)))
+    x = jnp.clip(0, box.lower, box.upper)
+    signal = rows.times(x)
+    need = jnp.max(jnp.maximum(signal - rows.upper, rows.lower - signal), initial=0)
+    depth = jnp.max(finite_or_zero(rows.upper - rows.lower)[k:], initial=0)
+    problem = widened(rows, jnp.ones_like(signal), -depth)
+    problem = rescale(problem, jnp.ones(k + 1, x.dtype))
+    down = -jnp.eye(k + 1, dtype=x.dtype)[k]
+    run, best = direct_method(problem, down, jnp.append(x, need), accuracy, limit, jnp.zeros(()))
+    best = jnp.where(run.status == OPTIMAL, along_ray(problem, run), best)
+    possible = best[k] <= 2 * jnp.max(run.found.rounding) * (run.status == OPTIMAL)
+    failure = jnp.where(run.status == OPTIMAL, CONTRADICTORY, run.status)
+    sound = (run.status == OPTIMAL) | (run.status == RUNNING)
+    return best[:k], jnp.where(possible & sound, OPTIMAL, failure)
+
+
+def ray_length(rows: Rows, run: Run) -> Float[Array, ""]:
+    """How far along its ray an optimal pseudostate must go to satisfy every row."""
+    signal, along = rows.times(run.found.point), rows.times(run.found.ray)
+    moves = jnp.abs(along) > run.found.ray_rounding
+    needed = (jnp.where(along > 0, rows.lower, rows.upper) - signal) / jnp.where(moves, along, 1)
+    return jnp.max(jnp.where(moves, needed, 0), initial=0)
+
+
+def along_ray(rows: Rows, run: Run) -> Float[Array, " k"]:
+    """A finite possible state from an optimal pseudostate."""
+    return run.found.point + ray_length(rows, run) * run.found.ray

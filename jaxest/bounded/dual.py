@@ -1,0 +1,131 @@
+"""The dual method of section 5, on a small working set that passes over all rows keep renewing."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .rows import Rows, join
+from .support import (
+    IMPRECISE,
+    OPTIMAL,
+    RUNNING,
+    Companions,
+    Support,
+    choose,
+    companions,
+    excess,
+    long_step,
+)
+
+# One pass picks the worst row from each of this many stretches of the record.
+STRETCHES = 64
+# Up to this many rows, a working set saves nothing.
+FEW_ROWS = 512
+
+
+class Run(NamedTuple):
+    """Where a method stands. Whatever the status, the support gives an outer bound.
+
+    Attributes:
+        support: the last support.
+        found: its companion elements.
+        status: RUNNING if the method was stopped early.
+        steps: changes of the support.
+        labour: passes over all rows, or their equivalent.
+    """
+
+    support: Support
+    found: Companions
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    labour: Float[Array, ""]
+
+
+def begin(support: Support) -> Run:
+    """A run that has yet to look at `support`."""
+    zero, count = jnp.zeros_like(support.side), jnp.zeros((), jnp.int32)
+    found = Companions(jnp.zeros_like(support.rows.d), zero, zero, zero, zero, zero[0])
+    return Run(support, found, count + RUNNING, count, zero[0])
+
+
+def advance(
+    run: Run, row: Rows, index: Int[Array, ""], violated: Array, accuracy: Array, limit: Array
+) -> tuple[Run, Array]:
+    """Bring in `row` if it is violated and steps remain. Also returns whether that was done."""
+    support, status = long_step(run.support, run.found, row, index, accuracy)
+    status = jnp.where(violated, status, OPTIMAL)
+    status = jnp.where(jnp.isfinite(run.found.point).all(), status, IMPRECISE)
+    moved = (status == RUNNING) & (run.steps < limit)
+    support = choose(moved, support, run.support)
+    return run._replace(support=support, status=status, steps=run.steps + moved), moved
+
+
+def iterate(
+    rows: Rows, index: Int[Array, " R"], p: Array, run: Run, accuracy: Array, limit: Array
+) -> Run:
+    """Change the support until none of `rows`, numbered by `index`, is violated."""
+
+    def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        support, found = companions(carry[0].support, p, accuracy)
+        worst = _largest(excess(rows, found))
+        row = rows.take(worst)
+        run = carry[0]._replace(support=support, found=found)
+        return advance(run, row, index[worst], excess(row, found) > 0, accuracy, limit)
+
+    return jax.lax.while_loop(lambda carry: carry[1], step, (run, jnp.array(True)))[0]
+
+
+def dual_method(
+    rows: Rows, p: Array, run: Run, accuracy: Array, limit: Array, newest: Array | None = None
+) -> Run:
+    """Maximise p'x over scaled `rows`, from the support of `run`, in at most `limit` steps.
+
+    The first working set is spread over all rows, or is those up to the index `newest`.
+    """
+    k, count = rows.d.shape
+    if count <= FEW_ROWS:
+        done = iterate(rows, jnp.arange(count), p, run, accuracy, limit)
+        return done._replace(labour=run.labour + (done.steps - run.steps))
+
+    length = -(-count // STRETCHES)
+    spare = jnp.full(length * STRETCHES - count, jnp.inf, rows.d.dtype)
+    rows = join(rows, Rows(jnp.zeros((k, len(spare)), spare.dtype), -spare, spare))
+    stretches = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], STRETCHES, length), rows)
+    starts = jnp.arange(STRETCHES, dtype=jnp.int32) * length
+
+    def renew(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        before, chosen, _ = carry
+        index = jnp.concatenate([jnp.arange(k, dtype=jnp.int32), chosen])
+        run = iterate(rows.take(index), index, p, before, accuracy, limit)
+        picks = starts + _largest(excess(stretches, run.found))
+        violated = (run.status == OPTIMAL) & jnp.any(excess(rows.take(picks), run.found) > 0)
+        # A round without a step, other than the first, means that only rounding is left.
+        again = violated & ((run.steps > before.steps) | ~carry[2][1])
+        status = jnp.where(again, RUNNING, run.status)
+        run = run._replace(status=status, labour=run.labour + again)
+        return run, jnp.concatenate([picks, chosen[:-STRETCHES]]), jnp.stack([again, True])
+
+    spread = jnp.asarray(np.linspace(k, count - 1, 2 * STRETCHES).astype(np.int32))
+    if newest is not None:
+        spread = jnp.maximum(newest - jnp.arange(2 * STRETCHES), 0).astype(jnp.int32)
+    carry = run, spread, jnp.array([True, False])
+    return jax.lax.while_loop(lambda carry: carry[2][0], renew, carry)[0]
+
+
+def _largest(values: Float[Array, "... L"]) -> Int[Array, "..."]:
+    """Where the last axis is largest, or all but so; a positive entry beats any other.
+
+    The place rides in the last bits of each value, as a plain maximum is several times faster than
+    `argmax` on a CPU.
+    """
+    info, length = jnp.finfo(values.dtype), values.shape[-1]
+    mask = (1 << (length - 1).bit_length()) - 1
+    if mask >> (info.nmant - 4):
+        return jnp.argmax(values, axis=-1).astype(jnp.int32)
+    integer = jnp.dtype(f"int{info.bits}")
+    bits = jnp.maximum(values - info.tiny, -info.max / 2).view(integer)
+    best = jnp.max((bits & ~mask | jnp.arange(length, dtype=integer)).view(values.dtype), axis=-1)
+    return jnp.minimum(best.view(integer) & mask, length - 1).astype(jnp.int32)

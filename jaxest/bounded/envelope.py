@@ -1,0 +1,92 @@
+"""The smallest box around the posterior set, at any times."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..engine.settings import Sweep
+from ..model.arrays import as_float
+from ..model.checks import Checks
+from ..model.data import as_data
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from .conflicts import raise_if_contradictory
+from .posterior import initial_forms
+from .program import build, check_count, check_problem
+from .solve import finish, forgiven, outcome, solve
+
+
+class BoundingBox(eqx.Module):
+    """What `bounding_box` returns.
+
+    Attributes:
+        ts: (T,) the times, a single time, or None for x0.
+        lower: (T, n), (n,) or (k,): the least possible value of each entry.
+        upper: the greatest.
+        result: as for `bounds`.
+    """
+
+    ts: Float[Array, "..."] | None
+    lower: Float[Array, "... n"]
+    upper: Float[Array, "... n"]
+    result: RESULTS
+
+    @property
+    def centre(self) -> Float[Array, "... n"]:
+        """The estimate whose worst error is least in every entry; not finite if unbounded."""
+        return (self.lower + self.upper) / 2
+
+    @property
+    def radius(self) -> Float[Array, "... n"]:
+        """That worst error, for each entry."""
+        return (self.upper - self.lower) / 2
+
+
+def bounding_box(
+    problem: Problem,
+    data: Any,
+    ts: Any = None,
+    *,
+    pieces: int = 32,
+    solver: Sweep | None = None,
+    throw: bool = True,
+) -> BoundingBox:
+    """The limits of each entry of the state at `ts`, or of x0, given all readings.
+
+    The other arguments are those of `bounds`.
+    """
+    checks = Checks()
+    check_problem(problem, checks, "bounding_box")
+    check_count("pieces", pieces, 1)
+    if ts is not None:
+        ts = as_float(ts, "ts")
+        if ts.ndim > 1 or not ts.size:
+            raise ValueError(f"ts must be one time or a vector of them, but has shape {ts.shape}.")
+        checks.within("ts", ts, problem.system.t0, problem.system.t1)
+    found = _box(problem, as_data(problem, data, checks), ts, pieces, solver, checks.failed)
+    if throw:
+        raise_if_contradictory(found.result, problem, data, pieces, solver)
+    return finish(checks, found, throw)
+
+
+@eqx.filter_jit
+def _box(
+    problem: Problem,
+    data: dict[str, Any],
+    ts: Array | None,
+    pieces: int,
+    solver: Sweep | None,
+    invalid: Array,
+) -> BoundingBox:
+    system = problem.system
+    axes = jnp.eye(system.initial_size if ts is None else system.state_size)
+    program = build(problem, data, None if ts is None else (ts.ravel(), axes[None]), pieces, solver)
+    forms = initial_forms(axes, len(program.rows.d)) if ts is None else program.asked
+    found = solve(program.outer, jnp.hstack([-forms.d, forms.d]).T, program.accuracy)
+    below, above = found.value.reshape(2, -1) + forms.margin[None]
+    shape = (len(axes), *(() if ts is None else ts.shape))
+    limits = (forms.offset - below).reshape(shape).T, (forms.offset + above).reshape(shape).T
+    result = outcome(invalid, program.result, found.status)
+    return BoundingBox(ts, *spoil(limits, forgiven(result)), result)

@@ -1,0 +1,107 @@
+"""What the positional estimator keeps between readings: their rows, and a support per direction."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..engine.small import if_needed
+from .direct import ray_length
+from .dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
+from .rows import Rows, join
+from .solve import default_steps, drowned, read_off
+from .support import IMPRECISE, OPTIMAL, empty_support, excess
+
+
+class Memory(NamedTuple):
+    """The scaled rows so far. Whatever belongs to a direction has a leading axis for them.
+
+    Attributes:
+        rows: the prior's, then a ring of the readings', then rows that limit nothing.
+        times: of each row.
+        first: where the ring starts.
+        count: how many rows have entered it.
+        runs: the last run in each direction.
+        held: the rows of its support, which outlive the ring and carry derivatives.
+        support_times: their times.
+        lengths: how far along its ray the extremal state lies.
+    """
+
+    rows: Rows
+    times: Float[Array, " R"]
+    first: Int[Array, ""]
+    count: Int[Array, ""]
+    runs: Run
+    held: Rows
+    support_times: Float[Array, "D k"]
+    lengths: Float[Array, " D"]
+
+
+def empty_memory(prior: Rows, directions: int, capacity: int) -> Memory:
+    """The memory before any reading."""
+    k, first = prior.d.shape
+    total = first + capacity
+    total += -total % STRETCHES if total > FEW_ROWS else 0
+    none = jnp.full(total - first, jnp.inf, prior.d.dtype)
+    rows = join(prior, Rows(jnp.zeros((k, len(none))), -none, none))
+    support = empty_support(prior)
+    each = (
+        begin(jax.lax.stop_gradient(support)),
+        support.rows,
+        support.side * jnp.nan,
+        jnp.zeros(()),
+    )
+    each = jax.tree.map(lambda x: jnp.repeat(x[None], directions, axis=0), each)
+    counts = jnp.array([first, 0], jnp.int32)
+    return Memory(rows, jnp.full(total, jnp.nan, none.dtype), counts[0], counts[1], *each)
+
+
+def absorb(
+    memory: Memory,
+    new: Rows,
+    t: Float[Array, ""],
+    ps: Float[Array, "D k"],
+    accuracy: Array,
+    capacity: int,
+    turning: bool,
+) -> Memory:
+    """Problem (6.4): add `new` rows, and correct the supports if they or `turning` `ps` need it."""
+    m = len(new.lower)
+    places = memory.first + (memory.count + jnp.arange(m, dtype=jnp.int32)) % capacity
+    rows = jax.tree.map(lambda old, new: old.at[..., places].set(new), memory.rows, new)
+    times = memory.times.at[places].set(t)
+    fixed, new, ps = jax.lax.stop_gradient((rows, new, ps))
+    runs = memory.runs._replace(steps=jnp.zeros_like(memory.runs.steps))
+
+    def correct(run: Run, held: Rows, held_times: Array, p: Array) -> tuple[Run, Rows, Array]:
+        limit = jnp.asarray(default_steps(rows))
+        run = dual_method(fixed, p, run, accuracy, limit, newest=places[-1])
+        size = jnp.abs(run.found.point) * (run.status == OPTIMAL)
+        run = run._replace(status=jnp.where(drowned(new, size), IMPRECISE, run.status))
+        # A row of the support whose place in the ring has been taken has stayed where it was.
+        index, copy = run.support.index, run.support.rows
+        stored = rows.take(index)
+        same = jnp.all(stored.d == copy.d, axis=0)
+        same &= (stored.lower == copy.lower) & (stored.upper == copy.upper)
+        held = jax.tree.map(lambda a, b: jnp.where(same, a, b), stored, held)
+        return run, held, jnp.where(same, times[index], held_times)
+
+    kept = runs, memory.held, memory.support_times
+    violated = jnp.any(jax.vmap(lambda found: excess(new, found))(runs.found) > 0)
+    needed = violated | jnp.any(runs.status != OPTIMAL) | turning
+    kept = if_needed(needed, lambda: jax.vmap(correct)(*kept, ps), kept)
+    runs = jax.lax.stop_gradient(kept[0])
+    lengths = if_needed(
+        jnp.any(runs.found.ray != 0),
+        lambda: jax.vmap(lambda run: ray_length(fixed, run))(runs),
+        jnp.zeros_like(memory.lengths),
+    )
+    return Memory(rows, times, memory.first, memory.count + m, runs, *kept[1:], lengths)
+
+
+def report(memory: Memory, ps: Float[Array, "D k"]) -> tuple[Array, Array]:
+    """The bound and the scaled extremal state in each direction."""
+    value, x, _ = jax.vmap(read_off)(memory.held, memory.runs, ps)
+    x = x + memory.lengths[:, None] * memory.runs.found.ray
+    return value, jnp.where((memory.runs.status == OPTIMAL)[:, None], x, jnp.nan)

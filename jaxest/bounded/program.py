@@ -1,0 +1,232 @@
+"""From a problem and its readings to the linear program (1.6)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..engine.settings import Sweep
+from ..engine.transition import relative_error, transition
+from ..model.arrays import as_float, as_vector
+from ..model.checks import Checks
+from ..model.hard_sets import Bounded, Box, Polytope
+from ..model.problem import Problem
+from ..model.results import RESULTS, first_failure
+from ..model.sensors import Points, channels, sample_rows
+from .rows import Rows, box_rows, combine, finite_or_zero, join
+from .unknown_input import input_forms
+
+# Times, and the linear forms of the state that are wanted at each.
+Probe: TypeAlias = tuple[Float[Array, " N"], Float[Array, "#N m n"]]
+
+
+class Forms(NamedTuple):
+    """Linear forms of the state, each `offset + d'x` to within `margin`, for the unknowns x.
+
+    The margin is what an unknown input can add by varying within its pieces.
+    """
+
+    d: Float[Array, "k R"]
+    offset: Float[Array, " R"]
+    margin: Float[Array, " R"]
+
+
+class Readings(NamedTuple):
+    """Single numbers that were read: y = H x + an error in [lower, upper]. NaN is no reading."""
+
+    y: Float[Array, " R"]
+    lower: Float[Array, " R"]
+    upper: Float[Array, " R"]
+
+
+class Program(NamedTuple):
+    """The prior's rows, then each sensor's by name, channel and sample.
+
+    Attributes:
+        rows: the constraints.
+        margin: by how much an unknown input may widen each.
+        times: of each row; NaN for the prior's.
+        asked: the forms that were asked for besides, by form and then by time.
+        accuracy: the relative error of the rows.
+        result: whether they could be built.
+    """
+
+    rows: Rows
+    margin: Float[Array, " R"]
+    times: Float[Array, " R"]
+    asked: Forms
+    accuracy: Float[Array, ""]
+    result: RESULTS
+
+    @property
+    def outer(self) -> Rows:
+        """Rows that hold however an unknown input varies within its pieces."""
+        d, lower, upper = self.rows
+        return Rows(d, lower - self.margin, upper + self.margin)
+
+
+def check_problem(problem: Problem, checks: Checks, caller: str, *, inputs: bool = True) -> None:
+    """`problem` is valid and has hard bounds; without `inputs`, it has no unknown input."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
+    problem.check(checks)
+    if not problem.has_hard_bounds:
+        raise ValueError(
+            f"{caller} needs hard bounds, but the prior is {type(problem.prior).__name__}. Use a "
+            "Box or Polytope with Bounded errors, or call recover or guarantee."
+        )
+    for name, sensor in problem.sensors.items():
+        if not isinstance(sensor, Points):
+            kind = type(sensor).__name__
+            raise ValueError(f"{caller} takes Points sensors only, but sensor {name!r} is {kind}.")
+    if not inputs and problem.system.B is not None:
+        raise ValueError(
+            f"{caller} cannot take a system with an unknown input (B). bounds with the dual or "
+            "direct method can, and so can bounding_box."
+        )
+
+
+def as_directions(directions: Any, size: int, of: str, checks: Checks) -> Float[Array, "... size"]:
+    """Checked directions, with any leading axes."""
+    directions = jnp.atleast_1d(as_float(directions, "directions"))
+    if directions.shape[-1] != size or not directions.size:
+        raise ValueError(
+            f"directions has shape {directions.shape}, but must have shape ({size},) or "
+            f"(D, {size}) with D > 0: one weight for each entry of {of}."
+        )
+    checks.finite("directions", directions)
+    return directions
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """`value` is a Python integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def sensors_of(problem: Problem) -> dict[str, Points]:
+    """The sensors in the order of their rows."""
+    return dict(sorted(problem.sensors.items()))  # pyright: ignore[reportReturnType]
+
+
+def accuracy_of(problem: Problem, solver: Sweep | None, more: int = 0) -> Float[Array, ""]:
+    """The relative error of the rows, if there are `more` times than the sensors have."""
+    count = sum(len(sensor.ts) for sensor in sensors_of(problem).values())
+    return relative_error(problem.system, solver, count + more)
+
+
+def prior_rows(problem: Problem, pieces: int = 0) -> Rows:
+    """The box on x0 and on the input's mean over each piece, then a polytope's rows."""
+    prior, k = problem.prior, problem.system.initial_size
+    assert isinstance(prior, Box | Polytope)
+    limits = (prior.lower, prior.upper) if isinstance(prior, Box) else (-jnp.inf, jnp.inf)
+    limits = [as_vector(as_float(limit, "prior"), k) for limit in limits]
+    if prior.input is not None:
+        means = (jnp.tile(as_vector(x, problem.system.input_size), pieces) for x in prior.input)
+        limits = [jnp.append(*pair) for pair in zip(limits, means, strict=True)]
+    box = box_rows(*limits)
+    if isinstance(prior, Box):
+        return box
+    d, count = jnp.pad(prior.G.T, ((0, len(box.d) - k), (0, 0))), len(prior.G)
+    return join(box, Rows(d, as_vector(prior.lower, count), as_vector(prior.upper, count)))
+
+
+def readings_of(sensor: Points, y: Float[Array, "N m"], sample: Array | None = None) -> Readings:
+    """A sensor's data and error limits as (N, m), or (1, m) for one `sample`. Effort 0 is NaN."""
+    assert isinstance(sensor.noise, Bounded)
+    pick = lambda x: x if sample is None or len(x) == 1 else x[sample][None]
+    if sensor.effort is not None:
+        y = jnp.where(pick(sensor.effort.reshape(-1, 1)) > 0, y, jnp.nan)
+    return Readings(*jnp.broadcast_arrays(y, *map(pick, sensor.noise.per_sample(channels(sensor)))))
+
+
+def reading_rows(forms: Forms, readings: Readings, accuracy: Array) -> Rows:
+    """The rows of (1.6): d'x plus a known term is the error. Limits are rounded outwards."""
+    absent = jnp.isnan(readings.y) | (jnp.isinf(readings.lower) & jnp.isinf(readings.upper))
+    y = jnp.where(absent, 0, readings.y)
+    eps, known = jnp.finfo(y.dtype).eps, y - forms.offset
+
+    def limit(error: Array, outwards: int) -> Array:
+        size = jnp.abs(y) + jnp.abs(finite_or_zero(error))
+        rounding = jax.lax.stop_gradient(2 * eps * size + accuracy * jnp.abs(forms.offset))
+        return jnp.where(absent, outwards * jnp.inf, error - known + outwards * rounding)
+
+    return Rows(jnp.where(absent, 0, -forms.d), limit(readings.lower, -1), limit(readings.upper, 1))
+
+
+def forms_from(maps: Float[Array, "n k+1 ..."], H: Float[Array, "n ..."]) -> Forms:
+    """The forms H'x of states x = maps (x0, 1). Further axes broadcast, and are flattened."""
+    product = combine(maps, H[:, None])
+    product = product.reshape(len(product), -1)
+    return Forms(product[:-1], product[-1], jnp.zeros_like(product[-1]))
+
+
+def build(
+    problem: Problem, data: dict[str, Any], asked: Probe | None, pieces: int, solver: Sweep | None
+) -> Program:
+    """The program for checked `data`. An unknown input adds its mean on each of `pieces`."""
+    system, sensors = problem.system, sensors_of(problem)
+    accuracy = accuracy_of(problem, solver)
+    nothing = system.t0[None][:0], jnp.zeros((1, 1, system.state_size))
+    probes = [(sensor.ts, sample_rows(sensor)) for sensor in sensors.values()]
+    (*sensed, wanted), integrated = _forms(problem, [*probes, asked or nothing], pieces, solver)
+
+    prior = prior_rows(problem, pieces)
+    parts, margin = [prior], [jnp.zeros_like(prior.lower)]
+    times = [jnp.full_like(prior.lower, jnp.nan)]
+    for (name, sensor), forms in zip(sensors.items(), sensed, strict=True):
+        readings = Readings(*(x.T.ravel() for x in readings_of(sensor, data[name])))
+        parts.append(reading_rows(forms, readings, accuracy))
+        margin.append(forms.margin)
+        times.append(jnp.tile(sensor.ts, channels(sensor)))
+    rows, margin = join(*parts), jnp.concatenate(margin)
+    finite = all_finite(rows.d, margin, *wanted) & jnp.all(rows.lower < jnp.inf)
+    result = first_failure(
+        (~integrated, RESULTS.integration_failed),
+        (~(finite & jnp.all(rows.upper > -jnp.inf)), RESULTS.unresolved_bounds),
+    )
+    return Program(rows, margin, jnp.concatenate(times), wanted, accuracy, result)
+
+
+def all_finite(*arrays: Array) -> Bool[Array, ""]:
+    """Whether no entry is NaN or infinite."""
+    return jnp.all(jnp.stack([jnp.isfinite(x).all() for x in arrays]))
+
+
+def locate(problem: Problem, total: int, index: Int[Array, "..."]) -> tuple[Array, Array, Array]:
+    """The sensor, sample and channel of rows of a program with `total` rows.
+
+    A row of the prior has sensor -1, and its place among the prior's rows as its sample.
+    """
+    sensors = sensors_of(problem).values()
+    sizes = [len(sensor.ts) * channels(sensor) for sensor in sensors]
+    starts = np.cumsum([0, total - sum(sizes), *sizes])[:-1]
+    lengths = jnp.array([total, *(max(len(sensor.ts), 1) for sensor in sensors)])
+    part = jnp.sum(index[..., None] >= starts[1:].reshape((1,) * index.ndim + (-1,)), axis=-1)
+    channel, sample = jnp.divmod(index - jnp.asarray(starts)[part], lengths[part])
+    return part - 1, sample, channel
+
+
+def _forms(
+    problem: Problem, probes: Sequence[Probe], pieces: int, solver: Sweep | None
+) -> tuple[list[Forms], Bool[Array, ""]]:
+    if problem.system.B is None:
+        maps, ok = transition(problem.system, jnp.concatenate([ts for ts, _ in probes]), solver)
+        parts = jnp.split(maps, np.cumsum([len(ts) for ts, _ in probes])[:-1], axis=-1)
+        pairs = zip(parts, probes, strict=True)
+        return [forms_from(part[:, :, None], H.T) for part, (_, H) in pairs], ok
+    ts, H = flatten(probes)
+    *whole, ok = input_forms(problem, ts, H, pieces, solver)
+    cuts = np.cumsum([len(ts) * H.shape[1] for ts, H in probes])[:-1]
+    return [Forms(*x) for x in zip(*(jnp.split(x, cuts, axis=-1) for x in whole), strict=True)], ok
+
+
+def flatten(probes: Sequence[Probe]) -> tuple[Float[Array, " R"], Float[Array, "n R"]]:
+    """One time and one form for each row."""
+    times = [jnp.tile(ts, H.shape[1]) for ts, H in probes]
+    forms = [jnp.broadcast_to(H.T, (*H.T.shape[:2], len(ts))) for ts, H in probes]
+    forms = [H.reshape(len(H), H.shape[1] * H.shape[2]) for H in forms]
+    return jnp.concatenate(times), jnp.concatenate(forms, axis=1)

@@ -1,0 +1,199 @@
+"""The posterior set as seen in two coordinates: its exact polygon."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..engine.settings import Sweep
+from ..model.arrays import as_scalar
+from ..model.checks import Checks
+from ..model.data import as_data
+from ..model.problem import Problem
+from ..model.results import RESULTS, first_failure, spoil
+from .conflicts import raise_if_contradictory
+from .dual import begin, dual_method
+from .posterior import initial_forms
+from .program import build, check_count, check_problem
+from .rows import Rows, rescale, units_of
+from .solve import default_steps, outcome, solve
+from .support import OPTIMAL, choose, empty_support
+
+COMPASS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
+
+
+class Polygon(eqx.Module):
+    """What `polygon` returns.
+
+    Attributes:
+        vertices: (max_vertices, 2) anticlockwise. After `count` of them the first is repeated, so
+            the whole array can be drawn as a closed line.
+        count: how many there are: 1 for a point, 2 for a segment.
+        result: `successful`, or a failure, after which the vertices are NaN.
+        coordinates: the two entries of the state.
+    """
+
+    vertices: Float[Array, "V 2"]
+    count: Int[Array, ""]
+    result: RESULTS
+    coordinates: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def area(self) -> Float[Array, ""]:
+        """The area enclosed."""
+        spokes = self.vertices - self.vertices[..., :1, :]
+        return jnp.sum(_cross(spokes, jnp.roll(spokes, -1, axis=-2)), axis=-1) / 2
+
+
+def polygon(
+    problem: Problem,
+    data: Any,
+    coordinates: tuple[int, int] = (0, 1),
+    *,
+    at: Any = None,
+    max_vertices: int = 1024,
+    solver: Sweep | None = None,
+    throw: bool = True,
+) -> Polygon:
+    """All values that two entries of x0, or of the state at a time, can take together.
+
+    Args:
+        problem: as for `bounds`, but with no unknown input.
+        data: as for `bounds`.
+        coordinates: the two entries, counted from 0.
+        at: a time in the horizon. None asks about x0.
+        max_vertices: room for the vertices. Too little is a failure, never a smaller polygon.
+        solver: how time-varying coefficients are integrated.
+        throw: raise on a failure, which includes a set that is unbounded in this plane.
+    """
+    checks = Checks()
+    check_problem(problem, checks, "polygon", inputs=False)
+    check_count("max_vertices", max_vertices, 4)
+    system = problem.system
+    size = system.initial_size if at is None else system.state_size
+    pair = np.asarray(coordinates)
+    whole = pair.shape == (2,) and pair.dtype.kind in "iu"
+    if not whole or pair[0] == pair[1] or pair.min() < 0 or pair.max() >= size:
+        raise ValueError(
+            f"coordinates must be two different entries from 0 to {size - 1}, not {coordinates!r}."
+        )
+    if at is not None:
+        at = as_scalar(at, "at")
+        checks.within("at", at, system.t0, system.t1)
+    readings, pair = as_data(problem, data, checks), tuple(pair.tolist())
+    found = _polygon(problem, readings, pair, at, max_vertices, solver, checks.failed)
+    if throw:
+        raise_if_contradictory(found.result, problem, data, 1, solver)
+    return checks.finish(found, found.result, throw)
+
+
+@eqx.filter_jit
+def _polygon(
+    problem: Problem,
+    data: dict[str, Any],
+    pair: tuple[int, int],
+    at: Array | None,
+    room: int,
+    solver: Sweep | None,
+    invalid: Array,
+) -> Polygon:
+    system = problem.system
+    axes = jnp.eye(system.initial_size if at is None else system.state_size)[np.array(pair)]
+    program = build(problem, data, None if at is None else (at[None], axes[None]), 0, solver)
+    forms = initial_forms(axes, len(program.rows.d)) if at is None else program.asked
+    fixed = jax.lax.stop_gradient((program.rows, forms.d, program.accuracy))
+    normals, count, status, unbounded, full = _outline(*fixed, room)
+
+    # Solving once more in a direction that singles out each vertex makes them differentiable.
+    found = solve(program.rows, normals @ forms.d.T, program.accuracy)
+    result = outcome(invalid, program.result, jnp.append(found.status, status))
+    result = first_failure(
+        (result != RESULTS.successful, result),
+        (unbounded, RESULTS.unbounded_set),
+        (full, RESULTS.too_many_vertices),
+    )
+    vertices = found.x @ forms.d + forms.offset[None]
+    return Polygon(spoil(vertices, result), count, result, coordinates=pair)
+
+
+def _outline(
+    rows: Rows, plane: Float[Array, "k 2"], accuracy: Array, room: int
+) -> tuple[Array, ...]:
+    """A direction for each vertex, their count, a status, and whether unbounded or out of room.
+
+    From the four extreme points, each edge is pushed outwards until nothing lies beyond it.
+    """
+    units = units_of(rows)
+    rows, plane = rescale(rows, units), plane * units[:, None]
+    limit = jnp.asarray(default_steps(rows))
+
+    def extreme(normal: Array) -> tuple[Array, ...]:
+        run = dual_method(rows, plane @ normal, begin(empty_support(rows)), accuracy, limit)
+        endless = jnp.any(jnp.isinf(run.support.limits) & (run.found.potentials != 0))
+        # A ray that no direction of the plane sees leaves the image of the point where it is.
+        blur = jnp.abs(plane.T) @ run.found.rounding
+        return run.found.point @ plane, blur, run.status, endless
+
+    corners, blur, status, endless = jax.vmap(extreme)(jnp.asarray(COMPASS))
+    extent = corners.max(axis=0) - corners.min(axis=0)
+    blur = 64 * blur.max(axis=0) + jnp.finfo(extent.dtype).eps ** 0.7 * extent
+    place = jnp.arange(room + 4)
+
+    def push(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        points, count, edge, status = carry
+        start, side = points[edge], points[(edge + 1) % count] - points[edge]
+        normal = jnp.stack([side[1], -side[0]])
+        point, _, ended, _ = extreme(normal)
+        beyond = (normal @ (point - start) > jnp.abs(normal) @ blur) & _long(side, blur)
+        grown = jnp.where((place > edge)[:, None], jnp.roll(points, 1, axis=0), points)
+        grown = grown.at[edge + 1].set(point)
+        points, count, edge = choose(beyond, (grown, count + 1, edge), (points, count, edge + 1))
+        return points, count, edge, jnp.where(status == OPTIMAL, ended, status)
+
+    def open_edges(carry: tuple[Array, ...]) -> Array:
+        _, count, edge, status = carry
+        return (edge < count) & (count < len(place)) & (status == OPTIMAL) & ~endless.any()
+
+    worst = jnp.where(jnp.all(status == OPTIMAL), OPTIMAL, status[jnp.argmax(status != OPTIMAL)])
+    carry = corners[place % 4], jnp.array(4), jnp.array(0), worst
+    points, count, edge, status = jax.lax.while_loop(open_edges, push, carry)
+    unfinished = edge < count
+
+    points, count = _keep(points, count, _long(points[(place + 1) % count] - points, blur))
+    before, after = points - points[(place - 1) % count], points[(place + 1) % count] - points
+    straight = jnp.abs(_cross(before, after)) <= jnp.abs(before + after) @ blur[::-1] / 4
+    onward = jnp.sum(before * after / jnp.where(extent > 0, extent, 1)[None] ** 2, axis=1) > 0
+    # Of neighbours that are each nearly straight, only every other one may go.
+    idle = straight & onward
+    points, count = _keep(points, count, ~idle | idle[(place - 1) % count] & (place % 2 == 1))
+
+    # Between the normals of its two edges, only the vertex itself is extreme.
+    scale = jnp.where(extent > blur, extent, 1)[None]
+    before, after = points - points[(place - 1) % count], points[(place + 1) % count] - points
+    before, after = _unit(before / scale), _unit(after / scale)
+    chord = before + after
+    normals = (jnp.stack([chord[:, 1], -chord[:, 0]], axis=1) + before - after) / scale
+    normals = jnp.where((place < count)[:, None], normals, normals[:1])
+    return normals[:room], count, status, endless.any(), unfinished | (count > room)
+
+
+def _keep(points: Array, count: Array, wanted: Bool[Array, " V"]) -> tuple[Array, Array]:
+    """The wanted ones among the first `count` points, moved to the front; at least one."""
+    wanted &= jnp.arange(len(points)) < count
+    return points[jnp.nonzero(wanted, size=len(points))[0]], jnp.maximum(wanted.sum(), 1)
+
+
+def _long(side: Float[Array, "... 2"], blur: Float[Array, " 2"]) -> Bool[Array, "..."]:
+    return (jnp.abs(side[..., 0]) > blur[0]) | (jnp.abs(side[..., 1]) > blur[1])
+
+
+def _unit(vectors: Float[Array, "V 2"]) -> Float[Array, "V 2"]:
+    length = jnp.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / jnp.where(length > 0, length, 1)
+
+
+def _cross(a: Float[Array, "... 2"], b: Float[Array, "... 2"]) -> Float[Array, "..."]:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

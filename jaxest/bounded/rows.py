@@ -1,0 +1,79 @@
+"""The constraints of problem (1.6), lower <= d'x <= upper, and their scaling."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+class Rows(NamedTuple):
+    """Limits on linear forms of x. In a whole problem the first k rows are the box on x itself.
+
+    Attributes:
+        d: one column per row, so that a pass over the rows runs along memory.
+        lower: -inf where there is none.
+        upper: inf where there is none.
+    """
+
+    d: Float[Array, "k R"]
+    lower: Float[Array, " R"]
+    upper: Float[Array, " R"]
+
+    def take(self, index: Int[Array, "..."] | slice) -> "Rows":
+        """The rows at `index`."""
+        return Rows(self.d[:, index], self.lower[index], self.upper[index])
+
+    def times(self, x: Float[Array, " k"]) -> Float[Array, " R"]:
+        """d'x for each row."""
+        return combine(self.d, x)
+
+
+def combine(d: Float[Array, "k ..."], x: Float[Array, "k ..."]) -> Float[Array, "..."]:
+    """The sum of x_j d_j. Written out for small k, it fuses with whatever reads it."""
+    if len(x) > 8:
+        return jnp.tensordot(x, d, 1) if x.ndim == 1 else jnp.sum(x * d, axis=0)
+    return sum((x[j] * d[j] for j in range(1, len(x))), x[0] * d[0])
+
+
+def join(*parts: Rows) -> Rows:
+    """All rows of `parts`, in order."""
+    return Rows(*(jnp.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def box_rows(lower: Float[Array, " k"], upper: Float[Array, " k"]) -> Rows:
+    """The limits on x itself."""
+    return Rows(jnp.eye(len(lower), dtype=lower.dtype), lower, upper)
+
+
+def finite_or_zero(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A limit's finite part."""
+    return jnp.where(jnp.isinf(x), 0, x)
+
+
+def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A factor that brings `size` close to 1 without rounding; 1 for a size of 0."""
+    reach = jnp.finfo(size.dtype).maxexp // 3
+    return jnp.ldexp(jnp.ones_like(size), -jnp.clip(jnp.frexp(size)[1], -reach, reach))
+
+
+def units_of(rows: Rows) -> Float[Array, " k"]:
+    """For each unknown, the change that moves some row by about 1, else the size of its box."""
+    k = len(rows.d)
+    binding = (jnp.isfinite(rows.lower) | jnp.isfinite(rows.upper))[k:]
+    effect = jnp.max(jnp.where(binding, jnp.abs(rows.d[:, k:]), 0), axis=1, initial=0)
+    box = jnp.maximum(*(jnp.abs(finite_or_zero(limit[:k])) for limit in rows[1:]))
+    return jnp.where(effect > 0, power_of_two(effect), 1 / power_of_two(box))
+
+
+def row_factors(d: Float[Array, "k R"]) -> Float[Array, " R"]:
+    """What gives each row unit length in the 1-norm."""
+    size = combine(jnp.abs(d), jnp.ones(len(d), d.dtype))
+    return 1 / jnp.where(size > jnp.finfo(d.dtype).tiny ** 0.33, size, 1)
+
+
+def rescale(rows: Rows, units: Float[Array, " k"]) -> Rows:
+    """The same constraints on x / units, with rows of unit length."""
+    d = rows.d * units[:, None]
+    factor = row_factors(jax.lax.stop_gradient(d))
+    return Rows(d * factor, rows.lower * factor, rows.upper * factor)

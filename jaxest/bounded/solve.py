@@ -1,0 +1,174 @@
+"""A linear program in many directions: run a method, then read differentiable answers off it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..model.checks import Checks
+from ..model.results import RESULTS, first_failure
+from .direct import direct_method, first_phase, ray_length
+from .dual import Run, begin, dual_method
+from .rows import Rows, combine, finite_or_zero, rescale, row_factors, units_of
+from .support import CONTRADICTORY, IMPRECISE, OPTIMAL, RUNNING, empty_support
+
+# From the scaled rows, the units, a scaled direction and the step limit to a run to carry on from.
+Start: TypeAlias = Callable[[Rows, Array, Array, Array], Run]
+
+# Directions are taken this many at a time, which bounds the memory.
+BATCH = 32
+
+
+class Solution(NamedTuple):
+    """The answer for each direction.
+
+    Attributes:
+        value: an outer bound, inf if there is none.
+        x: a possible state, NaN if none was found.
+        gap: the suboptimality estimate, `value` less what `x` attains.
+        index: the support's rows.
+        limits: where they are held.
+        potentials: their weights in the direction.
+        status: RUNNING only if the steps ran out.
+        steps: changes of the support.
+        labour: passes over all rows, or their equivalent.
+    """
+
+    value: Float[Array, " D"]
+    x: Float[Array, "D k"]
+    gap: Float[Array, " D"]
+    index: Int[Array, "D k"]
+    limits: Float[Array, "D k"]
+    potentials: Float[Array, "D k"]
+    status: Int[Array, " D"]
+    steps: Int[Array, " D"]
+    labour: Float[Array, " D"]
+
+
+def default_steps(rows: Rows, direct: bool = False) -> int:
+    """Far more steps than a method needs. The direct one may walk along every row."""
+    return 1000 + 200 * len(rows.d) + (20 * len(rows.lower) if direct else 0)
+
+
+def solve(
+    rows: Rows,
+    directions: Float[Array, "D k"],
+    accuracy: Array,
+    *,
+    max_steps: Array | None = None,
+    tol: Array | None = None,
+    start: Start | None = None,
+) -> Solution:
+    """Maximise each direction over `rows`: by the direct method if there is a `tol`."""
+    fixed, ps, accuracy, tol = jax.lax.stop_gradient((rows, directions, accuracy, tol))
+    limit = jnp.asarray(default_steps(rows, tol is not None) if max_steps is None else max_steps)
+    units = units_of(fixed)
+    scaled, ps = rescale(fixed, units), ps * units[None]
+
+    if tol is None:
+
+        def dual(p: Array) -> Run:
+            run = begin(empty_support(scaled)) if start is None else start(scaled, units, p, limit)
+            return dual_method(scaled, p, run, accuracy, limit)
+
+        runs = in_batches(dual, ps)
+        possible, ended = jnp.full_like(ps, jnp.nan), runs.status
+    else:
+        x, phase = first_phase(scaled, accuracy, limit)
+        allowed = jnp.where(phase == OPTIMAL, limit, 0)
+        runs, possible = in_batches(
+            lambda p: direct_method(scaled, p, x, accuracy, allowed, tol), ps
+        )
+        possible = jnp.where(phase == OPTIMAL, possible * units[None], jnp.nan)
+        ended = jnp.where((runs.status == RUNNING) & (runs.steps < limit), OPTIMAL, runs.status)
+        ended = jnp.where(phase == OPTIMAL, ended, phase)
+
+    optimal = runs.status == OPTIMAL
+    lengths = jax.lax.cond(
+        jnp.any(runs.found.ray != 0),
+        lambda: in_batches(lambda run: ray_length(scaled, run), runs),
+        lambda: jnp.zeros_like(runs.labour),
+    )
+
+    def answer(run: Run, p: Array, length: Array) -> tuple[Array, ...]:
+        held = rows.take(run.support.index)
+        value, x, potentials = read_off(rescale(held, units), run, p * units)
+        factors = jax.lax.stop_gradient(row_factors(held.d * units[:, None]))
+        limits = jnp.where(run.support.side > 0, held.upper, held.lower)
+        return value, (x + length * run.found.ray) * units, limits, potentials * factors
+
+    value, x, limits, potentials = jax.vmap(answer)(runs, directions, lengths)
+    x = jnp.where(optimal[:, None], x, possible)
+    attained = jax.lax.stop_gradient(jnp.sum(directions * possible, axis=1))
+    gap = jnp.where(optimal, 0, jnp.where(jnp.isnan(attained), jnp.inf, value - attained))
+    size = jnp.max(jnp.where(optimal[:, None], jnp.abs(runs.found.point), 0), axis=0) * units
+    ended = jnp.where(drowned(fixed, size), IMPRECISE, ended)
+    return Solution(
+        value, x, gap, runs.support.index, limits, potentials, ended, runs.steps, runs.labour
+    )
+
+
+def read_off(held: Rows, run: Run, p: Array) -> tuple[Array, Array, Array]:
+    """The bound, the pseudostate's finite part and the potentials, differentiable in `held` and p.
+
+    `held` are the support's rows. The search is over, and only equations (2.2) and (2.6) remain.
+    """
+    inverse, d = run.found.inverse, held.d
+
+    def solve_with(matrix: Array) -> Callable[[Callable[[Array], Array], Array], Array]:
+        def refined(product: Callable[[Array], Array], b: Array) -> Array:
+            x = combine(matrix, b)
+            return x + combine(matrix, b - product(x))
+
+        return refined
+
+    limits = jnp.where(run.support.side > 0, held.upper, held.lower)
+    finite, solvers = finite_or_zero(limits), (solve_with(inverse), solve_with(inverse.T))
+    x = jax.lax.custom_linear_solve(lambda x: combine(d, x), finite, *solvers)
+    v = jax.lax.custom_linear_solve(lambda v: combine(d.T, v), p, *solvers[::-1])
+    idle = run.found.potentials == 0
+    v = v - jax.lax.stop_gradient(jnp.where(idle, v, 0))
+    return jnp.where(jnp.any(jnp.isinf(limits) & ~idle), jnp.inf, jnp.sum(v * finite)), x, v
+
+
+def drowned(rows: Rows, size: Float[Array, " k"]) -> Bool[Array, ""]:
+    """Whether states of this size cancel so heavily in some row that its limits mean nothing."""
+    eps, width = jnp.finfo(size.dtype).eps, rows.upper - rows.lower
+    level = jnp.maximum(jnp.abs(rows.lower), jnp.abs(rows.upper))
+    # A row that is all but an equation is meant to be met to rounding.
+    interval = width > eps**0.3 * level
+    return jnp.any(interval & (256 * eps * combine(jnp.abs(rows.d), size) > width))
+
+
+def in_batches(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`vmap`, over BATCH entries at a time."""
+    count = len(jax.tree.leaves(inputs)[0])
+    if count <= BATCH:
+        return jax.vmap(function)(inputs)
+    batches = -(-count // BATCH)
+    index = jnp.minimum(jnp.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
+    outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], inputs))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
+
+
+def outcome(invalid: Array, built: RESULTS, status: Int[Array, "..."]) -> RESULTS:
+    """The result of a whole call, from that of building its rows and the status of each run."""
+    return first_failure(
+        (invalid, RESULTS.invalid_input),
+        (built != RESULTS.successful, built),
+        (jnp.any(status == CONTRADICTORY), RESULTS.contradictory),
+        (jnp.any(status == IMPRECISE), RESULTS.unresolved_bounds),
+        (jnp.any(status == RUNNING), RESULTS.stopped_early),
+    )
+
+
+def forgiven(result: RESULTS) -> RESULTS:
+    """`result`, with an early stop as a success: its bounds hold."""
+    return RESULTS.where(result == RESULTS.stopped_early, RESULTS.successful, result)
+
+
+def finish(checks: Checks, tree: Any, throw: bool) -> Any:
+    """Apply `throw` to `tree`, which has a `result`."""
+    return checks.finish(tree, forgiven(tree.result), throw) if throw else tree

@@ -1,0 +1,155 @@
+"""The dual method as section 5 has it, which follows the extremum points of the pseudosignal.
+
+The fundamental matrix is stored at those points alone, and moves with them one sample at a time.
+Rough errors have more extrema than are followed, and a smooth signal can grow new ones, so the
+support that this finds is only a start: the caller checks it against all readings.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..engine.settings import Sweep
+from ..engine.transition import anchors_of, move
+from ..model.problem import Problem
+from ..model.sensors import channels, sample_rows
+from .dual import Run, advance, begin
+from .program import Program, Readings, flatten, forms_from, reading_rows, readings_of, sensors_of
+from .rows import Rows, finite_or_zero, join, rescale, row_factors
+from .solve import Start
+from .support import choose, companions, empty_support, excess
+
+# How many extremum points are followed, besides the ends of each channel's record.
+FOLLOWED = 32
+
+
+class Points(NamedTuple):
+    """The sets T0+ and T0- with the ends, which come first. The last axis runs over the points.
+
+    Attributes:
+        at: each point's reading.
+        kind: 1 for a maximum, -1 for a minimum, 0 for a free place.
+        maps: the fundamental matrix there.
+        rows: the reading before, the reading itself and the reading after.
+    """
+
+    at: Int[Array, " S"]
+    kind: Int[Array, " S"]
+    maps: Float[Array, "n k+1 S"]
+    rows: Rows
+
+
+def _signal(rows: Rows, x: Array) -> Array:
+    """The output pseudosignal, from the middle of its limits."""
+    return rows.times(x) - (finite_or_zero(rows.lower) + finite_or_zero(rows.upper)) / 2
+
+
+def tracker(
+    problem: Problem, data: dict[str, Any], program: Program, solver: Sweep | None
+) -> Start | None:
+    """What runs the iterations for one direction; None if there are no readings to follow."""
+    problem, data, program = jax.lax.stop_gradient((problem, data, program))
+    system, sensors, accuracy = problem.system, sensors_of(problem), program.accuracy
+    lengths = np.array(
+        [len(s.ts) for s in sensors.values() for _ in range(channels(s)) if s.ts.size]
+    )
+    if not lengths.size:
+        return None
+    ts, H = flatten([(s.ts, sample_rows(s)) for s in sensors.values()])
+    parts = [[x.T.ravel() for x in readings_of(s, data[name])] for name, s in sensors.items()]
+    readings = Readings(*map(jnp.concatenate, zip(*parts, strict=True)))
+    count, anchors = len(ts), anchors_of(system, solver)
+    fixed = len(program.times) - count
+    lasts = np.cumsum(lengths) - 1
+    firsts = lasts - lengths + 1
+    ends = np.concatenate([firsts, lasts])
+    is_end = jnp.arange(len(ends) + FOLLOWED) < len(ends)
+
+    def around(at: Array) -> Int[Array, "3 S"]:
+        record = jnp.searchsorted(jnp.asarray(lasts), at)
+        first, last = jnp.asarray(firsts)[record], jnp.asarray(lasts)[record]
+        return jnp.stack([jnp.maximum(at - 1, first), at, jnp.minimum(at + 1, last)])
+
+    def points_at(at: Array, kind: Array, maps: Array, times: Array) -> Points:
+        """Points whose matrices are integrated from `maps` at `times`."""
+        near = around(at).ravel()
+        maps, times = jnp.tile(maps, 3), jnp.tile(times, 3)
+        maps = move(system, anchors, maps, times, ts[near], solver, backwards=True)[0]
+        forms = forms_from(maps, H[:, near])
+        rows = reading_rows(forms, Readings(*(x[near] for x in readings)), accuracy)
+        rows = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 3, len(at)), rows)
+        return Points(at, kind, maps[..., len(at) : 2 * len(at)], rows)
+
+    def find(x: Array) -> Points:
+        """The preparation: one pass over the record."""
+        rising = jnp.diff(_signal(program.rows.take(slice(fixed, None)), x), append=0) > 0
+        turns = (rising != jnp.roll(rising, 1)).at[ends].set(False)
+        inside = jnp.nonzero(turns, size=FOLLOWED, fill_value=-1)[0]
+        at = jnp.concatenate([jnp.asarray(ends), jnp.maximum(inside, 0)])
+        peak = jnp.concatenate([~rising[firsts], rising[lasts - 1], ~rising[inside]])
+        kind = jnp.where(is_end | jnp.pad(inside >= 0, (len(ends), 0)), 2 * peak - 1, 0)
+        start = jnp.zeros_like(at)
+        return points_at(at, kind, anchors.maps[..., start], anchors.ts[start])
+
+    def next_move(points: Points, old: Array, new: Array) -> tuple[Array, Array, Array]:
+        """(5.2) and (5.3): the point that a neighbour overtakes first, and that neighbour."""
+        before, after = _signal(points.rows, old), _signal(points.rows, new)
+        lead, final = ((z[::2] - z[1:2]) * points.kind[None] for z in (before, after))
+        near = around(points.at)[::2]
+        moves = (final > 8 * accuracy * jnp.max(jnp.abs(after))) & (near != points.at[None])
+        theta = jnp.where(moves, jnp.minimum(lead, 0) / (jnp.minimum(lead, 0) - final), jnp.inf)
+        side, which = jnp.divmod(jnp.argmin(theta), len(is_end))
+        return moves.any(), which, near[side, which]
+
+    def shift(points: Points, which: Array, target: Array) -> Points:
+        """Rules (1) to (5). A point that meets another vanishes with it; an end changes kind."""
+        mine, kind = jnp.arange(len(is_end)) == which, points.kind
+        met = (points.at == target) & (kind != 0)
+        left = points._replace(kind=jnp.where(mine | met, jnp.where(is_end, -kind, 0), kind))
+        place = jnp.argmax(left.kind == 0)
+        here = points.maps[..., which, None], ts[points.at[which], None]
+        born = points_at(target[None], kind[which, None], *here)
+        moved = jax.tree.map(lambda old, new: old.at[..., place].set(new[..., 0]), left, born)
+        return choose(met.any() | (left.kind[place] != 0), left, moved)
+
+    def follow(points: Points, old: Array, new: Array) -> tuple[Points, Array]:
+        def stage(carry: Any) -> Any:
+            points = shift(carry[0], *carry[1][1:])
+            return points, next_move(points, old, new), carry[2] + 1
+
+        carry = points, next_move(points, old, new), 0
+        return jax.lax.while_loop(lambda c: c[1][0] & (c[2] < 2 * count), stage, carry)[::2]
+
+    def start(scaled: Rows, units: Array, p: Array, limit: Array) -> Run:
+        support, found = companions(empty_support(scaled), p, accuracy)
+        prior = program.rows.take(slice(fixed))
+
+        def step(carry: tuple[Run, Points, Array]) -> tuple[Run, Points, Array]:
+            run, points, _ = carry
+            rows = join(prior, jax.tree.map(lambda x: x[..., 1, :], points.rows))
+            index = jnp.concatenate([jnp.arange(fixed), fixed + points.at])
+            factors, rows = row_factors(rows.d * units[:, None]), rescale(rows, units)
+            rho = jnp.where(jnp.append(index[:fixed] >= 0, points.kind != 0), 1 / factors, 0)
+            rho *= excess(rows, run.found)
+            worst = jnp.argmax(rho)
+            allowed = jnp.minimum(limit, 50 * len(p))
+            after, moved = advance(
+                run, rows.take(worst), index[worst], rho[worst] > 0, accuracy, allowed
+            )
+            support, found = companions(after.support, p, accuracy)
+            followed = jnp.sum(points.kind != 0)
+            points, distance = follow(points, run.found.point * units, found.point * units)
+            labour = run.labour + moved * (followed + 2 * distance) / max(count - 1, 1)
+            return after._replace(support=support, found=found, labour=labour), points, moved
+
+        carry = begin(support)._replace(found=found), find(found.point * units), jnp.array(True)
+        run = jax.lax.while_loop(lambda carry: carry[2], step, carry)[0]
+        # The check starts from the rows themselves, as matrices that moved back and forth drift.
+        support = run.support._replace(rows=scaled.take(run.support.index))
+        sound = jnp.abs(companions(support, p, accuracy)[1].inverse).max() < 1 / accuracy
+        return run._replace(support=choose(sound, support, empty_support(scaled)))
+
+    return start

@@ -1,0 +1,86 @@
+"""An unknown input with hard bounds, as its mean on each piece of the horizon and a remainder.
+
+The means are further unknowns. A form of the state weighs input c with some g(s), and on a piece
+the remainder adds the integral of (g - its mean)(f - the middle of its limits). By Cauchy and
+Schwarz that is at most half the limits' width times sqrt(length * integral of g^2 - (integral of
+g)^2), and a Gramian gives this exactly. So no input, however rough, escapes the margin.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..engine.settings import Sweep
+from ..engine.small import mm, scan_last, tr
+from ..engine.transition import (
+    follow,
+    free_field,
+    initial_map,
+    jump_sizes,
+    relative_error,
+    spans_of,
+    timeline_of,
+)
+from ..model.arrays import as_vector
+from ..model.hard_sets import Box, Polytope
+from ..model.problem import Problem
+
+
+def input_forms(
+    problem: Problem,
+    ts: Float[Array, " R"],
+    H: Float[Array, "n R"],
+    pieces: int,
+    solver: Sweep | None,
+) -> tuple[Float[Array, "unknowns R"], Float[Array, " R"], Float[Array, " R"], Bool[Array, ""]]:
+    """The weights, offset and margin of each form H'x(t), and whether the integration succeeded.
+
+    The unknowns are x0, then the r means of each piece in turn.
+    """
+    system, prior = problem.system, problem.prior
+    assert isinstance(prior, Box | Polytope) and prior.input is not None
+    n, r, length = system.state_size, system.input_size, (system.t1 - system.t0) / pieces
+    half_width = as_vector(prior.input[1] - prior.input[0], r) / 2
+    groups: dict[Any, Array] = {"forms": ts, "edges": system.t0 + length * jnp.arange(1, pieces)}
+    timeline, passed = timeline_of(system, free_field(system, jnp.ones(r)), groups)
+
+    def of_channel(channel: Array) -> Any:
+        field = free_field(system, channel)
+        span, ok = spans_of(field, passed, timeline.starts, timeline.times, solver)
+        return (span.F, span.b, span.G), ok
+
+    (F, b, G), ok = jax.vmap(of_channel, out_axes=(2, 0))(jnp.eye(r))
+    known = b[:, :1, 0] + jump_sizes(system, timeline)
+    accuracy = relative_error(system, solver, len(timeline.times))
+
+    def step(carry: Any, segment: Any) -> tuple[Any, Any]:
+        (state, means, gramians), (F, known, b, G, piece, h) = carry, segment
+        here, wide = (jnp.arange(pieces) == piece)[:, None], F[..., None, None]
+        state = follow(F, known, state)
+        means = mm(wide, means) + jnp.where(here, b[:, None, None], 0)
+        gramians = mm(mm(wide, gramians), tr(wide)) + jnp.where(here, G[:, :, None], 0)
+
+        row = h[None, :, None, None]
+        mean, square = mm(row, means)[0, 0], mm(mm(row, gramians), tr(row))[0, 0]
+        # The difference cancels where g is nearly constant, so its rounding is added.
+        size = mm(mm(jnp.abs(row), jnp.abs(gramians)), tr(jnp.abs(row)))[0, 0]
+        spread = length * (square + accuracy * size) - mean**2
+        spread = jnp.where(spread <= 0, 0, jnp.sqrt(jnp.where(spread <= 0, 1, spread)))
+        form = h @ state
+        margin = jnp.sum(spread * half_width[None])
+        return (state, means, gramians), (jnp.append(form[:-1], mean), form[-1], margin)
+
+    start = initial_map(system), jnp.zeros((n, 1, pieces, r)), jnp.zeros((n, n, pieces, r))
+    segments = (
+        F[:, :, 0],
+        known,
+        b[:, 1],
+        G,
+        timeline.passed("edges"),
+        timeline.place("forms", H, 0),
+    )
+    _, forms = scan_last(jax.checkpoint(step), start, segments)
+    d, offset, margin = (x[..., timeline.nodes_of("forms")] for x in forms)
+    return d, offset, margin, ok.all()

@@ -1,0 +1,76 @@
+"""Design before any data exist: the widest that the bounds can turn out."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..engine.settings import Sweep
+from ..model.checks import Checks
+from ..model.hard_sets import Box
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from ..model.sensors import channels
+from .posterior import check_question, initial_forms
+from .program import build, check_count, check_problem, prior_rows, sensors_of
+from .rows import Rows, box_rows, join
+from .solve import outcome, solve
+
+
+def worst_case_width(
+    problem: Problem,
+    directions: Any,
+    *,
+    at: Any = None,
+    pieces: int = 32,
+    solver: Sweep | None = None,
+    throw: bool = True,
+) -> Float[Array, "..."]:
+    """The largest distance between the upper and the lower bound on p'x that any readings leave.
+
+    It needs no data, and is differentiable in the times, the limits and the system. The shape is
+    that of the directions without their last axis. With an unknown input it is an upper bound on
+    that distance. The arguments are those of `bounds`; a failure with `throw=False` gives NaN.
+    """
+    checks = Checks()
+    check_problem(problem, checks, "worst_case_width")
+    at, directions = check_question(problem, at, directions, checks)
+    check_count("pieces", pieces, 1)
+    width, result = _width(problem, directions, at, pieces, solver, checks.failed)
+    return checks.finish(width, result, throw)
+
+
+@eqx.filter_jit
+def _width(
+    problem: Problem,
+    directions: Array,
+    at: Array | None,
+    pieces: int,
+    solver: Sweep | None,
+    invalid: Array,
+) -> tuple[Array, RESULTS]:
+    wanted = directions.reshape(-1, directions.shape[-1])
+    data = {name: jnp.zeros((len(s.ts), channels(s))) for name, s in sensors_of(problem).items()}
+    program = build(problem, data, None if at is None else (at[None], wanted[None]), pieces, solver)
+    d, lower, upper = program.outer
+    forms = initial_forms(wanted, len(d)) if at is None else program.asked
+
+    # Two states can give the same readings exactly if no row tells them apart by its own width.
+    rows, ps = Rows(d, lower - upper, upper - lower), forms.d.T
+    if not isinstance(problem.prior, Box):
+        # The differences of a polytope's points have facets of their own, so both states are kept.
+        prior, k = prior_rows(problem, pieces), len(d)
+        faces, sensed = prior.take(slice(k, None)), rows.take(slice(len(prior.lower), None))
+        zero = jnp.zeros_like(faces.d)
+        rows = join(
+            box_rows(jnp.tile(prior.lower[:k], 2), jnp.tile(prior.upper[:k], 2)),
+            faces._replace(d=jnp.vstack([faces.d, zero])),
+            faces._replace(d=jnp.vstack([zero, faces.d])),
+            sensed._replace(d=jnp.vstack([sensed.d, -sensed.d])),
+        )
+        ps = jnp.hstack([ps, -ps])
+    found = solve(rows, ps, program.accuracy)
+    result = outcome(invalid, program.result, found.status)
+    width = (found.value + 2 * forms.margin).reshape(directions.shape[:-1])
+    return spoil(width, result), result
