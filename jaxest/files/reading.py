@@ -10,7 +10,7 @@ import pandas as pd
 
 from . import limits
 from .layout import Row, filled, find_layout, is_comment, is_summary, is_value, is_words
-from .sheets import SAMPLE, SPACES, find_separator, text_rows, workbook_rows
+from .sheets import SAMPLE, SPACES, find_separator, lone_pairs, pair_error, text_rows, workbook_rows
 from .table import Options, Table
 from .text import decode
 
@@ -83,7 +83,9 @@ def open_table(
     else:
         text, assumed = decode(content, path, options.encoding)
         del content
-        separator = options.separator or find_separator(text, path, wanted)
+        separator = options.separator or find_separator(text, path, wanted, options.decimal)
+        if ragged and not (options.decimal or options.separator) and (pair := lone_pairs(text)):
+            raise pair_error(path, pair)
         rows, source, word = text_rows(text, separator, path), str(path), "line"
         quoted = text[-10_000:].rstrip().rpartition("\n")[2].startswith('"')
     head = list(itertools.islice(rows, SAMPLE))

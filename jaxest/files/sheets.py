@@ -59,7 +59,7 @@ def _swallows_rows(cell: str, separator: str) -> bool:
     return any(len(parts) > 1 and any(is_value(p.strip()) for p in parts) for parts in later)
 
 
-def find_separator(text: str, path: Path, wanted: Sequence[str]) -> str:
+def find_separator(text: str, path: Path, wanted: Sequence[str], decimal: str | None) -> str:
     """The separator under which the first rows look most like a table."""
     if declared := re.match(r'"?sep=([^\w\n])"?\n', text, re.I):
         return declared[1]
@@ -74,9 +74,28 @@ def find_separator(text: str, path: Path, wanted: Sequence[str]) -> str:
         numeric = [r.cells for r in rows if not is_comment(r.cells) and any(map(_digit, r.cells))]
         split = [c for c in numeric if len(c) > (separator != SPACES) and any(map(is_value, c))]
         header, _, found = find_layout(rows, wanted)
-        headed = header is not None and (filled(header.cells) > 1 or separator == SPACES)
+        alone = separator == SPACES and header is not None and "," not in header.cells[0]
+        headed = header is not None and (filled(header.cells) > 1 or alone)
         scores[separator] = (bool(split) and 3 * len(split) >= len(numeric), headed, found)
-    return max(scores, key=scores.__getitem__)
+    best = max(scores, key=scores.__getitem__)
+    if best in (",", SPACES) and not scores[","][1] and (pair := lone_pairs(head)):
+        if decimal is not None:
+            return SPACES if decimal == "," else ","
+        if best == SPACES and not scores[best][2]:
+            raise pair_error(path, pair)
+    return best
+
+
+def lone_pairs(text: str) -> str | None:
+    """The first line of numbers, if all are like 1,5: one decimal, or two whole numbers."""
+    lines = [line.strip() for line in text.splitlines() if re.match(r"\s*[-+]?\d", line)]
+    paired = all(re.fullmatch(r"[-+]?\d+(,\d+)?", line) for line in lines)
+    return next((line for line in lines if "," in line), None) if paired else None
+
+
+def pair_error(path: Path, pair: str) -> ValueError:
+    """The error for a file of `lone_pairs` in which nothing says how many columns there are."""
+    return ValueError(f'{path}: {pair!r} may be one number or two. Set decimal = "," or ".".')
 
 
 def _digit(cell: str) -> bool:

@@ -150,6 +150,7 @@ def test_untidy_files(read, text):
         ("Date,y\n45293.5,1", "as spreadsheets count them"),
         ('t,y,note\n0,1,"a\n1,2,b\n2,3,c', "line 2: a quotation mark"),
         ("t,y,y\n0,1,2", "may be any of columns 2"),
+        ("Title\n1,5\n2,25", "one number or two"),
         ("t,y\n", "no rows"),
         ("", "is empty"),
     ],
@@ -174,7 +175,7 @@ def test_options_settle_what_is_unclear(read):
 def test_other_headers(read):
     assert list(read("time,0.23,0.61\n0,1,2")) == ["time", "0.23", "0.61"]
     assert read("0,1\n2,3").to_dict("list") == {"1": [0, 2], "2": [1, 3]}
-    assert read("y\n1,5\n2,25")["y"].tolist() == [1.5, 2.25]
+    assert read("y\n1,5\n2,25", columns="y")["y"].tolist() == [1.5, 2.25]
     assert read("id,y\n#1,5\n#2,6")["y"].tolist() == [5, 6]
     assert "line 3" in read("t,y\n0,1\nSum,1").attrs["notes"][0]
 

@@ -12,6 +12,8 @@ from ..text import decode
 from .section import Section
 
 FORMAT = 1
+BOUNDS_KEYS = ("t", "directions", "pieces")
+DESIGN_KEYS = ("criterion", "targets", "starts", "seed", "certify", "free")
 _TOP = ("format", "title", "time_unit", "alpha")
 _TABLES = ("parameters", "data", "system", "structure", "prior", "sensors", "targets", "outputs")
 

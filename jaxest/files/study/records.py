@@ -130,7 +130,12 @@ def data_section(study: Section) -> Section:
 
 
 def read_records(
-    path: Path, study: Section, unit: str | None, wanted: Sequence[str]
+    path: Path,
+    study: Section,
+    unit: str | None,
+    wanted: Sequence[str],
+    chosen: Sequence[str] | None,
+    most: int | None,
 ) -> tuple[list[Record], list[str]]:
     """The records of a data file in order of first appearance, and notes on what was left out."""
     section = data_section(study)
@@ -149,8 +154,8 @@ def read_records(
     start, end = section.number("start", -np.inf), section.number("end", np.inf)
     origin = section.get("origin", datetime.date | datetime.time | str, "a date or a time", None)
     records = []
-    for subject, rows in subjects.items():
-        rows = rows[timed[rows]]
+    for subject in _choose(table, list(subjects), chosen)[:most]:
+        rows = subjects[subject][timed[subjects[subject]]]
         ts, zero = since_origin(stamps[rows], origin, unit, section) if len(rows) else (rows, None)
         order = np.argsort(ts, kind="stable")
         order = order[(ts[order] >= start) & (ts[order] <= end)]
@@ -168,6 +173,18 @@ def time_names(section: Section) -> list[str]:
     if len(names) > 2:
         raise section.fault("takes one column, or two: the date and the time of day.", "time")
     return names
+
+
+def _choose(table: Table, subjects: list[Any], chosen: Sequence[str] | None) -> list[Any]:
+    if not chosen:
+        return subjects
+    if subjects == [None]:
+        raise ValueError("To choose a subject, name its column in the study: data.subject.")
+    known = {fold(subject): subject for subject in subjects}
+    for name in chosen:
+        if fold(name) not in known:
+            raise ValueError(f"{table.source} has no subject {name!r}. {suggest(name, subjects)}")
+    return list(dict.fromkeys(known[fold(name)] for name in chosen))
 
 
 def _check_spellings(table: Table, subjects: dict[str, np.ndarray], section: Section) -> None:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from ...model.checks import Checks
 from ...model.problem import Problem
+from ...model.system import LinearSystem
 from ...model.targets import Target
 from .. import limits
-from .document import columns_named, read_document
+from .document import BOUNDS_KEYS, DESIGN_KEYS, columns_named, read_document
 from .model import Matrices
 from .records import Record, data_section, read_records
 from .sensors import check_keys, read_sensor
@@ -49,6 +50,8 @@ class Study:
         self.title, self.unit = top.text("title", path.stem), top.text("time_unit", None)
         self.alpha = top.number("alpha", 0.0)
         data_section(top)
+        top.section("bounds", {}).only(*BOUNDS_KEYS)
+        top.section("design", {}).only(*DESIGN_KEYS)
         self.sensors = top.named("sensors")
         for section in self.sensors.values():
             check_keys(section)
@@ -59,13 +62,20 @@ class Study:
         self.outputs = self.outputs or dict(zip(states, np.eye(len(states)), strict=True))
         self.notes: list[str] = []
 
-    def cases(self, data: Path | None) -> list[Case]:
-        """One case for each subject of a data file; without one, the experiment as planned."""
+    def cases(
+        self, data: Path | None, subjects: list[str] | None = None, most: int | None = None
+    ) -> list[Case]:
+        """A case for each subject of a data file, or for the first `most` of those named.
+
+        Without a file there is one case: the experiment as planned.
+        """
         if data is None:
+            if subjects:
+                raise ValueError("A subject can be chosen only from a data file.")
             return [self._case(None)]
         wanted = [name for name, section in self.sensors.items() if "column" not in section]
         wanted += columns_named(self.top.values)
-        records, self.notes = read_records(data, self.top, self.unit, wanted)
+        records, self.notes = read_records(data, self.top, self.unit, wanted, subjects, most)
         for name, section in self.sensors.items():
             for column in section.names("column", [name]):
                 if np.isnan(records[0].columns.find(column)[1]).all():
@@ -79,17 +89,23 @@ class Study:
                 raise ValueError(f"{whose}{error}") from None
         return cases
 
+    def targets(self, name: str, system: LinearSystem) -> dict[str, Target]:
+        """The checked targets of the table [targets.NAME], by label."""
+        section = self.top.named("targets")[name]
+        targets = read_target(section, name, self.model, (float(system.t0), float(system.t1)))
+        with section.blame():
+            for target in targets.values():
+                target.check(Checks(), system)
+        return targets
+
     def _case(self, record: Record | None) -> Case:
         system, prior = self.model.build(record)
         horizon, sensors, data = (float(system.t0), float(system.t1)), {}, {}
         for name, section in self.sensors.items():
             sensors[name], data[name] = read_sensor(section, name, self.H[name], record, horizon)
         targets = {}
-        for name, section in self.top.named("targets").items():
-            for label, target in read_target(section, name, self.model, horizon).items():
-                with section.blame():
-                    target.check(Checks(), system)
-                targets[label] = target
+        for name in self.top.named("targets"):
+            targets |= self.targets(name, system)
         times = [np.asarray(sensor.ts) for sensor in sensors.values() if hasattr(sensor, "ts")]
         ts = np.unique(np.concatenate([[], *times]) if record is None else record.ts)
         with self.top.blame():

@@ -1,0 +1,53 @@
+"""`jaxest bounds STUDY DATA`."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+import jaxest as je
+
+from .job import Answer, begin, expect_sets, for_each, horizon, tidy
+from .report import deliver
+
+if TYPE_CHECKING:
+    from ..files.study.study import Case
+
+
+def run(arguments: Namespace) -> None:
+    """Print the least and the greatest possible value of each direction."""
+    study, cases = begin(arguments)
+    expect_sets(study, cases[0], hard=True)
+    from ..files.study.questions import read_directions
+
+    question, rows = read_directions(study), np.array(list(study.outputs.values()))
+
+    def solve(case: "Case", ts: np.ndarray | None) -> Answer:
+        def limits(directions: np.ndarray, at: float | None) -> tuple[np.ndarray, np.ndarray, bool]:
+            both = np.stack([-directions, directions])
+            found = je.bounds(case.problem, case.data, both, at=at, pieces=question.pieces)
+            value = np.asarray(found.value)
+            return -value[0], value[1], bool(np.all(found.converged))
+
+        lower, upper, converged = limits(question.rows, question.t)
+        t = float(case.problem.system.t0) if question.t is None else question.t
+        results = pd.DataFrame({"quantity": question.names, "t": t, "lower": lower, "upper": upper})
+        summary = {**horizon(case), "converged": converged}
+        if ts is None:
+            return Answer(results, summary)
+        if (np.sort(rows) == np.eye(rows.shape[1])[-1]).all():
+            box = je.bounding_box(case.problem, case.data, ts, pieces=question.pieces)
+            lower, upper = (np.asarray(a)[:, rows.argmax(axis=1)] for a in (box.lower, box.upper))
+        else:
+            lower, upper = np.array([limits(rows, t)[:2] for t in ts]).swapaxes(0, 1)
+        curves = tidy(ts, "state", list(study.outputs), lower=lower, upper=upper)
+        return Answer(results, summary, curves)
+
+    answers = for_each(arguments, study, cases, solve)
+    remarks = [
+        "No state that agrees with the prior and with every reading is outside these limits."
+    ]
+    if not all(answer.summary["converged"] for answer in answers):
+        remarks.append("Where converged is NO, the limits hold but may not be the tightest.")
+    deliver(arguments, study, cases, answers, remarks)

@@ -1,0 +1,116 @@
+"""The command's pictures, labelled with the study's own names."""
+
+import io
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..model.sensors import Averages, Interval
+from ..plot.axes import plain
+from .job import Answer
+from .report import printable
+from .runtime import note
+
+if TYPE_CHECKING:
+    from ..files.study.study import Case, Study
+
+_PANELS = 8
+
+
+def _label(text: object) -> str:
+    return plain(printable(text))
+
+
+def _content(figure: Figure, suffix: str) -> bytes:
+    """A figure's file, with no date or random name in it, so that every run gives the same."""
+    kind, file = suffix[1:].lower(), io.BytesIO()
+    metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
+    with matplotlib.rc_context({"svg.hashsalt": "jaxest"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format=kind, dpi=130, metadata=metadata)
+    return file.getvalue()
+
+
+def draw_curves(study: "Study", drawn: list[tuple["Case", Answer]], suffix: str) -> bytes:
+    """A row for each quantity and a column for each subject: estimate, band and readings."""
+    first: Any = drawn[0][1].curves
+    quantities = list(dict.fromkeys(zip(first["of"], first["quantity"], strict=True)))
+    if len(quantities) > _PANELS:
+        note(f"The figure shows the first {_PANELS} quantities. Choose them under [outputs].")
+    quantities = quantities[:_PANELS]
+    size = (4.5 + 2.5 * len(drawn), 1.2 + 1.7 * len(quantities))
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(len(quantities), len(drawn), sharex="col", sharey="row", squeeze=False)
+    for column, (case, answer) in zip(axes.T, drawn, strict=True):
+        curves: Any = answer.curves
+        for ax, (of, name) in zip(column, quantities, strict=True):
+            _band(ax, curves[(curves["of"] == of) & (curves["quantity"] == name)])
+            if of == "state":
+                _readings(ax, study, case, study.outputs[name])
+        column[0].set_title("" if case.subject is None else _label(f"subject {case.subject}"))
+        since = "" if case.origin is None else f"\nsince {case.origin}"
+        column[-1].set_xlabel(_label(f"time ({study.unit})" if study.unit else "time") + since)
+    for ax, (of, name) in zip(axes[:, 0], quantities, strict=True):
+        ax.set_ylabel(_label(name) + ("" if of == "state" else "\n(input)"))
+    legend = {}
+    for ax in axes.flat:
+        handles, labels = ax.get_legend_handles_labels()
+        legend |= dict(zip(labels, handles, strict=True))
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(_label(study.title))
+    return _content(figure, suffix)
+
+
+def _band(ax: Axes, curve: pd.DataFrame) -> None:
+    if "sigma" in curve:
+        ax.plot(curve["time"], curve["estimate"], lw=1.3, label="estimate")
+        low, high = curve["estimate"] - curve["sigma"], curve["estimate"] + curve["sigma"]
+    else:
+        low, high = curve["lower"], curve["upper"]
+    finite, label = np.isfinite(high - low), "± sigma" if "sigma" in curve else "possible values"
+    if finite.any():
+        ax.fill_between(curve["time"], low, high, finite, color="C0", alpha=0.35, lw=0, label=label)
+    if not finite.all():
+        words = "no finite bound at an instant" if not finite.any() else "unbounded where unshaded"
+        ax.text(0.98, 0.94, words, transform=ax.transAxes, ha="right", va="top", size=8, c="0.4")
+
+
+def _readings(ax: Axes, study: "Study", case: "Case", row: np.ndarray) -> None:
+    """The readings of each channel that reads just this quantity."""
+    for name, rows in study.H.items():
+        sensor, data = case.problem.sensors[name], (case.data or {})[name]
+        ts, values = (data.ts, data.values) if isinstance(sensor, Interval) else (sensor.ts, data)
+        ts = (sensor.starts + sensor.ends) / 2 if isinstance(sensor, Averages) else ts
+        for channel in np.flatnonzero(np.abs(rows - row).max(axis=1) <= 1e-12 * np.abs(row).max()):
+            size, many = (4 if len(ts) < 100 else 1.2), len(ts) > 5000
+            ax.plot(ts, values[:, channel], "k.", ms=size, label="readings", rasterized=many)
+
+
+def draw_design(study: "Study", results: pd.DataFrame, suffix: str) -> bytes:
+    """A panel for each free quantity, with its values at the start and at the best design."""
+    groups = list(results.groupby(["sensor", "quantity"], sort=False))[:_PANELS]
+    figure = Figure(figsize=(7, 0.8 + 2 * len(groups)), layout="constrained")
+    for ax, (key, part) in zip(
+        figure.subplots(len(groups), squeeze=False).flat, groups, strict=True
+    ):
+        sensor, quantity = key  # pyright: ignore[reportGeneralTypeIssues]
+        if quantity == "effort":
+            ax.bar(part["no"], part["best"], label="best")
+            ax.plot(part["no"], part["start"], "o", c="0.5", ms=3, label="start")
+            ax.set(xlabel="sample", ylabel="effort")
+            ax.legend(frameon=False)
+        else:
+            ax.plot(part[["start", "best"]].to_numpy().T, [1, 0], c="0.85", lw=0.8)
+            ax.plot(part["start"], np.ones(len(part)), "o", c="0.5")
+            ax.plot(part["best"], np.zeros(len(part)), "o")
+            ax.set_yticks([0, 1], ["best", "start"])
+            unit = f" ({study.unit})" if study.unit and quantity in ("time", "window") else ""
+            ax.set(xlabel=_label(quantity + unit), ylim=(-0.4, 1.4))
+        ax.set_title(_label(sensor), size="medium")
+    figure.suptitle(_label(study.title))
+    return _content(figure, suffix)

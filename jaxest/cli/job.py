@@ -1,0 +1,126 @@
+"""What the estimating commands share: checking paths, reading, and going through the subjects."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ..files.dates import seconds_in
+from ..files.writing import check_writable
+from .runtime import note, start_jax, timed
+
+if TYPE_CHECKING:
+    from ..files.study.study import Case, Study
+
+FIGURES = (".png", ".svg", ".pdf")
+SUBJECTS_DRAWN = 4
+_SMOOTH = 300
+
+
+class Answer(NamedTuple):
+    """For one subject: the rows of the table, one row about the whole, and any curves."""
+
+    results: pd.DataFrame
+    summary: dict[str, object]
+    curves: pd.DataFrame | None = None
+
+
+def begin(arguments: Namespace, *, most: int | None = None) -> tuple["Study", list["Case"]]:
+    """The study and its cases. Mistakes in the paths are found before any work is done."""
+    inputs = [path for path in (arguments.study, arguments.data) if path is not None]
+    taken = {}
+    for path in inputs:
+        path.stat()
+        taken[path.resolve()] = "is an input"
+    for flag in ("csv", "json", "curves", "figure"):
+        path: Path | None = getattr(arguments, flag, None)
+        if path is None:
+            continue
+        check_writable(path)
+        if path.resolve() in taken:
+            raise ValueError(f"--{flag} {path}: this file {taken[path.resolve()]}. Name another.")
+        taken[path.resolve()] = f"is also given to --{flag}"
+        if flag == "figure" and path.suffix.lower() not in FIGURES:
+            raise ValueError(f"--figure {path}: the name must end in {', '.join(FIGURES)}.")
+        if flag != "figure" and path.suffix.lower() in (".xlsx", ".xls"):
+            raise ValueError(f"--{flag} {path}: this writes text. Spreadsheets open a .csv file.")
+    start_jax()
+    from ..files.study.study import Study
+
+    study = Study(arguments.study)
+    cases = study.cases(arguments.data, arguments.subject, most)
+    for line in study.notes:
+        note(line)
+    return study, cases
+
+
+def expect_sets(study: "Study", case: "Case", *, hard: bool) -> None:
+    """Raise unless the study's sets suit the command."""
+    if case.problem.has_hard_bounds and not hard:
+        raise study.top.fault("has hard bounds (a box or polytope). Run `jaxest bounds` on it.")
+    if hard and not case.problem.has_hard_bounds:
+        raise study.top.fault(
+            'hard bounds need a prior of kind "box" or "polytope", and noise = "bounded". For '
+            "this study, run `jaxest recover` or `jaxest filter`."
+        )
+
+
+def for_each(
+    arguments: Namespace,
+    study: "Study",
+    cases: list["Case"],
+    solve: Callable[["Case", np.ndarray | None], Answer],
+) -> list[Answer]:
+    """`solve(case, ts)` for each subject, where `ts` are the times of its curves, if any."""
+    answers = []
+    with timed("Solving (the first run of a new shape of problem also compiles it)"):
+        for i, case in enumerate(tqdm(cases, unit="subject", delay=2, disable=None, leave=False)):
+            system = case.problem.system
+            grid = np.linspace(float(system.t0), float(system.t1), arguments.points or _SMOOTH)
+            listed = grid if arguments.points else case.ts
+            drawn = arguments.figure is not None and i < SUBJECTS_DRAWN
+            ts = listed if arguments.curves else None
+            if drawn:
+                ts = listed if arguments.points else np.union1d(listed, grid)
+            try:
+                answer = solve(case, None if ts is None else _padded(ts, len(cases)))
+            except (ValueError, RuntimeError) as error:
+                if case.subject is None:
+                    raise
+                raise ValueError(f"subject {case.subject!r}: {error}") from error
+            if answer.curves is not None:
+                curves = answer.curves.drop_duplicates(["of", "quantity", "time"])
+                curves = curves.assign(listed=curves["time"].isin(listed))
+                answer = answer._replace(curves=_dated(curves, case, study.unit))
+            answers.append(answer)
+    return answers
+
+
+def _padded(ts: np.ndarray, subjects: int) -> np.ndarray:
+    """Times repeated up to a length that subjects share, so that they share a compiled program."""
+    size = max(32, 1 << (len(ts) - 1).bit_length()) if subjects > 1 else len(ts)
+    return np.pad(ts, (0, size - len(ts)), mode="edge")
+
+
+def _dated(curves: pd.DataFrame, case: "Case", unit: str | None) -> pd.DataFrame:
+    if case.origin is not None:
+        elapsed = pd.to_timedelta(curves["time"] * seconds_in(str(unit)), unit="s").dt.round("us")
+        curves.insert(1, "date", case.origin + elapsed)
+    return curves
+
+
+def tidy(ts: np.ndarray, of: str, names: list[str], **columns: np.ndarray) -> pd.DataFrame:
+    """One row for each quantity and time, from arrays of shape (len(ts), len(names))."""
+    labels = {"time": np.tile(ts, len(names)), "of": of, "quantity": np.repeat(names, len(ts))}
+    return pd.DataFrame(labels | {key: np.asarray(a).T.ravel() for key, a in columns.items()})
+
+
+def horizon(case: "Case") -> dict[str, object]:
+    """The times that a summary states, since they may have come from the data."""
+    system = case.problem.system
+    origin = {} if case.origin is None else {"origin": case.origin}
+    return {**origin, "t0": float(system.t0), "t1": float(system.t1)}

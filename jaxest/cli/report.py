@@ -1,0 +1,101 @@
+"""The printed tables, and the files that the user asked for."""
+
+import decimal
+import math
+import unicodedata
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..files.writing import as_csv, as_json, write_files
+from .job import SUBJECTS_DRAWN, Answer
+from .runtime import note
+
+if TYPE_CHECKING:
+    from ..files.study.study import Case, Study
+
+FORMAT = 1
+_DIGITS = 6
+_TIMES = ("t", "t0", "t1")
+
+
+def printable(text: object) -> str:
+    """Text on one line, with nothing that a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def _cell(value: Any, column: str) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    if not isinstance(value, float):
+        return printable(value)
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    if column in ("lower", "upper"):
+        return _outwards(value, up=column == "upper")
+    return f"{value + 0.0:.{12 if column in _TIMES else _DIGITS}g}"
+
+
+def _outwards(value: float, up: bool) -> str:
+    """A bound, rounded so that it still holds."""
+    context = decimal.Context(_DIGITS, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(repr(value))) + 0.0:.{_DIGITS}g}"
+
+
+def _width(text: str) -> int:
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def as_text(frame: pd.DataFrame) -> str:
+    """A frame in aligned columns: text to the left and numbers to the right."""
+    columns = []
+    for name in map(str, frame.columns):
+        cells = [printable(name), *(_cell(value, name) for value in frame[name].tolist())]
+        width, right = max(map(_width, cells)), frame[name].dtype.kind in "fiu"
+        gaps = (" " * (width - _width(cell)) for cell in cells)
+        columns.append([g + c if right else c + g for g, c in zip(gaps, cells, strict=True)])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def _joined(cases: Sequence["Case"], frames: Sequence[Any]) -> pd.DataFrame:
+    if cases[0].subject is None:
+        return frames[0].reset_index(drop=True)
+    subjects = [case.subject for case in cases]
+    return pd.concat(frames, keys=subjects, names=["subject"]).reset_index(0).reset_index(drop=True)
+
+
+def deliver(
+    arguments: Namespace,
+    study: "Study",
+    cases: list["Case"],
+    answers: list[Answer],
+    remarks: Sequence[str],
+    figure: bytes | None = None,
+) -> None:
+    """Write the files, all or none, and then print the results."""
+    results = _joined(cases, [answer.results for answer in answers])
+    summary = _joined(cases, [pd.DataFrame([answer.summary]) for answer in answers])
+    files = {}
+    if arguments.csv:
+        files[arguments.csv] = as_csv(results)
+    if arguments.json:
+        about = {"command": arguments.command, "title": study.title, "time_unit": study.unit}
+        document = {"format": FORMAT, **about, "results": results, "summary": summary}
+        files[arguments.json] = as_json(document)
+    if getattr(arguments, "curves", None):
+        curves = _joined(cases, [answer.curves for answer in answers])
+        files[arguments.curves] = as_csv(curves[curves.pop("listed")])
+    if arguments.figure:
+        from .figures import draw_curves
+
+        if len(cases) > SUBJECTS_DRAWN:
+            note(f"The figure shows the first {SUBJECTS_DRAWN} subjects. Choose with --subject.")
+        drawn = list(zip(cases, answers, strict=True))[:SUBJECTS_DRAWN]
+        files[arguments.figure] = figure or draw_curves(study, drawn, arguments.figure.suffix)
+    write_files(files)
+    blocks = [printable(study.title), as_text(results), as_text(summary), "\n".join(remarks)]
+    print("\n\n".join(filter(None, blocks)))
+    for path in files:
+        note(f"Wrote {path}.")

@@ -1,0 +1,170 @@
+"""The table [design] of a study file: what may change, and what is to be made small."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+import jaxest as je
+
+from ...model.arrays import as_float
+from ...model.problem import Problem
+from ...model.sensors import Interval, Points
+from ..text import suggest
+from .questions import read_directions
+from .section import Section
+from .structure import Modes
+from .study import Case, Study
+
+_KEYS = {
+    "times": ("lower", "upper", "gap", "forbidden", "fixed"),
+    "efforts": ("total", "costs", "lower", "upper", "fixed"),
+    "window": ("lower", "upper"),
+    "positions": ("lower", "upper", "distance", "forbidden", "fixed"),
+}
+_MEANINGS = {
+    "A": "the sum of the targets' sigma squared",
+    "D": "the geometric mean of the eigenvalues of the targets' error matrix",
+    "E": "the largest eigenvalue of the targets' error matrix",
+    "worst": "the largest sigma squared of any target",
+    "field": "the filter's mean-square error at t1, integrated over the structure",
+    "width": "the sum of the widest that the bounds can turn out",
+}
+
+
+class Setup(NamedTuple):
+    """A design: the problem, and the positions and window starts that are turned into its parts."""
+
+    problem: Problem
+    positions: dict[str, Any]
+    starts: dict[str, Any]
+
+
+class Part(NamedTuple):
+    """One free quantity, with its labels."""
+
+    sensor: str
+    quantity: str
+    free: Any
+
+
+class Plan(NamedTuple):
+    """The arguments of a search."""
+
+    objective: Callable[[Setup], Any]
+    start: Setup
+    parts: list[Part]
+    criterion: str
+    meaning: str
+    starts: int
+    seed: int
+    certify: bool
+
+
+def read_plan(study: Study, case: Case) -> Plan:
+    """The search that a study describes, starting from one of its cases."""
+    section = study.top.section("design")
+    setup, parts = Setup(case.problem, {}, {}), []
+    for free in section.listed("free"):
+        with free.blame():
+            setup, part = _read_free(free, study, setup)
+        if any(part[:2] == other[:2] for other in parts):
+            raise free.fault("frees the same thing as an earlier table.")
+        parts.append(part)
+    if not parts:
+        raise section.fault("needs a table [[design.free]], which says what may change.")
+    criterion, cost = _read_cost(section, study, case)
+    certify = section.flag("certify")
+    if certify and (
+        criterion == "width" or [p.quantity for p in parts] not in (["time"], ["effort"])
+    ):
+        raise section.fault(
+            "needs the times or the efforts of one sensor, in mean square.", "certify"
+        )
+    model: Any = study.model
+    places = {name: model.place(study.sensors[name].section("H")) for name in setup.positions}
+
+    def objective(setup: Setup) -> Any:
+        problem = setup.problem
+        for name, at in setup.positions.items():
+            H = model.structure.rows(**{**places[name], "at": at})
+            H = H.reshape(problem.sensors[name].H.shape)  # pyright: ignore
+            problem = eqx.tree_at(lambda p, name=name: p.sensors[name].H, problem, H)
+        for name, start in setup.starts.items():
+            window: Any = problem.sensors[name]
+            ends = (start, jnp.minimum(start + window.end - window.start, problem.system.t1))
+            where = lambda p, name=name: (p.sensors[name].start, p.sensors[name].end)
+            problem = eqx.tree_at(where, problem, ends)
+        return cost(problem)
+
+    starts, seed = section.count("starts", 256, 8), section.count("seed", 2**31 - 1, 0, least=0)
+    return Plan(objective, setup, parts, criterion, _MEANINGS[criterion], starts, seed, certify)
+
+
+def _read_cost(section: Section, study: Study, case: Case) -> tuple[str, Callable[[Problem], Any]]:
+    if case.problem.has_hard_bounds:
+        _, rows, t, pieces = read_directions(study)
+        width = lambda p: je.worst_case_width(p, rows, at=t, pieces=pieces).sum()
+        return section.choice("criterion", ["width"], "width"), width
+    kind = section.choice("criterion", list(_MEANINGS)[:-1], "A")
+    if kind == "field":
+        if not isinstance(study.model, Modes):
+            raise section.fault("'field' goes with a [structure].", "criterion")
+        weight = study.model.structure.weight()
+        return kind, lambda p: jnp.sum(
+            weight * je.riccati(p, p.system.t1[None], alpha=study.alpha)[0]
+        )
+    if not case.targets:
+        raise section.fault("needs something to estimate: a table [targets.NAME].")
+    tables, targets = list(study.top.named("targets")), []
+    for name in section.names("targets", tables):
+        if name not in tables:
+            raise section.fault(f"there is no target {name!r}. {suggest(name, tables)}", "targets")
+        targets += study.targets(name, case.problem.system).values()
+    return kind, lambda p: je.criterion(je.minimax_cost(p, targets), kind)
+
+
+def _read_free(section: Section, study: Study, setup: Setup) -> tuple[Setup, Part]:
+    section.only("sensor", "what", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+    what, name = section.choice("what", list(_KEYS)), section.text("sensor")
+    section.only("sensor", "what", *_KEYS[what])
+    if name not in study.sensors:
+        raise section.fault(f"there is no {name!r}. {suggest(name, study.sensors)}", "sensor")
+    sensor: Any = setup.problem.sensors[name]
+    t0, t1 = float(setup.problem.system.t0), float(setup.problem.system.t1)
+    fixed, zones = section.array("fixed", np.zeros(0)).ravel(), section.array("forbidden", ())
+    if not ((fixed >= 1) & (fixed % 1 == 0)).all():
+        raise section.fault(f"must be whole numbers, counted from 1: {fixed}.", "fixed")
+    fixed = fixed.astype(int) - 1
+    if what == "positions":
+        model = study.model
+        if not isinstance(model, Modes) or model.kind == "matrices":
+            raise section.fault("positions can move only on a string, a beam or a membrane.")
+        at = as_float(model.place(study.sensors[name].section("H"))["at"], "at")
+        extent = model.section.array("sides" if model.kind == "membrane" else "length", 1.0)
+        limits = section.array("lower", 0.0), section.array("upper", extent)
+        distance = section.number("distance", 0.0)
+        domain = je.Within(*limits, distance=distance, forbidden=zones, fixed=fixed)
+        setup.positions[name] = at.reshape(-1, 2) if model.kind == "membrane" else at.ravel()
+        return setup, Part(name, "position", je.Free(lambda s: s.positions[name], domain))
+    suits = {"times": isinstance(sensor, Points), "window": isinstance(sensor, Interval)}
+    if not suits.get(what, not isinstance(sensor, Interval)):
+        raise section.fault(f"{what!r} does not go with the kind of sensor {name!r}.", "what")
+    if what == "efforts":
+        efforts = jnp.ones(len(sensor.ts)) * (1.0 if sensor.effort is None else sensor.effort)
+        where = lambda s: s.problem.sensors[name].effort
+        given = {key: section.array(key) for key in ("costs", "lower", "upper") if key in section}
+        domain = je.Budget(section.number("total"), fixed=fixed, **given)
+        setup = eqx.tree_at(where, setup, efforts, is_leaf=lambda leaf: leaf is None)
+        return setup, Part(name, "effort", je.Free(where, domain))
+    lower, upper = section.number("lower", t0), section.number("upper", t1)
+    if lower < t0 or upper > t1:
+        raise section.fault(f"lower and upper must lie in the horizon [{t0:g}, {t1:g}].")
+    if what == "window":
+        setup.starts[name] = sensor.start
+        domain = je.Within(lower, upper - float(sensor.end - sensor.start))
+        return setup, Part(name, "window", je.Free(lambda s: s.starts[name], domain))
+    domain = je.Spaced(lower, upper, section.number("gap", 0.0), forbidden=zones, fixed=fixed)
+    return setup, Part(name, "time", je.Free(lambda s: s.problem.sensors[name].ts, domain))
