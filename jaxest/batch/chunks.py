@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from .inspection import live_bytes
 from .members import Members
@@ -61,10 +61,11 @@ class Chunks:
         self, program: Program, members: Members, devices: list[Any], budget: int, size: int | None
     ) -> None:
         self._members, self._spread = members, len({d.process_index for d in devices}) > 1
-        mesh, split = Mesh(np.array(devices), ("member",)), PartitionSpec("member")
-        self._sharding = NamedSharding(mesh, split)
+        self._sharding = SingleDeviceSharding(devices[0])
         function = jax.vmap(program.call)
         if len(devices) > 1:
+            mesh, split = Mesh(np.array(devices), ("member",)), PartitionSpec("member")
+            self._sharding = NamedSharding(mesh, split)
             # Each device runs its own loops. Automatic partitioning would keep them in step.
             function = jax.shard_map(
                 function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False

@@ -69,14 +69,20 @@ def _numbers_as_array(value: Any) -> Any:
     if isinstance(value, range) or hasattr(value, "to_numpy"):
         value = np.asarray(value)
         return list(value) if value.dtype == object else value
-    if isinstance(value, list | tuple):
-        if all(isinstance(x, int | float | np.number) for x in jax.tree.leaves(value)):
-            try:
-                array = np.asarray(value)
-            except ValueError:
-                return value
-            return value if array.dtype == object else array
-    return value
+    if isinstance(value, dict):
+        return {key: _numbers_as_array(entry) for key, entry in value.items()}
+    if not isinstance(value, list | tuple) or not _only_numbers(value):
+        return value
+    try:
+        return np.asarray(value)
+    except ValueError:  # The rows differ in length.
+        return value
+
+
+def _only_numbers(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return all(map(_only_numbers, value))
+    return isinstance(value, int | float | complex | np.number)
 
 
 def _column(name: str, value: Any, labels: np.ndarray | None, padded: bool) -> Column:

@@ -37,7 +37,9 @@ class Program:
         self.call = jax.jit(member)
         try:
             traced = self.call.trace(members.take(0))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        except (TypeError, IndexError) as error:
+            if "trace" not in str(error).lower():
+                raise
             error.add_note(
                 "run_study traces the function once for all members, so a parameter cannot set a "
                 "shape or steer an `if`. Run a study for each such value; join with xarray.concat."

@@ -87,7 +87,7 @@ def run_study(
         if resumed < members.count:
             chunks = Chunks(program, members, devices, budget, chunk)
             processes.agree(chunks.size)
-            dataset.attrs.update(chunk=chunks.size, chunk_bytes=chunks.bytes, devices=len(devices))
+            dataset.attrs.update(chunk_size=chunks.size, chunk_bytes=chunks.bytes)
             for start, stop in ranges(done, chunks.size):
                 for name, array in chunks.run(start, stop).items():
                     results[name][start:stop] = array
@@ -98,5 +98,6 @@ def run_study(
                 bar.update(stop - start)
     if checkpoints is not None and processes.is_first:
         checkpoints.tidy()
-    dataset.attrs.update(resumed=resumed, jaxest=version("jaxest"), jax=jax.__version__)
+    dataset.attrs.update(devices=len(devices), resumed=resumed)
+    dataset.attrs.update(jaxest=version("jaxest"), jax=jax.__version__)
     return spell_status(dataset)
