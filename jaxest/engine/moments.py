@@ -17,6 +17,7 @@ from .chain import Chain, Health, Moments, Sources, independent_rows
 from .fast import elements_of, fast_moments, idle_logdet, sweep_moments
 from .root_sweeps import Root
 from .roots import factor
+from .settings import Sweep
 from .small import Stack, diagonal, eye, if_needed, mm, solve, tr
 from .solve import healthy
 from .steps import Belief
@@ -24,7 +25,7 @@ from .steps import Belief
 
 @eqx.filter_custom_jvp
 def chain_moments(
-    chain: Chain, sources: Sources, start: Root | None, *, smooth: bool, tree: bool
+    chain: Chain, sources: Sources, start: Root | None, *, smooth: bool, solver: Sweep
 ) -> tuple[Moments, Root | None, Health]:
     """The moments at each node, given the readings up to it or, with `smooth`, all of them.
 
@@ -32,7 +33,7 @@ def chain_moments(
     root at the last node comes back too.
     """
     (n, K, _), last = sources.b.shape, None
-    moments, accurate = fast_moments(chain, sources, smooth, tree)
+    moments, accurate = fast_moments(chain, sources, smooth, solver.uses_tree)
     if start is not None:
         accurate &= ~start.flat.any()
         U = jnp.pad(factor(moments.cov[..., -1], 0).root, ((0, len(start.U) - n), (0, K)))
@@ -43,6 +44,8 @@ def chain_moments(
         moments, root, health = careful_moments(chain, sources, root, smooth)
         return moments, None if start is None else root, health
 
+    if not solver.careful:
+        return moments, last, healthy(sources)._replace(inaccurate=~accurate)
     return if_needed(~accurate, careful, (moments, last, healthy(sources)))
 
 
@@ -86,11 +89,11 @@ def _agrees(found: Moments, plain: Moments) -> Bool[Array, ""]:
 
 
 @chain_moments.def_jvp
-def _chain_moments_jvp(primals: Any, tangents: Any, *, smooth: bool, tree: bool) -> Any:
+def _chain_moments_jvp(primals: Any, tangents: Any, *, smooth: bool, solver: Sweep) -> Any:
     """Where the plain sweeps miss the true values, their derivatives are refused too."""
-    found, last, health = chain_moments(*lax.stop_gradient(primals), smooth=smooth, tree=tree)
+    found, last, health = chain_moments(*lax.stop_gradient(primals), smooth=smooth, solver=solver)
     plain, change = eqx.filter_jvp(
-        lambda *both: _plain(*both, smooth, tree), primals[:2], tangents[:2]
+        lambda *both: _plain(*both, smooth, solver.uses_tree), primals[:2], tangents[:2]
     )
     health = health._replace(inaccurate=health.inaccurate | ~_agrees(found, plain))
     # Zero in value, and the way by which higher derivatives reach these outputs.

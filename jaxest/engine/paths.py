@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from .assemble import assemble
+from .compiling import compiled
 from .dense import dense_covariance
 from .moments import chain_moments
 from .request import Request
@@ -26,7 +26,7 @@ class Paths(NamedTuple):
     input: Float[Array, "Q r K"]
 
 
-@eqx.filter_jit
+@compiled
 def paths(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[Paths, RESULTS]:
@@ -41,16 +41,14 @@ def paths(
         B, V = here.input_gain(t)
         return V @ (B.T @ z + here.input_weight(t))
 
-    if drift:
-        f = x[:, n : n + drift]
-    else:
-        f = jax.vmap(white_input)(*assembly.segments_of("queries"), z)
+    segments = assembly.segments_of("queries")
+    f = x[:, n : n + drift] if drift else jax.vmap(white_input)(*segments, z)
     result = assembly.result(invalid, health)
     found = Paths(solution.x[: problem.system.initial_size, :, 0], x[:, :n], f)
     return spoil(found, result), result
 
 
-@eqx.filter_jit
+@compiled
 def variances(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[Paths, RESULTS]:
@@ -59,8 +57,8 @@ def variances(
     if isinstance(solver, Dense):
         cov, health = dense_covariance(assembly.chain)
     else:
-        chain, sources, tree = assembly.chain, assembly.sources, solver.uses_tree
-        (_, cov, _), _, health = chain_moments(chain, sources, None, smooth=True, tree=tree)
+        chain, sources = assembly.chain, assembly.sources
+        (_, cov, _), _, health = chain_moments(chain, sources, None, smooth=True, solver=solver)
     n, _, drift, _ = assembly.field.sizes
     variance = jnp.diagonal(cov).T
     x = assembly.at("queries", variance)

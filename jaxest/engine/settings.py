@@ -39,9 +39,12 @@ class Sweep(_Integrating):
         atol: its absolute tolerance, in units of each quantity's natural size; `rtol` if None.
         max_steps: the most steps between two neighbouring times of the problem.
         tree: sweep long records in logarithmic depth. If None, everywhere but on a CPU.
+        careful: if false, leave out the square-root sweeps. That halves the time to compile, and
+            a problem that needs them fails with `lost_precision`.
     """
 
     tree: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    careful: bool = eqx.field(static=True, default=True, kw_only=True)
 
     @property
     def uses_tree(self) -> bool:

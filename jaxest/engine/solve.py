@@ -16,7 +16,7 @@ from .careful import careful_solve
 from .chain import Chain, Health, Solution, Sources, independent_rows, multiply, stationary_form
 from .dense import dense_solve
 from .fast import fast_solve
-from .settings import Dense, Solver
+from .settings import Dense, Solver, Sweep
 from .small import if_needed, mm, tr
 
 
@@ -30,6 +30,8 @@ def _route(chain: Chain, sources: Sources, solver: Solver) -> tuple[Solution, He
     if isinstance(solver, Dense):
         return dense_solve(chain, sources)
     solution, accurate = fast_solve(chain, sources, solver.uses_tree)
+    if not solver.careful:
+        return solution, healthy(sources)._replace(inaccurate=~accurate)
     return if_needed(~accurate, lambda: careful_solve(chain, sources), (solution, healthy(sources)))
 
 
@@ -43,8 +45,14 @@ def _linear_solve(chain: Chain, sources: Sources, solver: Solver) -> Solution:
     """The solution as a linear map that JAX can transpose and differentiate."""
     fixed = lax.stop_gradient(chain)
 
+    def route(sources: Sources) -> Solution:
+        solution, health = _route(fixed, sources, solver)
+        if isinstance(solver, Sweep) and not solver.careful:  # no result can speak for a derivative
+            return jax.tree.map(lambda x: jnp.where(health.inaccurate, jnp.nan, x), solution)
+        return solution
+
     def forward(_: Any, sources: Any) -> Any:
-        return tuple(_route(fixed, Sources(*sources), solver)[0])
+        return tuple(route(Sources(*sources)))
 
     def transposed(_: Any, cotangent: Any) -> Any:
         # The system is symmetric once the equations of the readings are scaled by their efforts.
@@ -54,7 +62,7 @@ def _linear_solve(chain: Chain, sources: Sources, solver: Solver) -> Solution:
         lone = jnp.where(on, 0, mm(tr(rows.E), mm(rows.E, nu) / rows.d))
         pushed = jnp.pad(mm(tr(fixed.H), lone), ((0, 0), (0, 0), (1, 0)))
         y = jnp.where(on, -nu / jnp.where(on, fixed.effort, 1), 0)
-        found = _route(fixed, Sources(z, x - pushed, y), solver)[0]
+        found = route(Sources(z, x - pushed, y))
         return found.z, found.x, lone - fixed.effort * found.nu
 
     matvec = lambda solution: tuple(multiply(chain, Solution(*solution)))

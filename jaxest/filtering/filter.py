@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import Assembly, assemble
 from ..engine.chain import Moments
+from ..engine.compiling import compiled
 from ..engine.field import inverse
 from ..engine.moments import chain_moments
 from ..engine.request import Request
@@ -110,12 +111,12 @@ class Filtered(eqx.Module):
 
 def _sweep(problem: Problem, request: Request, solver: Sweep) -> tuple[Assembly, Moments, Any]:
     assembly = assemble(problem, request, solver)
-    chain, sources, tree = assembly.chain, assembly.sources, solver.uses_tree
-    moments, _, health = chain_moments(chain, sources, None, smooth=False, tree=tree)
+    chain, sources = assembly.chain, assembly.sources
+    moments, _, health = chain_moments(chain, sources, None, smooth=False, solver=solver)
     return assembly, moments, health
 
 
-@eqx.filter_jit
+@compiled
 def run_filter(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep
 ) -> tuple[tuple[Array | None, Array, Array | None], RESULTS]:
@@ -129,7 +130,7 @@ def run_filter(
     return spoil((mean, cov, log_likelihood(assembly, moments)), result), result
 
 
-@eqx.filter_jit
+@compiled
 def _innovations(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep, name: str
 ) -> tuple[Innovations, RESULTS]:

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import assemble
+from ..engine.compiling import compiled
 from ..engine.request import Request
 from ..engine.settings import Solver, as_solver
 from ..engine.value import evaluate
@@ -24,7 +24,7 @@ from .queries import root_of
 from .weights import IntervalWeights
 
 
-@eqx.filter_jit
+@compiled
 def _mean_square(
     problem: Problem,
     request: Request,

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import assemble
+from ..engine.compiling import compiled
 from ..engine.request import Request
 from ..engine.settings import Solver, as_solver
 from ..engine.value import evaluate
@@ -18,7 +18,7 @@ from ..model.results import RESULTS, spoil
 from ..model.targets import Target
 
 
-@eqx.filter_jit
+@compiled
 def _cost(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
 ) -> tuple[Float[Array, "..."], RESULTS]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import assemble
+from ..engine.compiling import compiled
 from ..engine.request import Request
 from ..engine.settings import Solver, as_solver
 from ..engine.value import evaluate
@@ -80,7 +81,7 @@ class Guarantee(eqx.Module):
         return find_worst_case(self._posed)
 
 
-@eqx.filter_jit
+@compiled
 def _guarantee(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
 ) -> tuple[Any, RESULTS]:

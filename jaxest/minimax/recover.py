@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import assemble
+from ..engine.compiling import compiled
 from ..engine.paths import paths, variances
 from ..engine.request import Request
 from ..engine.settings import Solver, as_solver
@@ -101,7 +102,7 @@ class Recovery(eqx.Module):
         return self._targets(target)[1]
 
 
-@eqx.filter_jit
+@compiled
 def estimate_targets(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
 ) -> tuple[tuple[Array, Array], RESULTS]:
@@ -112,7 +113,7 @@ def estimate_targets(
     return spoil((matrix[0, which], root_of(jnp.diagonal(matrix)[which])), result), result
 
 
-@eqx.filter_jit
+@compiled
 def _recover(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[Any, RESULTS]:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..engine.assemble import Assembly, assemble
+from ..engine.compiling import compiled
 from ..engine.request import Request
 from ..engine.roots import factor
 from ..engine.settings import Solver, as_solver
@@ -66,7 +67,7 @@ def _random_forcing(assembly: Assembly, key: PRNGKeyArray) -> tuple[Array, Array
     return x0, jnp.einsum("ijN,iN->jN", roots.root, unit), within
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     problem: Problem,
     targets: tuple[Target, ...],

@@ -12,9 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..engine.assemble import assemble
+from ..engine.compiling import compiled
 from ..engine.request import Request
+from ..engine.settings import Solver
 from ..engine.small import mm
 from ..engine.value import evaluate
+from ..model.checks import Checks
+from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval, channels, is_one_row
 from ..model.signals import Signal, value_at
@@ -79,35 +83,40 @@ def _with_more_effort(sensor: Interval, factor: Float[Array, ""]) -> Interval:
     return eqx.tree_at(lambda s: s.effort, sensor, effort, is_leaf=lambda x: x is None)
 
 
-@eqx.filter_jit
-def _shares(posed: Posed) -> tuple[Array, dict[str, Array], dict[str, Array], Array]:
+@compiled
+def _shares(problem: Problem, request: Request, solver: Solver) -> tuple[Any, RESULTS]:
     """The cost, each sensor's share of it, -H p at the samples, and p of x0."""
-    problem, request, _, _, solver, _ = posed.parts()
 
     def solve(factors: dict[str, Array]) -> tuple[Array, Any]:
         more = {name: _with_more_effort(problem.sensors[name], x) for name, x in factors.items()}  # pyright: ignore
         changed = eqx.tree_at(lambda p: p.sensors, problem, problem.sensors | more)
         assembly = assemble(changed, request, solver)
-        matrix, (x, _, nu), _ = evaluate(assembly, solver, slice(None), solution=True)
+        matrix, (x, _, nu), health = evaluate(assembly, solver, slice(None), solution=True)
         errors = mm(assembly.chain.R, nu) * (assembly.chain.effort > 0)
         share = jnp.sum(assembly.chain.effort * nu * errors, axis=(0, 1))
         groups = {name: ("reading", name) for name in assembly.samples}
         shares = {name: jnp.sum(assembly.at(group, share)) for name, group in groups.items()}
         noise = {name: assembly.at(group, errors[:, 0]) for name, group in groups.items()}
-        return matrix[0, 0], (matrix[0, 0], shares, noise, x[:, 0, 0])
+        result = assembly.result(jnp.isinf(matrix[0, 0]), health)
+        return matrix[0, 0], (matrix[0, 0], shares, noise, x[:, 0, 0], result)
 
     # A continuous reading's share is how fast the cost falls with its effort.
     ones = {name: jnp.ones(()) for name, s in problem.sensors.items() if isinstance(s, Interval)}
-    slopes, (cost, shares, noise, x0) = (
+    slopes, (cost, shares, noise, x0, result) = (
         jax.jacfwd(solve, has_aux=True)(ones) if ones else ({}, solve({})[1])
     )
-    return cost, shares | {name: -slope for name, slope in slopes.items()}, noise, x0
+    shares |= {name: -slope for name, slope in slopes.items()}
+    result = RESULTS.where(jnp.isnan(sum(shares.values(), cost)), RESULTS.lost_precision, result)
+    return (cost, shares, noise, x0), result
 
 
 def find_worst_case(posed: Posed) -> WorstCase:
-    """The worst case of a single target. It is NaN where sigma is infinite."""
-    problem, (cost, shares, sampled, x0) = posed.problem, _shares(posed)
-    result = RESULTS.where(jnp.isinf(cost), RESULTS.invalid_input, posed.result)
+    """The worst case of a single target, whose sigma must be finite."""
+    problem, checks = posed.problem, Checks()
+    found, result = _shares(problem, posed.request, posed.solver)
+    checks.refuse("A worst case needs a finite sigma", lambda xp, cost: xp.isinf(cost), found[0])
+    result = RESULTS.where(posed.result == RESULTS.successful, result, posed.result)
+    cost, shares, sampled, x0 = checks.finish(found, result, posed.throw)
 
     def scale(share: Array) -> Array:  # a set with no share does no harm, wherever it is
         matters = share > jnp.finfo(cost.dtype).eps ** 0.7 * cost

@@ -83,10 +83,15 @@ def spoil(tree: Tree, result: RESULTS) -> Tree:
     return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
 
 
+def is_result(result: RESULTS, code: Any) -> bool:
+    """Whether a result that is not traced is `code`; `==` would compile a program to say so."""
+    return int(result._value) == int(code._value)
+
+
 def raise_on_failure(tree: Tree, result: RESULTS) -> Tree:
     """Raise the message of a failed `result`: at once, or under jit when `tree` is used."""
     if is_traced(result):
         return result.error_if(tree, result != RESULTS.successful)
-    if result._value != RESULTS.successful._value:
+    if not is_result(result, RESULTS.successful):
         raise eqx.EquinoxRuntimeError(RESULTS[result])
     return tree

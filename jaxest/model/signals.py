@@ -1,6 +1,7 @@
 """Whatever may depend on time: an array, a sampled signal or a function of t."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -79,21 +80,40 @@ class Signal(eqx.Module):
         return self.line(jnp.searchsorted(self.ts, t, side="right"), 0.0, t)[0]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A traced function. Its text counts too, since a global that it reads may have changed."""
+
+    source: Any
+    text: str
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
 class Function(eqx.Module):
-    """A user's function of t, as a pytree whose leaves are all arrays."""
+    """A user's function of t, with the arrays that it closes over as differentiable leaves."""
 
-    parameters: Any
-    rest: Any = eqx.field(static=True)
+    constants: tuple[Array, ...]
+    program: _Program = eqx.field(static=True, repr=False)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.parameters, rest = eqx.partition(function, eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        self.rest = (tuple(leaves), structure)
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        time = jax.ShapeDtypeStruct((), working_dtype())
+        try:
+            traced = jax.make_jaxpr(lambda t: as_float(function(t), f"the value of {name}"))(time)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                f"{name} is a function that JAX cannot trace. Write it with jax.numpy (jnp.sin, "
+                "jnp.where) in place of numpy, math or `if`, or sample it as a Signal."
+            ) from error
+        self.constants = tuple(map(jnp.asarray, traced.consts))
+        leaves, structure = jax.tree.flatten(eqx.filter(function, eqx.is_array, inverse=True))
+        source = tuple(x if isinstance(x, Hashable) else object() for x in (*leaves, structure))
+        self.program = _Program(source, str(traced.jaxpr), traced.jaxpr)
 
     def __call__(self, t: Any) -> Float[Array, "..."]:
-        leaves, structure = self.rest
-        function = eqx.combine(self.parameters, jax.tree.unflatten(structure, leaves))
-        return as_float(function(t), "the value of a function of t")
+        t = as_float(t, "t")
+        if t.ndim:
+            return jax.vmap(self)(t)
+        return jnp.asarray(jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)[0])
 
 
 Coefficient: TypeAlias = Float[Array, "..."] | Callable[[Any], Any]
@@ -110,7 +130,7 @@ def as_coefficient(value: Any, name: str) -> Coefficient:
         value = jax.tree.map(lambda x: as_float(x, name) if isinstance(x, float) else x, value)
         if all(map(eqx.is_array, jax.tree.leaves(value))):
             return value
-    return Function(value)
+    return Function(value, name)
 
 
 def optional_coefficient(value: Any, name: str) -> Coefficient | None:
@@ -131,14 +151,9 @@ def shape_of(coefficient: Coefficient, name: str = "a coefficient") -> tuple[int
         return coefficient.values.shape[1:]
     if not callable(coefficient):
         return coefficient.shape
-    try:
-        time = jax.ShapeDtypeStruct((), working_dtype())
-        return eqx.filter_eval_shape(value_at, coefficient, time).shape
-    except jax.errors.JAXTypeError as error:
-        raise ValueError(
-            f"{name} is a function that JAX cannot trace. Write it with jax.numpy (jnp.sin, "
-            "jnp.where) in place of numpy, math or `if`, or sample it as a Signal."
-        ) from error
+    if not isinstance(coefficient, Function):
+        coefficient = Function(coefficient, name)
+    return coefficient.program.jaxpr.outvars[0].aval.shape
 
 
 def check_coefficient(
