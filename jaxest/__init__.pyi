@@ -1,3 +1,6 @@
+from .batch.dataset import load_results as load_results
+from .batch.dataset import save_results as save_results
+from .batch.study import run_study as run_study
 from .bounded.conflicts import Conflict as Conflict
 from .bounded.conflicts import conflict as conflict
 from .bounded.envelope import BoundingBox as BoundingBox
@@ -31,8 +34,14 @@ from .design.windows import sampling_windows as sampling_windows
 from .design.within import Within as Within
 from .engine.settings import Dense as Dense
 from .engine.settings import Sweep as Sweep
+from .files.frames import Clock as Clock
+from .files.frames import to_frame as to_frame
 from .files.matrices import read_matrix as read_matrix
 from .files.reading import read_table as read_table
+from .files.statespace import from_statespace as from_statespace
+from .files.storage import load as load
+from .files.storage import save as save
+from .files.study.study import read_study as read_study
 from .filtering.filter import kalman_bucy as kalman_bucy
 from .filtering.filter import riccati as riccati
 from .minimax.any_estimator import true_cost as true_cost
@@ -74,6 +83,3 @@ from .operators.ready_made import Membrane as Membrane
 from .operators.ready_made import String as String
 from .operators.structure import Structure as Structure
 from .operators.vibration import Vibration as Vibration
-from .batch.dataset import load_results as load_results
-from .batch.dataset import save_results as save_results
-from .batch.study import run_study as run_study

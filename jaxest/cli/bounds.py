@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> None:
         curves = tidy(ts, "state", list(study.outputs), lower=lower, upper=upper)
         return Answer(results, summary, curves)
 
-    answers = for_each(arguments, study, cases, solve)
+    answers = for_each(arguments, study, cases, solve, most_drawn=150)
     remarks = [
         "No state that agrees with the prior and with every reading is outside these limits."
     ]

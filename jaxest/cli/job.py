@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..files.dates import seconds_in
+import jaxest as je
+
 from ..files.writing import check_writable
 from .runtime import note, start_jax, timed
 
@@ -74,6 +75,8 @@ def for_each(
     study: "Study",
     cases: list["Case"],
     solve: Callable[["Case", np.ndarray | None], Answer],
+    *,
+    most_drawn: int = 2000,
 ) -> list[Answer]:
     """`solve(case, ts)` for each subject, where `ts` are the times of its curves, if any."""
     answers = []
@@ -84,8 +87,10 @@ def for_each(
             listed = grid if arguments.points else case.ts
             drawn = arguments.figure is not None and i < SUBJECTS_DRAWN
             ts = listed if arguments.curves else None
-            if drawn:
+            if drawn and (arguments.points or arguments.curves or len(listed) <= most_drawn):
                 ts = listed if arguments.points else np.union1d(listed, grid)
+            elif drawn:
+                ts = np.linspace(grid[0], grid[-1], most_drawn)
             try:
                 answer = solve(case, None if ts is None else _padded(ts, len(cases)))
             except (ValueError, RuntimeError) as error:
@@ -108,8 +113,7 @@ def _padded(ts: np.ndarray, subjects: int) -> np.ndarray:
 
 def _dated(curves: pd.DataFrame, case: "Case", unit: str | None) -> pd.DataFrame:
     if case.origin is not None:
-        elapsed = pd.to_timedelta(curves["time"] * seconds_in(str(unit)), unit="s").dt.round("us")
-        curves.insert(1, "date", case.origin + elapsed)
+        curves.insert(1, "date", je.Clock(case.origin, str(unit)).dates(curves["time"]))
     return curves
 
 

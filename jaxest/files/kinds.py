@@ -1,0 +1,98 @@
+"""What a saved file may hold. The names here are the file format: they never change.
+
+If a class changes, its entry is adapted so that the stored names still build it.
+"""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+import jaxest as je
+
+
+# Kinds that are built by passing the stored attributes to their class, by name.
+RECORDS = {
+    "Signal": "ts values hold",
+    "Jumps": "ts sizes",
+    "LinearSystem": "A B t0 t1 C known jumps",
+    "Ellipsoid": "Q0 Q1 x0 f0 eps Q2",
+    "Gaussian": "P0 V x0 f0",
+    "Box": "lower upper input",
+    "Polytope": "G lower upper input",
+    "Correlated": "D eps budget",
+    "White": "R",
+    "Bounded": "lower upper",
+    "Points": "ts H noise effort",
+    "Averages": "starts ends H noise effort overlap",
+    "Interval": "start end H noise effort",
+    "Problem": "system prior sensors",
+    "Functional": "a l0",
+    "InputMean": "w start end",
+    "InputAt": "w t",
+    "StateAt": "c t",
+    "StateIntegral": "c start end",
+    "Sweep": "integrator rtol atol max_steps tree careful",
+    "Dense": "integrator rtol atol max_steps",
+    "String": "modes length tension density damping damping_ratio ends points",
+    "Beam": "modes length rigidity density damping damping_ratio ends points",
+    "Membrane": "modes sides tension density damping damping_ratio points",
+    "Gauge": "at noise reads width direction ts window effort",
+    "Vibration": "structure sensors t0 t1 U0 U1 V u0 u1 loads f0",
+    "Field": "places mean std dimension",
+    "Simulation": "x0 ts state input data value result",
+    "Innovations": "ts values cov gain",
+    "Bounds": "value state x0 suboptimality support_times support converged steps labour result",
+    "Support": "rows limits potentials offset sensor sample channel names",
+    "BoundingBox": "ts lower upper result",
+    "Polygon": "vertices count result coordinates",
+    "Conflict": "contradictory widening x0 times sensor sample channel with_prior result names",
+    "Design": "best cost history result values local_costs",
+    "Certificate": "cost lower_bound places sensitivity samples efforts level stretches",
+}
+# Results that can be asked further questions. They are stored as the public call that made them,
+# with these numbers beside it.
+CALLS = {
+    "Recovery": ("recover", "x0 misfit"),
+    "Guarantee": ("guarantee", "sigma offset"),
+    "Filtered": ("kalman_bucy", "mean cov log_likelihood"),
+}
+_HOMES = {
+    "Simulation": "minimax.simulate.Simulation",
+    "Innovations": "filtering.filter.Innovations",
+    "Support": "bounded.posterior.Certificate",
+    "Recovery": "minimax.recover.Recovery",
+    "Guarantee": "minimax.guarantee.Guarantee",
+    "Filtered": "filtering.filter.Filtered",
+}
+
+
+def class_of(kind: str) -> Any:
+    """The class of a kind."""
+    if kind not in _HOMES:
+        return getattr(je, kind)
+    module, _, name = _HOMES[kind].rpartition(".")
+    return getattr(importlib.import_module(f"jaxest.{module}"), name)
+
+
+def kind_of(value: Any) -> str | None:
+    """The kind of a value, if it has one."""
+    for kind in (type(value).__name__, "Support"):
+        if (kind in RECORDS or kind in CALLS) and type(value) is class_of(kind):
+            return kind
+    return None
+
+
+def call_of(kind: str, value: Any) -> dict[str, Any]:
+    """The arguments of the public call that gives `value`."""
+    source = value._posed if kind == "Guarantee" else value
+    call = {"problem": source.problem, "solver": source.solver, "throw": source.throw}
+    if np.ndim(source.problem.system.t0) or np.ndim(value.result._value):
+        raise ValueError(f"a batch of {kind} results cannot be saved. Save their arrays.")
+    if kind == "Recovery":
+        return call | {"data": value.data, "missing": value.missing}
+    request = source.request if kind == "Guarantee" else value._request
+    call["missing"] = request.missing
+    if kind == "Guarantee":
+        return call | {"target": request.targets[0] if source.single else list(request.targets)}
+    return call | {"data": request.data, "ts": value.ts, "alpha": request.alpha}
