@@ -7,6 +7,7 @@ import equinox as eqx
 
 from .arrays import warn_if_single
 from .checks import Checks
+from .display import show_problem
 from .hard_sets import Bounded, Box, Polytope
 from .noise import Correlated
 from .priors import Ellipsoid, Gaussian
@@ -77,3 +78,6 @@ class Problem(eqx.Module):
                 first = budgets.setdefault(noise.budget, noise.eps)
                 message = f"{label}: eps must equal that of the others in budget {noise.budget!r}"
                 checks.refuse(message, lambda xp, eps, first: eps != first, noise.eps, first)
+
+    def _repr_html_(self) -> str | None:
+        return show_problem(self)
