@@ -17,6 +17,7 @@ from ..engine.value import evaluate
 from ..model.arrays import is_traced
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
+from ..model.display import show_recovery
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
@@ -100,6 +101,9 @@ class Recovery(eqx.Module):
     def sigma(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
         """The guaranteed error of `estimate`, for the readings that are not missing."""
         return self._targets(target)[1]
+
+    def _repr_html_(self) -> str | None:
+        return show_recovery(self)
 
 
 @compiled
