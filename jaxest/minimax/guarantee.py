@@ -14,6 +14,7 @@ from ..engine.settings import Solver, as_solver
 from ..engine.value import evaluate
 from ..model.checks import Checks
 from ..model.data import as_data, as_missing, declared_missing
+from ..model.display import show_guarantee
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
@@ -79,6 +80,9 @@ class Guarantee(eqx.Module):
         if not self._posed.single:
             raise ValueError("Each target has its own worst case: call guarantee with one target.")
         return find_worst_case(self._posed)
+
+    def _repr_html_(self) -> str | None:
+        return show_guarantee(self)
 
 
 @compiled
