@@ -19,6 +19,7 @@ from ..engine.small import mm, solve, tr
 from ..model.arrays import as_float, as_scalar, as_times, as_vector
 from ..model.checks import Checks
 from ..model.data import as_data, as_missing, declared_missing
+from ..model.display import show_filtered
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
@@ -107,6 +108,9 @@ class Filtered(eqx.Module):
         invalid = self.result != RESULTS.successful
         found, result = _innovations(self.problem, self._request, invalid, self.solver, name)
         return Checks().finish(found, result, self.throw)
+
+    def _repr_html_(self) -> str | None:
+        return show_filtered(self)
 
 
 def _sweep(problem: Problem, request: Request, solver: Sweep) -> tuple[Assembly, Moments, Any]:
