@@ -11,6 +11,7 @@ from ..engine.settings import Sweep
 from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
+from ..model.display import show_bounds
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from .conflicts import raise_if_contradictory
@@ -83,6 +84,9 @@ class Bounds(eqx.Module):
     def potentials(self) -> Float[Array, "... k"]:
         """The potentials of the support, in the order of `support_times`."""
         return self.support.potentials
+
+    def _repr_html_(self) -> str | None:
+        return show_bounds(self)
 
 
 def bounds(
