@@ -30,9 +30,11 @@ class Rows(NamedTuple):
 
 
 def combine(d: Float[Array, "k ..."], x: Float[Array, "k ..."]) -> Float[Array, "..."]:
-    """The sum of x_j d_j. Written out for small k, it fuses with whatever reads it."""
-    if len(x) > 8:
-        return jnp.tensordot(x, d, 1) if x.ndim == 1 else jnp.sum(x * d, axis=0)
+    """The sum of x_j d_j. Written out for many rows, it fuses with whatever reads it."""
+    if len(x) > 8 and x.ndim == 1:
+        return jnp.tensordot(x, d, 1, precision="highest")
+    if len(x) > 8 or d.size < 100 * len(x):
+        return jnp.sum(x.reshape(x.shape + (1,) * (d.ndim - x.ndim)) * d, axis=0)
     return sum((x[j] * d[j] for j in range(1, len(x))), x[0] * d[0])
 
 

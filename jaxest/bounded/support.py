@@ -176,7 +176,9 @@ def _expand(
     """`vector` as a combination of the rows, and by how much each weight magnifies rounding."""
     weights = combine(inverse.T, vector)
     weights += combine(inverse.T, vector - combine(d.T, weights))
-    return weights, combine(jnp.abs(inverse.T), combine(jnp.abs(d.T), jnp.abs(weights)))
+    spread = combine(jnp.abs(inverse.T), combine(jnp.abs(d.T), jnp.abs(weights)))
+    # Where the rows are sparse, a weight of 0 comes out as the rounding of a rounding error.
+    return weights, spread + jnp.finfo(d.dtype).eps ** 0.5 * jnp.max(spread)
 
 
 def _fresh_shadow(like: Float[Array, " k"]) -> Float[Array, " k"]:
