@@ -42,8 +42,16 @@ from .files.statespace import from_statespace as from_statespace
 from .files.storage import load as load
 from .files.storage import save as save
 from .files.study.study import read_study as read_study
+from .filtering.accuracy import accuracy_report as accuracy_report
+from .filtering.accuracy import truncation_error as truncation_error
+from .filtering.alpha import alpha_from_data as alpha_from_data
+from .filtering.alpha import alpha_from_rule as alpha_from_rule
+from .filtering.alpha import alpha_from_truth as alpha_from_truth
 from .filtering.filter import kalman_bucy as kalman_bucy
 from .filtering.filter import riccati as riccati
+from .filtering.running import start_filter as start_filter
+from .filtering.steady import steady_state as steady_state
+from .filtering.true_error import true_error as true_error
 from .minimax.any_estimator import true_cost as true_cost
 from .minimax.any_estimator import worst_case_error as worst_case_error
 from .minimax.cost import minimax_cost as minimax_cost

@@ -51,3 +51,23 @@ def theophylline(ts, noise=None, effort=None):
     prior = je.Ellipsoid(1 / 16, [1 / 9, 2], x0=10)
     blood = je.Points(ts, [0, 1], noise or je.Correlated(4, 11), effort)
     return je.Problem(system, prior, {"blood": blood}), je.StateIntegral([0, 1], 0, 24)
+
+
+def string(modes, at=(0.23, 0.61), W=(0.01, 0.0), t1=4.0):
+    """A string whose displacement is read throughout, built without the library's operators."""
+    j, zero, one = np.arange(1, modes + 1), np.zeros((modes, modes)), np.eye(modes)
+    A = np.block([[zero, one], [-np.diag((j * np.pi) ** 2), zero]])
+    H = jnp.pad(2**0.5 * jnp.sin(jnp.outer(jnp.asarray(at), j * np.pi)), ((0, 0), (0, modes)))
+    prior = je.Gaussian(np.r_[1 / j**4, 1 / j**2], 1 / j**2)
+    system = je.LinearSystem(A, np.vstack([zero, one]), t1=t1)
+    return je.Problem(system, prior, {"u": je.Interval(0, t1, H, je.White(W))})
+
+
+def embedding(coarse, fine):
+    return np.kron(np.eye(2), np.eye(fine, coarse))
+
+
+def field_error(P):
+    """The expected integral of the squared error of a string's displacement."""
+    half = P.shape[-1] // 2
+    return jnp.trace(P[..., :half, :half], axis1=-2, axis2=-1)

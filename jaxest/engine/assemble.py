@@ -63,14 +63,16 @@ class Assembly(NamedTuple):
         )
 
 
-def _timeline(problem: Problem, request: Request, field: Field) -> tuple[Timeline, list[Array]]:
-    """The nodes, and how many times of each of the field's signals and windows precede them."""
-    system, groups = problem.system, {}
+def timeline_of(
+    problem: Problem, request: Request, timed: list[Any], first: dict[Hashable, Array] | None = None
+) -> tuple[Timeline, list[Array]]:
+    """The nodes, and how many times of each signal or window in `timed` precede them."""
+    system, groups = problem.system, dict(first or {})
     if request.centred and system.jumps is not None:
         groups["jumps"] = system.jumps.ts
     # Signals that share their times, as data and their gaps do, share their nodes.
-    keys = [("knots", id(x.ts)) for x in field.timed()]
-    groups.update({key: x.ts for key, x in zip(keys, field.timed(), strict=True)})
+    keys = [("knots", id(x.ts)) for x in timed]
+    groups.update({key: x.ts for key, x in zip(keys, timed, strict=True)})
     instants = [t.t for t in request.targets if isinstance(t, StateAt | InputAt)]
     if instants:
         groups["instants"] = jnp.stack(instants)
@@ -83,7 +85,7 @@ def _timeline(problem: Problem, request: Request, field: Field) -> tuple[Timelin
     return timeline, [timeline.passed(key) for key in keys]
 
 
-def _is_singular(field: Field, passed: list[Array], timeline: Timeline) -> Bool[Array, ""]:
+def is_singular(field: Field, passed: list[Array], timeline: Timeline) -> Bool[Array, ""]:
     """Whether a continuous reading has a channel without noise."""
     if not field.watches or not field.listening:
         return jnp.zeros((), bool)
@@ -100,7 +102,7 @@ def _is_singular(field: Field, passed: list[Array], timeline: Timeline) -> Bool[
     return jnp.any(jnp.stack(flags) & (ends > starts))
 
 
-def _beginning(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack | None, Stack]:
+def beginning(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack | None, Stack]:
     """The prior of node 0, the map from there to the state at t0, and the centre of x0.
 
     Node 0 holds x0, then the input's distance from its centre, then padding.
@@ -175,7 +177,7 @@ def _end_of_spans(
 def assemble(problem: Problem, request: Request, solver: Solver) -> Assembly:
     """The chain of `problem`, with the sources that `request` asks for."""
     field, K = field_of(problem, request), request.columns
-    timeline, passed = _timeline(problem, request, field)
+    timeline, passed = timeline_of(problem, request, field.timed())
     if is_exact(field):
         span, failed = constant_spans(field, passed, timeline.starts, timeline.times), False
     else:
@@ -183,7 +185,7 @@ def assemble(problem: Problem, request: Request, solver: Solver) -> Assembly:
     samples = describe_samples(problem, field.sizes, request.gaps(problem), request.alpha)
     F, G, J, b, e, k, logdet = _end_of_spans(problem, request, timeline, samples, span)
 
-    prior, C, centre = _beginning(problem, field.sizes)
+    prior, C, centre = beginning(problem, field.sizes)
     first, r, known = _impulses(problem, request, timeline, field.sizes, centre)
     constant = jnp.sum(k, axis=-1)
     if C is not None:  # the first segment is empty, so its F is free for this
@@ -212,5 +214,5 @@ def assemble(problem: Problem, request: Request, solver: Solver) -> Assembly:
         samples,
         present,
         jnp.asarray(failed),
-        _is_singular(*lax.stop_gradient((field, passed)), timeline),
+        is_singular(*lax.stop_gradient((field, passed)), timeline),
     )

@@ -27,7 +27,7 @@ def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
     return rates.driven_by(jnp.eye(L, 2 * L)[spread]), jnp.eye(2 * L, k=L)[spread]
 
 
-def _series(rates: Rates, ramp: bool, unit: Stack, fraction: Stack) -> Span:
+def series_step(rates: Rates, ramp: bool, unit: Stack, fraction: Stack) -> Span:
     """Spans of length `fraction * unit`, less the identity, where S = 0 and the rates are shared.
 
     The equations are then linear, and one table of Taylor coefficients serves every length.
@@ -63,7 +63,7 @@ def _series(rates: Rates, ramp: bool, unit: Stack, fraction: Stack) -> Span:
     return jax.tree.map(lambda x: jnp.tensordot(x, powers, (0, 0), precision="highest"), table)
 
 
-def _taylor(rates: Rates, ramp: bool, h: Stack) -> Span:
+def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
     """The span of a short step, less the identity, from the exponential of the Hamiltonian.
 
     The sources join as states of their own, so that one exponential gives every part.
@@ -94,7 +94,7 @@ def _taylor(rates: Rates, ramp: bool, h: Stack) -> Span:
     return span._replace(J=J[:n, :n], logdet=logdet + h * jnp.sum(diagonal(A), axis=(0, 1)))
 
 
-def _double(span: Span, ones: Stack, h: Stack, ramp: bool) -> tuple[Span, Stack, Stack]:
+def double(span: Span, ones: Stack, h: Stack, ramp: bool) -> tuple[Span, Stack, Stack]:
     """A span followed by itself. Its F is stored less the diagonal `ones`, a column of 0 and 1.
 
     Leaving out the 1 keeps the digits of a slow mode beside a stiff one. Putting it back once the
@@ -127,12 +127,24 @@ def _double(span: Span, ones: Stack, h: Stack, ramp: bool) -> tuple[Span, Stack,
     return doubled, ones, 2 * h
 
 
-def _repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differentiable: bool) -> Any:
+def repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differentiable: bool) -> Any:
+    """`step` applied `count` times."""
     if not differentiable:
         return lax.fori_loop(0, count, lambda _, x: step(x), x)
     # Reverse mode needs a loop of fixed length.
     maybe = jax.checkpoint(lambda x, i: (lax.cond(i < count, step, lambda x: x, x), None))
     return lax.scan(maybe, x, jnp.arange(_MOST_DOUBLINGS))[0]
+
+
+def plan(rates: Rates, h: Stack, margin: float) -> tuple[Stack, Int[Array, ""], Stack]:
+    """The longest length, how often to double, and 2^-count; NaN if that would be too often."""
+    rates, h = lax.stop_gradient((rates, h))
+    longest = jnp.where(jnp.max(h) > 0, jnp.max(h), 1e-30)
+    reach = margin * jnp.max(growth_rate(rates, 1 / (64 * longest)) * h)
+    count = jnp.ceil(jnp.log2(jnp.maximum(reach, 1)))
+    possible = count <= _MOST_DOUBLINGS
+    count = batch_max(jnp.where(possible, count, 0).astype(jnp.int32))
+    return longest, count, jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
 
 
 def exact_span(rates: Rates, h: Stack, ramp: bool, differentiable: bool) -> Span:
@@ -143,20 +155,13 @@ def exact_span(rates: Rates, h: Stack, ramp: bool, differentiable: bool) -> Span
     shared = rates.S is None and rates.A.ndim == 2
     if not shared and rates.A.ndim < 2 + h.ndim:
         rates = jax.tree.map(lambda x: x[..., None], rates)
-    longest = lax.stop_gradient(jnp.max(h))
-    longest = jnp.where(longest > 0, longest, 1e-30)
-    rate = growth_rate(lax.stop_gradient(rates), 1 / (64 * longest))
-    reach = jnp.max(rate * lax.stop_gradient(h)) * (1 if shared else 8)
-    count = jnp.ceil(jnp.log2(jnp.maximum(reach, 1)))
-    possible = count <= _MOST_DOUBLINGS
-    count = batch_max(jnp.where(possible, count, 0).astype(jnp.int32))
-    shrink = jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
+    longest, count, shrink = plan(rates, h, 1 if shared else 8)
     step = h * shrink
     span = (
-        _series(rates, ramp, longest * shrink, h / longest)
+        series_step(rates, ramp, longest * shrink, h / longest)
         if shared
-        else _taylor(rates, ramp, step)
+        else taylor_step(rates, ramp, step)
     )
     ones = jnp.ones_like(span.F[:, :1])
-    span, ones, _ = _repeat(lambda x: _double(*x, ramp), count, (span, ones, step), differentiable)
+    span, ones, _ = repeat(lambda x: double(*x, ramp), count, (span, ones, step), differentiable)
     return span._replace(F=span.F + eye(span.F) * ones)

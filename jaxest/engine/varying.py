@@ -1,5 +1,6 @@
 """Spans of all segments by diffrax, where a coefficient varies within them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -45,37 +46,55 @@ def _natural_sizes(field: Field, passed: Passed, starts: Times, ends: Times) -> 
     return jax.tree.map(lambda x: jnp.where(x > 0, x, 1), sizes)
 
 
+def integrate(
+    slope: Callable[[Array, Any, Any], Any],
+    start: Any,
+    sizes: Any,
+    args: Any,
+    solver: Solver,
+    differentiable: bool,
+) -> tuple[Any, Bool[Array, ""]]:
+    """y(1) of dy/ds = slope(s, y, args), and whether that failed. `sizes` scale the tolerances."""
+    import diffrax  # slow to import, and constant coefficients never need it
+
+    scale, unravel = ravel_pytree(sizes)
+    scaled = lambda s, y, args: ravel_pytree(slope(s, unravel(y * args[0]), args[1]))[0] / args[0]
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(scaled),
+        solver.integrator or diffrax.Dopri8(),
+        0.0,
+        1.0,
+        1.0,
+        ravel_pytree(start)[0] / scale,
+        (scale, args),
+        stepsize_controller=diffrax.PIDController(*solver.tolerances, norm=_largest),
+        adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+        max_steps=solver.max_steps,
+        throw=False,
+    )
+    assert solution.ys is not None
+    return unravel(solution.ys[0] * scale), solution.result != diffrax.RESULTS.successful
+
+
+def _largest(x: Any) -> Array:
+    return jnp.max(jnp.abs(ravel_pytree(x)[0]))
+
+
 def _integrate(
     field: Field, passed: Passed, starts: Times, ends: Times, solver: Solver, differentiable: bool
 ) -> tuple[Span, Bool[Array, ""]]:
-    import diffrax  # slow to import, and constant coefficients never need it
-
     sizes = _natural_sizes(*lax.stop_gradient((field, passed, starts, ends)))
-    scale, unravel = ravel_pytree(sizes)
     empty = jax.tree.map(jnp.zeros_like, sizes)._replace(F=eye(sizes.F))
-    rtol, atol = solver.tolerances
-
-    def slope(s: Any, y: Array, args: Any) -> Array:
-        field, passed, start, length, scale = args
-        rates = _rates(field, passed, start + s * length)
-        return ravel_pytree(grow_end(unravel(y * scale), rates))[0] * (length / scale)
 
     # Each segment runs over [0, 1], which makes its ends ordinary parameters.
+    def slope(s: Array, span: Span, args: Any) -> Span:
+        field, passed, start, length = args
+        change = grow_end(span, _rates(field, passed, start + s * length))
+        return jax.tree.map(lambda x: x * length, change)
+
     def one(passed: Passed, start: Array, end: Array) -> tuple[Span, Array]:
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(slope),
-            solver.integrator or diffrax.Dopri8(),
-            0.0,
-            1.0,
-            1.0,
-            ravel_pytree(empty)[0] / scale,
-            (field, passed, start, end - start, scale),
-            stepsize_controller=diffrax.PIDController(rtol, atol, norm=lambda x: jnp.abs(x).max()),
-            adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
-            max_steps=solver.max_steps,
-            throw=False,
-        )
-        return unravel(solution.ys[0] * scale), solution.result != diffrax.RESULTS.successful  # pyright: ignore
+        args = (field, passed, start, end - start)
+        return integrate(slope, empty, sizes, args, solver, differentiable)
 
     spans, failed = jax.vmap(one, out_axes=-1)(passed, starts, ends)
     return spans, jnp.any(failed)

@@ -28,6 +28,10 @@ class RESULTS(eqx.Enumeration):
         "long gaps over which the system grows, write a vague prior as Ellipsoid(Q0=0), raise "
         "alpha or the smallest noise variance, and make sure that 64-bit floats are on."
     )
+    no_steady_state = (
+        "The filter does not settle: some mode that does not decay is either unseen by the sensors "
+        "or undriven by the noise. Call riccati for the covariance at a given time."
+    )
     singular_noise = (
         "The noise of a sensor is singular, and this problem has no answer without "
         "regularisation: the sensor reads continuously, or noise-free readings contradict each "

@@ -1,0 +1,162 @@
+"""Three ways to choose alpha: by a rule, from the readings, and by the true error.
+
+The claimed error is no guide: it falls for ever as alpha shrinks.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..engine.assemble import assemble
+from ..engine.request import Request
+from ..engine.value import evaluate
+from ..model.arrays import as_float, as_square, expect_weight
+from ..model.checks import Checks
+from ..model.data import Data, as_data
+from ..model.noise import White
+from ..model.prepare import checked_problem
+from ..model.problem import Problem
+from ..model.results import RESULTS, spoil
+from ..model.sensors import Interval, Points
+from ..model.signals import Signal, value_at
+from .filter import as_sweep, run_filter
+from .search import AlphaChoice, checked_range, choose
+from .true_error import checked_pair, true_error
+
+
+def alpha_from_rule(eps: Any, *, scale: Any = 1.0, power: float = 1.0) -> Float[Array, "..."]:
+    """scale * eps^power, for a model whose operators are wrong by at most `eps` in norm.
+
+    With 0 < power < 2, both alpha and eps^2 / alpha vanish with eps, as Theorem 4 requires.
+    """
+    if not 0 < power < 2:
+        raise ValueError(f"power must lie strictly between 0 and 2, but is {power}.")
+    checks, eps, scale = Checks(), as_float(eps, "eps"), as_float(scale, "scale")
+    checks.positive("eps", eps)
+    checks.positive("scale", scale)
+    return checks.finish(scale * eps**power, RESULTS.successful, True)
+
+
+def _with_slope(function: Callable[[Array], Array], s: Array) -> tuple[Array, Array]:
+    return jax.jvp(lambda s: function(jnp.exp(s)), (s,), (jnp.ones_like(s),))
+
+
+def _mean_true_error(s: Array, args: Any) -> tuple[Array, Array]:
+    model, truth, ts, embedding, weight, solver = args
+
+    def error(alpha: Array) -> Array:
+        P = true_error(model, truth, ts, alpha, embedding=embedding, solver=solver, throw=False)
+        return jnp.mean(jnp.sum(weight * P, axis=(-2, -1)))
+
+    return _with_slope(error, s)
+
+
+def alpha_from_truth(
+    model: Problem,
+    truth: Problem,
+    ts: Any,
+    lower: Any,
+    upper: Any,
+    *,
+    weight: Any = 1.0,
+    embedding: Any = None,
+    solver: Any = None,
+    throw: bool = True,
+) -> AlphaChoice:
+    """The alpha in [lower, upper] with the least true error, found by that error's gradient.
+
+    The error is the mean over `ts` of Tr[weight E], with E from `true_error`, which describes the
+    other arguments. `weight` is a scalar, a diagonal or a matrix on the truth's state.
+    """
+    checks = Checks()
+    model, truth, ts, embedding = checked_pair(model, truth, ts, embedding, checks)
+    weight, N = as_float(weight, "weight"), truth.system.state_size
+    expect_weight("weight", weight.shape, N)
+    checks.weight("weight", weight, strict=False)
+    args = (model, truth, ts, embedding, as_square(weight, N), as_sweep(solver))
+    choice, result = choose(
+        _mean_true_error, args, checked_range(lower, upper, checks), checks.failed
+    )
+    return checks.finish(choice, result, throw)
+
+
+def _as_samples(problem: Problem, data: Data) -> tuple[Problem, Data]:
+    """Each `Interval` as the samples of its `Signal`, each standing for the time around it."""
+    sensors, readings = dict(problem.sensors), dict(data)
+    for name, sensor in problem.sensors.items():
+        if isinstance(sensor, Interval):
+            signal = data[name]
+            assert isinstance(signal, Signal)
+            middles = signal.ts[1:] if signal.hold else (signal.ts[1:] + signal.ts[:-1]) / 2
+            edges = jnp.concatenate([sensor.start[None], middles, sensor.end[None]])
+            edges = jnp.clip(edges, sensor.start, sensor.end)
+            ts = (
+                (edges[1:] + edges[:-1]) / 2
+                if signal.hold
+                else jnp.clip(signal.ts, sensor.start, sensor.end)
+            )
+            effort = (
+                1
+                if sensor.effort is None
+                else jax.vmap(lambda t, s=sensor: value_at(s.effort, t))(ts)
+            )  # pyright: ignore
+            sensors[name] = Points(ts, sensor.H, sensor.noise, effort * jnp.diff(edges))
+            readings[name] = signal.values.reshape(len(ts), -1)
+    return eqx.tree_at(lambda p: p.sensors, problem, sensors), readings
+
+
+def _minus_likelihood(s: Array, args: Any) -> tuple[Array, Array]:
+    (problem, data), solver = _as_samples(*args[:2]), args[2]
+
+    def score(alpha: Array) -> Array:
+        request = Request((), True, data, None, jnp.zeros(0), True, alpha)
+        return -run_filter(problem, request, jnp.zeros((), bool), solver)[0][2]  # pyright: ignore
+
+    return _with_slope(score, s)
+
+
+def _discrepancy(s: Array, args: Any) -> tuple[Array, Array]:
+    (problem, data), solver = _as_samples(*args[:2]), args[2]
+    assembly = assemble(problem, Request((), True, data, alpha=jnp.exp(s)), solver)
+    matrix, _, health = evaluate(assembly, solver, slice(0))
+    count = jnp.sum(assembly.present & (assembly.chain.effort > 0))
+    excess = spoil(jnp.log(-matrix[0, 0] / count), assembly.result(jnp.zeros((), bool), health))
+    return excess**2, -excess  # the misfit falls as alpha grows, so this has the slope's sign
+
+
+def alpha_from_data(
+    problem: Problem,
+    data: Mapping[str, Any],
+    lower: Any,
+    upper: Any,
+    *,
+    method: Literal["likelihood", "discrepancy"] = "likelihood",
+    solver: Any = None,
+    throw: bool = True,
+) -> AlphaChoice:
+    """The alpha in [lower, upper] that the readings support.
+
+    "likelihood" maximises the likelihood. "discrepancy" makes the misfit equal to the number of
+    readings, which is its expected value. The noise must be `White`. An `Interval` needs its data
+    as a `Signal`, whose samples count as independent readings.
+    """
+    criteria = {"likelihood": _minus_likelihood, "discrepancy": _discrepancy}
+    if method not in criteria:
+        raise ValueError(f"method must be 'likelihood' or 'discrepancy', not {method!r}.")
+    checks = Checks()
+    problem = checked_problem(problem, checks)
+    readings = as_data(problem, data, checks)
+    for name, sensor in problem.sensors.items():
+        if not isinstance(sensor.noise, White):
+            raise ValueError(f"Sensor {name!r} needs White noise for alpha to be fitted.")
+        if isinstance(sensor, Interval) and not isinstance(readings[name], Signal):
+            raise ValueError(f"data of sensor {name!r} must be a Signal, whose samples show noise.")
+    args = (problem, readings, as_sweep(solver))
+    choice, result = choose(
+        criteria[method], args, checked_range(lower, upper, checks), checks.failed
+    )
+    return checks.finish(choice, result, throw)

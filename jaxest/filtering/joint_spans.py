@@ -1,0 +1,148 @@
+"""Spans of a filter together with the truth that it watches.
+
+The filter's sources b and e over a segment are linear in the readings. So the true state X at the
+end, b and e are jointly T X(start) + noise of covariance `Sigma`. X is the true x followed by 1 and
+by the time since the segment's start, which carry the known inputs.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from ..engine.constant import is_exact
+from ..engine.doubling import double, plan, repeat, series_step, taylor_step
+from ..engine.field import Field, inverse
+from ..engine.settings import Solver
+from ..engine.small import Stack, diagonal, eye, solve, sym
+from ..engine.span import Rates, Span, grow_end
+from ..engine.varying import integrate
+
+
+class Joint(NamedTuple):
+    """The model's span without sources, and (X, b, e) in terms of X at the start."""
+
+    span: Span
+    T: Stack
+    Sigma: Stack
+
+
+class _Coupled(NamedTuple):
+    model: Rates  # without sources
+    A: Stack  # of X
+    W: Stack
+    v: Stack  # the model's known input, from X
+    r: Stack  # H' (precision) y, from X
+    noise: Stack  # the intensity of the rest of that
+
+
+class Pair(eqx.Module):
+    """The fields of the model and of the truth."""
+
+    model: Field
+    truth: Field
+
+    def timed(self) -> list[Any]:
+        """The signals and windows of both."""
+        return self.model.timed() + self.truth.timed()
+
+    def coupled(self, passed: list[Array], t: Float[Array, ""], ramps: bool) -> _Coupled:
+        """The rates at `t`. With `ramps`, the known inputs go on at their present slope."""
+        split = len(self.model.timed())
+        model, truth = self.model.on_segment(passed[:split]), self.truth.on_segment(passed[split:])
+        own, true = model.rates(t), dataclasses.replace(truth, watches=()).rates(t)
+        n, N = len(own.A), len(true.A)
+
+        def known(field: Field, rates: Rates) -> Stack:
+            u = jax.jvp(field.drive, (t,), (jnp.ones_like(t),)) if ramps else (field.drive(t),)
+            return jnp.pad(rates.v @ jnp.hstack(u), ((0, 0), (N, 2 - len(u))))
+
+        r, noise = jnp.zeros((n, N)), jnp.zeros((n, n))
+        for watch in model.watches:
+            H, R, effort, _ = model.reading(watch, t)
+            H_true, R_true, effort_true, gone = truth.reading(truth.watch(watch.name), t)
+            gain = effort * H.T @ inverse(R)
+            r += gain @ H_true
+            noise += (
+                gain @ (R_true / jnp.where(gone.all() | (effort == 0), 1, effort_true)) @ gain.T
+            )
+        A = block_diag(true.A, jnp.eye(2, k=-1)).at[:N].add(known(truth, true))
+        S = jnp.zeros((n, n)) if own.S is None else own.S
+        bare = Rates(own.A, own.W, S, own.v[:, :0], own.r[:, :0], own.q[:0, :0])
+        return _Coupled(
+            bare, A, jnp.pad(true.W, (0, 2)), known(model, own), jnp.pad(r, ((0, 0), (0, 2))), noise
+        )
+
+
+def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
+    (A, W, S, *_), n, N = c.model, len(c.v), len(c.A)
+    assert S is not None
+    I, O = jnp.eye(n), jnp.zeros((n, n))
+    # Over a short step the model's x and z can be followed forward from zero, beside the truth.
+    moving = jnp.block([[c.A, jnp.zeros((N, 2 * n))], [c.v, A, W], [-c.r, S, -A.T]])
+    none = jnp.zeros((len(moving), 0))
+    rates = Rates(moving, block_diag(c.W, O, c.noise), None, none, none, none[:0])
+    longest, count, shrink = plan(rates, h, 8)
+    short = series_step(rates, False, longest * shrink, h / longest)
+    span = taylor_step(c.model, False, h * shrink)
+    L = block_diag(jnp.eye(N), jnp.block([[I, -span.G], [O, -(I + span.F).T]]))
+    T, Sigma = L @ (short.F + eye(short.F))[:, :N], L @ short.G @ L.T
+
+    def twice(carry: Any) -> Any:
+        (span, ones, h), T, Sigma = carry
+        F = span.F + I * ones
+        M = solve(I + span.G @ span.J, I)[0]
+        FM, back = F @ M, F.T @ M.T
+        second = block_diag(jnp.eye(N), jnp.block([[I, FM @ span.G], [O, back]]))
+        first = jnp.block([[FM, O], [-back @ span.J, I]])
+        first = jnp.hstack([second @ T, jnp.pad(first, ((N, 0), (0, 0)))])
+        Sigma = sym(first @ Sigma @ first.T + second @ Sigma @ second.T)
+        return double(span, ones, h, False), first @ T, Sigma
+
+    start = ((span, jnp.ones((n, 1)), h * shrink), T, Sigma)
+    (span, ones, _), T, Sigma = repeat(twice, count, start, differentiable=True)
+    return Joint(span._replace(F=span.F + I * ones), T, Sigma)
+
+
+def _slope(s: Array, joint: Joint, args: Any) -> Joint:
+    pair, passed, start, length = args
+    c, (F, G) = pair.coupled(passed, start + s * length, False), joint.span[:2]
+    (n, N), S = c.v.shape, c.model.S
+    drift = jnp.block(
+        [[c.A, jnp.zeros((N, n))], [c.v + G @ c.r, c.model.A - G @ S], [F.T @ c.r, -F.T @ S]]
+    )
+    drift, gain = jnp.pad(drift, ((0, 0), (0, n))), jnp.vstack([G, F.T])
+    change = 2 * sym(drift @ joint.Sigma) + block_diag(c.W, gain @ c.noise @ gain.T)
+    slope = Joint(grow_end(joint.span, c.model), drift @ joint.T, change)
+    return jax.tree.map(lambda x: x * length, slope)
+
+
+def _sizes(pilot: Joint) -> Joint:
+    """Scales for the tolerances, from a span with frozen coefficients."""
+    square = lambda M: jnp.sqrt(jnp.abs(diagonal(M) * diagonal(M).T))
+    rows = lambda M: jnp.abs(M) + jnp.abs(M).max(axis=1, keepdims=True) / 100
+    F, G, J = pilot.span[:3]
+    span = pilot.span._replace(
+        F=rows(F) + jnp.eye(len(F)), G=square(G), J=square(J), logdet=jnp.ones(())
+    )
+    return jax.tree.map(
+        lambda x: jnp.where(x > 0, x, 1), Joint(span, rows(pilot.T), square(pilot.Sigma))
+    )
+
+
+def joint_span(
+    pair: Pair, passed: list[Array], start: Array, end: Array, solver: Solver
+) -> tuple[Joint, Bool[Array, ""]]:
+    """The joint span of one segment, and whether its integration failed."""
+    if is_exact(pair.model) and is_exact(pair.truth):
+        return _by_doubling(pair.coupled(passed, start, True), end - start), jnp.zeros((), bool)
+    frozen = pair.coupled(passed, start + 0.4142 * (end - start), False)
+    sizes = _sizes(_by_doubling(*lax.stop_gradient((frozen, end - start))))
+    empty = jax.tree.map(jnp.zeros_like, sizes)
+    empty = Joint(empty.span._replace(F=eye(empty.span.F)), jnp.eye(*empty.T.shape), empty.Sigma)
+    return integrate(_slope, empty, sizes, (pair, passed, start, end - start), solver, True)

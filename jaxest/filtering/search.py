@@ -1,0 +1,105 @@
+"""A search for the alpha at which a criterion is least."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..engine.compiling import compiled
+from ..model.arrays import as_scalar
+from ..model.checks import Checks
+from ..model.results import RESULTS, first_failure, spoil
+
+_GRID, _REFINEMENTS = 17, 22
+
+
+class AlphaChoice(eqx.Module):
+    """The outcome of a search for alpha.
+
+    Attributes:
+        alpha: the choice.
+        value: the criterion there: the true error, minus the log-likelihood, or the squared
+            logarithm of the misfit per reading.
+        at_limit: whether the criterion would go on falling beyond the range that was searched.
+        alphas: (17,) even in the logarithm over that range.
+        values: (17,) the criterion at them; NaN where it could not be computed.
+        result: how the search ended.
+    """
+
+    alpha: Float[Array, ""]
+    value: Float[Array, ""]
+    at_limit: Bool[Array, ""]
+    alphas: Float[Array, " 17"]
+    values: Float[Array, " 17"]
+    result: RESULTS
+
+
+Criterion = Callable[[Array, Any], tuple[Array, Array]]
+
+
+@eqx.filter_custom_jvp
+def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Array, Any]:
+    """The best of a grid in log alpha, then bisection on the sign of the criterion's slope."""
+    grid = jnp.linspace(ends[0], ends[1], _GRID)
+
+    def step(carry: Any, i: Array) -> tuple[Any, Array]:
+        low, high, best, least = carry
+        s = jnp.where(i < _GRID, grid[jnp.minimum(i, _GRID - 1)], (low + high) / 2)
+        value, slope = criterion(s, args)
+        if_coarse = (
+            jnp.maximum(s - (grid[1] - grid[0]), grid[0]),
+            jnp.minimum(s + (grid[1] - grid[0]), grid[-1]),
+        )
+        outer = [jnp.where(i < _GRID, a, b) for a, b in zip(if_coarse, (low, high), strict=True)]
+        # A point that cannot be computed sends the search back towards the best one.
+        rising = jnp.where(jnp.isnan(slope), s > best, slope > 0)
+        bracket = (jnp.where(rising, outer[0], s), jnp.where(rising, s, outer[1]))
+        better = jnp.where(i < _GRID, value < least, ~jnp.isnan(value))
+        keep = better | (i >= _GRID)
+        low, high = (jnp.where(keep, a, b) for a, b in zip(bracket, (low, high), strict=True))
+        return (low, high, jnp.where(better, s, best), jnp.where(better, value, least)), value
+
+    start = (grid[0], grid[-1], jnp.full((), jnp.nan), jnp.full((), jnp.inf))
+    (low, high, best, least), values = lax.scan(step, start, jnp.arange(_GRID + _REFINEMENTS))
+    return best, least, ((high == grid[0]) | (low == grid[-1]), values[:_GRID])
+
+
+@_search.def_jvp
+def _search_jvp(primals: Any, tangents: Any, *, criterion: Criterion) -> Any:
+    """The slope stays zero at the choice, unless that sits at an end of the range."""
+    (args, ends), (d_args, d_ends) = primals, tangents
+    best, least, (at_limit, values) = _search(args, ends, criterion=criterion)
+    zeros = lambda x, d: jnp.zeros_like(x) if d is None and eqx.is_inexact_array(x) else d
+    d_args = jax.tree.map(zeros, args, d_args, is_leaf=lambda x: x is None)
+    _, (d_value, d_slope) = eqx.filter_jvp(lambda args: criterion(best, args), (args,), (d_args,))
+    _, (slope, curvature) = jax.jvp(lambda s: criterion(s, args), (best,), (jnp.ones_like(best),))
+    d_end = jnp.zeros(()) if d_ends is None else jnp.where(best == ends[0], d_ends[0], d_ends[1])
+    d_best = jnp.where(at_limit, d_end, -d_slope / jnp.where(at_limit, 1, curvature))
+    return (best, least, (at_limit, values)), (d_best, d_value + slope * d_best, (None, None))
+
+
+@compiled
+def choose(
+    criterion: Criterion, args: Any, ends: Array, invalid: Bool[Array, ""]
+) -> tuple[AlphaChoice, RESULTS]:
+    """The choice between `ends`. `criterion(log alpha, args)` gives a value and its slope."""
+    best, least, (at_limit, values) = _search(args, jnp.log(ends), criterion=criterion)
+    result = first_failure(
+        (invalid, RESULTS.invalid_input), (jnp.isnan(best), RESULTS.lost_precision)
+    )
+    alpha, least = spoil((jnp.exp(best), least), result)
+    alphas = lax.stop_gradient(jnp.geomspace(ends[0], ends[1], _GRID))
+    return AlphaChoice(alpha, least, at_limit, alphas, values, result), result
+
+
+def checked_range(lower: Any, upper: Any, checks: Checks) -> Array:
+    """The two ends of a search."""
+    lower, upper = as_scalar(lower, "lower"), as_scalar(upper, "upper")
+    checks.positive("lower", lower)
+    message = "upper must be finite and above lower"
+    checks.refuse(message, lambda xp, high, low: ~((high > low) & xp.isfinite(high)), upper, lower)
+    return jnp.stack([lower, upper])

@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxest as je
+from tests import oracle
+
+TS = np.array([0.0, 0.5, 1.25, 2.0])
+YS = np.array([0.3, np.nan, -0.4, 1.0])
+
+
+def test_a_loop_equals_the_whole_record():
+    known, jumps = je.Signal([0, 0.7, 2], [[0, 1], [1, 0], [0, 0]]), je.Jumps([0, 0.5, 1], [1, 0])
+    system = je.LinearSystem([[-1, 5], [0, -2]], [0, 1], t1=2, C=[1, 2], known=known, jumps=jumps)
+    sensors = {
+        "p": je.Points(TS, [1, 0], je.White([0.1, 0.2, 0.3, 0.4])),
+        "c": je.Interval(0.2, 1.6, [0, 1], je.White(0)),
+    }
+    problem = je.Problem(system, je.Gaussian(2, 0.5, x0=1, f0=0.3), sensors)
+    record = je.Signal([0, 1, 2], [0, 1, -1])
+    whole = je.kalman_bucy(problem, {"p": YS, "c": record}, TS, 0.01)
+    state = je.start_filter(problem, 0.01)
+    for i, t in enumerate(TS):
+        state = state.update(t, {"p": YS[i], "c": record})
+        assert_allclose(state.mean, whole.mean[i], rtol=1e-11)
+        assert_allclose(state.cov, whole.cov[i], rtol=1e-11)
+    assert_allclose(state.log_likelihood, whole.log_likelihood, rtol=1e-11)
+    with pytest.raises(ValueError, match="4 samples and no more"):
+        state.update(2, {"p": 0})
+    with pytest.raises(ValueError, match="must not come before"):
+        state.update(1)
+
+
+def scanned(problem, ys):
+    step = lambda state, reading: (state.update(reading[0], {"y": reading[1]}), None)
+    return jax.lax.scan(step, je.start_filter(problem), (jnp.asarray(TS), ys))[0]
+
+
+def oscillator(prior, R):
+    system = je.LinearSystem([[0, 1], [-1, 0]], [0, 1], t1=2)
+    return je.Problem(system, prior, {"y": je.Points(TS, [1, 0.7], je.White(R))})
+
+
+@pytest.mark.parametrize("prior", [je.Gaussian(1e10, 1e-6), je.Ellipsoid(0, 1e6)])
+def test_a_vague_start_and_a_sharp_sensor_under_scan(prior):
+    ys = np.array([0.3, 0.1, -0.4, 1.0])
+    state, P0 = (
+        scanned(oscillator(prior, 1e-10), ys),
+        1e10 if isinstance(prior, je.Gaussian) else 1e40,
+    )
+    A = np.array([[0.0, 1], [-1, 0]])
+    mean, cov = oracle.precise(A, np.diag([0, 1e-6]), P0 * np.eye(2), TS, [1, 0.7], 1e-10, 2.0, ys)
+    assert_allclose(state.mean, mean, rtol=1e-7)
+    assert_allclose(state.cov, cov, rtol=1e-7)
+
+
+def test_gradient_equals_that_of_the_whole_record():
+    problem = lambda R: oscillator(je.Gaussian(1, 1), R)
+    running = jax.jit(jax.grad(lambda R: scanned(problem(R), YS).log_likelihood))(0.3)
+    whole = lambda R: je.kalman_bucy(problem(R), {"y": YS}, [2]).log_likelihood
+    assert_allclose(running, (whole(0.30001) - whole(0.29999)) / 2e-5, rtol=1e-7)
