@@ -98,14 +98,21 @@ class Chunks:
 
     def run(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """The outputs of members `start` to `stop`, on the host of every process."""
+        outputs: Any = None
+        failure = None
         try:
             outputs = jax.block_until_ready(self._compiled(self._arguments(start, stop)))
         except Exception as error:
-            error.add_note(
-                f"The study stopped at members {start} to {stop - 1}. Pass throw=False to the "
-                "estimators, to have a member's failure recorded in its status."
+            failure = error
+        # A process that left now would keep the others waiting for its outputs.
+        if self._spread and multihost_utils.process_allgather(np.array(bool(failure))).any():
+            failure = failure or RuntimeError("Another process failed; its error says why.")
+        if failure is not None:
+            failure.add_note(
+                f"The study stopped at members {start} to {stop - 1}. If an estimator raised "
+                "this, pass it throw=False to have the failure recorded in the member's status."
             )
-            raise
+            raise failure
         if self._spread:
             outputs = multihost_utils.process_allgather(outputs, tiled=True)
         return {name: np.asarray(array)[: stop - start] for name, array in outputs.items()}

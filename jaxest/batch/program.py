@@ -73,6 +73,8 @@ def _named(output: Any) -> tuple[dict[str, Any], list[Any]]:
         if _is_result(leaf):
             results.append(leaf)
             continue
+        if any(getattr(key, "name", "").startswith("_") for key in path):
+            continue  # A module's private fields are no part of its answer.
         name = jax.tree_util.keystr(path, simple=True, separator="_")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"value_{name}".rstrip("_")

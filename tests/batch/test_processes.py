@@ -111,3 +111,10 @@ def test_an_estimator_on_two_processes_of_two_devices(tmp_path):
     rate = found.rate.where(found.rate > 0)
     expected = 1 / (1 + np.exp(-2 * rate * found.t) / rate)
     np.testing.assert_allclose(found.cost, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_an_error_in_one_process_stops_both(tmp_path):
+    codes, errors = pair(tmp_path, "a", "--throw")
+    assert all(codes) and "a negative rate" in errors[0], errors
+    assert "Another process failed" in errors[1]

@@ -122,6 +122,18 @@ def test_data_beside_padded_designs_are_missing_where_padded():
     np.testing.assert_array_equal(found.ys, [[1, np.nan, np.nan], [1, 2, 3]])
 
 
+@pytest.mark.slow
+def test_a_whole_result_is_recorded_with_its_status():
+    def function(noise):
+        problem = constant(je.Points([1.0], 1.0, je.White(noise)))
+        return je.guarantee(problem, je.StateAt(1.0, 4.0), throw=False)
+
+    found = run(function, {"noise": [1.0, -1.0, 3.0]})
+    assert set(found) == {"sigma", "cost", "weights_y", "offset", "status"}
+    assert list(found.status) == ["successful", "invalid_input", "successful"]
+    np.testing.assert_allclose(found.cost, [1 / 2, np.nan, 3 / 4])
+
+
 def test_an_error_thrown_by_a_member_names_the_cure():
     with pytest.raises(Exception, match="throw=False"):
         run(lambda x: eqx.error_if(x, x < 0, "negative"), {"x": [1.0, -1.0]})

@@ -5,6 +5,7 @@ import resource
 import signal
 import time
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +42,7 @@ def main():
     parser.add_argument("output")
     parser.add_argument("--folder")
     parser.add_argument("--estimator", action="store_true")
+    parser.add_argument("--throw", action="store_true")
     parser.add_argument("--pause", type=float, default=0.0)
     for name in ("devices", "chunk", "port", "process", "file-limit"):
         parser.add_argument(f"--{name}", type=int)
@@ -68,6 +70,8 @@ def main():
         flush = atomic.os.fsync
         atomic.os.fsync = lambda descriptor: (time.sleep(given.pause), flush(descriptor))
     function = estimator if given.estimator else cheap
+    if given.throw:
+        function = lambda rate, key: eqx.error_if(rate, rate < 0, "a negative rate")
     found = je.run_study(function, grid(), chunk=given.chunk, folder=given.folder, progress=False)
     je.save_results(found, given.output)
 
