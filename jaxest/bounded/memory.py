@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..engine.small import if_needed
-from .direct import ray_length
 from .dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
 from .rows import Rows, join
-from .solve import default_steps, drowned, read_off
+from .solve import default_steps, drowned, ray_lengths, read_off
 from .support import IMPRECISE, OPTIMAL, empty_support, excess
 
 
@@ -92,11 +91,7 @@ def absorb(
     needed = violated | jnp.any(runs.status != OPTIMAL) | turning
     kept = if_needed(needed, lambda: jax.vmap(correct)(*kept, ps), kept)
     runs = jax.lax.stop_gradient(kept[0])
-    lengths = if_needed(
-        jnp.any(runs.found.ray != 0),
-        lambda: jax.vmap(lambda run: ray_length(fixed, run))(runs),
-        jnp.zeros_like(memory.lengths),
-    )
+    lengths = ray_lengths(fixed, runs)
     return Memory(rows, times, memory.first, memory.count + m, runs, *kept[1:], lengths)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine.settings import Sweep
@@ -130,7 +131,7 @@ def bounds(
     check_count("pieces", pieces, 1)
     if max_steps is not None:
         check_count("max_steps", max_steps, 0)
-    limit = None if max_steps is None else jnp.asarray(min(max_steps, 2**31 - 1))
+    limit = np.asarray(-1 if max_steps is None else min(max_steps, 2**31 - 1), np.int32)
     found = _bounds(
         problem, readings, directions, at, method, tol, limit, pieces, solver, checks.failed
     )
@@ -165,7 +166,7 @@ def _bounds(
     at: Array | None,
     method: str,
     tol: Array,
-    max_steps: Array | None,
+    max_steps: Any,
     pieces: int,
     solver: Sweep | None,
     invalid: Array,

@@ -108,7 +108,7 @@ def _polygon(
     normals, count, status, unbounded, full = _outline(*fixed, room)
 
     # Solving once more in a direction that singles out each vertex makes them differentiable.
-    found = solve(program.rows, normals @ forms.d.T, program.accuracy)
+    found = solve(program.rows, normals @ forms.d.T, program.accuracy, used=count)
     result = outcome(invalid, program.result, jnp.append(found.status, status))
     result = first_failure(
         (result != RESULTS.successful, result),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..engine.small import if_needed
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure
 from .direct import direct_method, first_phase, ray_length
@@ -60,10 +61,16 @@ def solve(
     max_steps: Array | None = None,
     tol: Array | None = None,
     start: Start | None = None,
+    used: Array | None = None,
 ) -> Solution:
-    """Maximise each direction over `rows`: by the direct method if there is a `tol`."""
+    """Maximise each direction over `rows`: by the direct method if there is a `tol`.
+
+    A negative `max_steps` asks for the default. Directions after the first `used` must repeat the
+    first, and cost little.
+    """
     fixed, ps, accuracy, tol = jax.lax.stop_gradient((rows, directions, accuracy, tol))
-    limit = jnp.asarray(default_steps(rows, tol is not None) if max_steps is None else max_steps)
+    limit = jnp.asarray(default_steps(rows, tol is not None))
+    limit = limit if max_steps is None else jnp.where(max_steps < 0, limit, max_steps)
     units = units_of(fixed)
     scaled, ps = rescale(fixed, units), ps * units[None]
 
@@ -73,7 +80,7 @@ def solve(
             run = begin(empty_support(scaled)) if start is None else start(scaled, units, p, limit)
             return dual_method(scaled, p, run, accuracy, limit)
 
-        runs = in_batches(dual, ps)
+        runs = in_batches(dual, ps, used)
         possible, ended = jnp.full_like(ps, jnp.nan), runs.status
     else:
         x, phase = first_phase(scaled, accuracy, limit)
@@ -86,11 +93,7 @@ def solve(
         ended = jnp.where(phase == OPTIMAL, ended, phase)
 
     optimal = runs.status == OPTIMAL
-    lengths = jax.lax.cond(
-        jnp.any(runs.found.ray != 0),
-        lambda: in_batches(lambda run: ray_length(scaled, run), runs),
-        lambda: jnp.zeros_like(runs.labour),
-    )
+    lengths = ray_lengths(scaled, runs)
 
     def answer(run: Run, p: Array, length: Array) -> tuple[Array, ...]:
         held = rows.take(run.support.index)
@@ -133,6 +136,12 @@ def read_off(held: Rows, run: Run, p: Array) -> tuple[Array, Array, Array]:
     return jnp.where(jnp.any(jnp.isinf(limits) & ~idle), jnp.inf, jnp.sum(v * finite)), x, v
 
 
+def ray_lengths(rows: Rows, runs: Run) -> Float[Array, " D"]:
+    """`ray_length` for each run. Most problems have no ray, and skip the passes."""
+    each = lambda: jax.lax.map(lambda run: ray_length(rows, run), runs)
+    return if_needed(jnp.any(runs.found.ray != 0), each, jnp.zeros_like(runs.labour))
+
+
 def drowned(rows: Rows, size: Float[Array, " k"]) -> Bool[Array, ""]:
     """Whether states of this size cancel so heavily in some row that its limits mean nothing."""
     eps, width = jnp.finfo(size.dtype).eps, rows.upper - rows.lower
@@ -142,15 +151,19 @@ def drowned(rows: Rows, size: Float[Array, " k"]) -> Bool[Array, ""]:
     return jnp.any(interval & (256 * eps * combine(jnp.abs(rows.d), size) > width))
 
 
-def in_batches(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """`vmap`, over BATCH entries at a time."""
+def in_batches(function: Callable[[Any], Any], inputs: Any, used: Array | None = None) -> Any:
+    """`vmap`, over BATCH entries at a time. Entries after the first `used` copy the first."""
     count = len(jax.tree.leaves(inputs)[0])
     if count <= BATCH:
         return jax.vmap(function)(inputs)
     batches = -(-count // BATCH)
     index = jnp.minimum(jnp.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], inputs))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
+    used = jnp.asarray(count) if used is None else used
+    batch = jax.jit(lambda index: jax.vmap(function)(jax.tree.map(lambda x: x[index], inputs)))
+    blank = jax.tree.map(jnp.zeros_like, batch.eval_shape(index[0]))
+    outputs = jax.lax.map(lambda i: if_needed(i[0] < used, lambda: batch(i), blank), index)
+    source = jnp.where(jnp.arange(count) < used, jnp.arange(count), 0)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[source], outputs)
 
 
 def outcome(invalid: Array, built: RESULTS, status: Int[Array, "..."]) -> RESULTS:

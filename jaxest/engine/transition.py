@@ -49,7 +49,8 @@ def relative_error(system: LinearSystem, solver: Solver | None, count: int) -> F
     eps = float(jnp.finfo(system.t0.dtype).eps)
     exact = is_exact(free_field(system, None if system.B is None else jnp.ones(system.input_size)))
     rounding = min(eps * (512 + 4 * count), eps**0.6)
-    return jnp.asarray(rounding if exact else max(rounding, as_solver(solver).tolerances[0]))
+    rtol = as_solver(solver).tolerances[0]
+    return jnp.asarray(rounding if exact else max(rounding, rtol))
 
 
 def timeline_of(

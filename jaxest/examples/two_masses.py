@@ -68,9 +68,7 @@ def run(folder: Path) -> None:
     problem, data = posterior_case()
     directions = np.stack([UP, -UP])
     found = je.bounds(problem, data, directions)
-    print(
-        "Two masses: the speed x4(0) of the second, from 1001 positions of the first, each +-0.25"
-    )
+    print("Two masses: the speed x4(0) of the second, from 1001 positions of the first +-0.25")
     print(f"{'':20}{'bound':>11}{'x3(0)':>10}{'x4(0)':>10}   support times")
     for i, (question, _, *printed) in enumerate(PAPER):
         ours = found.value[i], found.state[i, 2:], found.support_times[i, :2]

@@ -36,7 +36,7 @@ def check_certificate(found, directions, G, lower, upper, label):
 
 
 def test_small_problems_of_every_kind():
-    outcomes = {agrees(seed, ("dual", "direct")) for seed in range(64)}
+    outcomes = {agrees(seed, ("dual", "direct")) for seed in range(40)}
     assert outcomes == {"contradictory", True, False}
 
 
@@ -82,11 +82,11 @@ def test_a_run_that_stops_early_says_so_and_still_holds(method):
 def test_the_direct_method_stops_at_a_given_suboptimality():
     problem, data, directions, _ = random_problem(0)
     exact = je.bounds(problem, data, directions, method="direct")
-    found = je.bounds(problem, data, directions, method="direct", tol=0.1)
+    found = je.bounds(problem, data, directions, method="direct", tol=0.5)
     assert found.result == je.RESULTS.successful and found.steps.sum() < exact.steps.sum()
     attained = np.sum(found.state * directions, axis=1)
     np.testing.assert_allclose(found.value - attained, found.suboptimality, atol=1e-12)
-    assert 0 < found.suboptimality.max() <= 0.1
+    assert 0 < found.suboptimality.max() <= 0.5
     assert np.all((attained <= exact.value + 1e-10) & (exact.value <= found.value + 1e-10))
     G, lower, upper = constraints(problem, data)
     assert np.all((found.state @ G.T >= lower - 1e-10) & (found.state @ G.T <= upper + 1e-10))

@@ -169,3 +169,13 @@ def test_an_unknown_input_is_bracketed():
         assert_allclose(found.state[:, 0] * np.array([1, -1]), found.value - found.suboptimality)
         gaps.append(found.suboptimality.max())
     assert gaps[1] < gaps[0] / 3 and gaps[1] < 0.05
+
+
+@pytest.mark.slow
+def test_a_long_stiff_record_of_exact_readings_with_a_known_input():
+    ts = np.random.default_rng(0).uniform(0, 30, 3000)
+    system = je.LinearSystem([[0, 1, 0], [-1, 0, 0], [0, 0, -1e6]], t1=30, known=[0, 2, 0])
+    sensor = je.Points(ts, [1, 0, 1], je.Bounded(0, 0))
+    y = 2 - 1.7 * np.cos(ts) + 0.5 * np.sin(ts)
+    box = je.bounding_box(je.Problem(system, je.Box(-1, 1), {"s": sensor}), {"s": y})
+    assert_allclose([box.lower, box.upper], [[0.3, 0.5, -1], [0.3, 0.5, 1]], atol=1e-9)

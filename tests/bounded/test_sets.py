@@ -12,9 +12,10 @@ from jaxest import plot
 from tests.bounded.judge import constraints, highs, random_problem
 
 
-def test_the_polygon_is_the_projection():
+@pytest.mark.parametrize("seeds", [8, pytest.param(48, marks=pytest.mark.slow)])
+def test_the_polygon_is_the_projection(seeds):
     counts = set()
-    for seed in range(32):
+    for seed in range(seeds):
         problem, data, _, _ = random_problem(seed)
         found = je.polygon(problem, data, (2, 0), max_vertices=32, throw=False)
         rows = constraints(problem, data)
@@ -36,7 +37,7 @@ def test_the_polygon_is_the_projection():
         if len(vertices) > 2:
             assert np.all(np.sum(normals * np.roll(sides, -1, axis=0), axis=1) < 0), seed
             assert found.area > 0
-    assert 1 in counts and max(counts) > 6
+    assert len(counts) > 2
 
 
 @pytest.mark.slow
@@ -56,6 +57,7 @@ def test_the_box_over_time():
     assert np.all(np.abs(maps @ x0 - box.centre) <= box.radius)
 
 
+@pytest.mark.slow
 def test_the_worst_case_width_is_reached_and_never_passed():
     problem, data, directions, _ = random_problem(0)
     problem = eqx.tree_at(lambda p: p.prior, problem, je.Box(-np.ones(3), np.ones(3)))

@@ -47,6 +47,7 @@ def test_the_range_of_the_final_state():
     assert_allclose([box.lower[1], box.upper[1]], [-0.47932465, -0.36214046], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_positional_solution():
     found = two_masses.watch(*positional_case(), UP)
     assert_allclose(found.value[np.array([375, 450, 500])], [1, 0.73566079, 0.57863437], atol=1e-8)
