@@ -10,7 +10,6 @@ import numpy as np
 
 import jaxest as je
 
-
 # Kinds that are built by passing the stored attributes to their class, by name.
 RECORDS = {
     "Signal": "ts values hold",

@@ -145,7 +145,8 @@ def _decode(stored: Any, archive: zipfile.ZipFile) -> Any:
         raise ValueError(f"it holds a {kind!r}, which this release does not know. Upgrade jaxest.")
     result = getattr(je, CALLS[kind][0])(**parts("call"))
     for name, before in parts("fields").items():
-        now, size = getattr(result, name), np.abs(before[np.isfinite(before)]).max(initial=0)
+        now, before = np.asarray(getattr(result, name)), np.asarray(before)
+        size = np.abs(before[np.isfinite(before)]).max(initial=0)
         if not np.allclose(now, before, rtol=0, atol=1e-6 * size, equal_nan=True):
             message = f"The {name} of a saved {kind} was {before}, and is now found to be {now}."
             warnings.warn(message, stacklevel=2)
