@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 DEVIATION = 0.5
-INDEPENDENT = ["normal", "uniform", "heavy tails"]
+INDEPENDENT = ["normal", "uniform", "Laplace"]
 KINDS = [*INDEPENDENT, "drift", "bias", "worst"]
 SCHEDULES = {
     "4 optimised": [2.773, 7.516, 13.139, 18.797],
@@ -56,9 +56,9 @@ def simulate(options):
         memory = jnp.exp(-jnp.abs(ts[:, None] - ts) / 6)
         drift = memory @ normal / jnp.linalg.norm(memory, axis=1)
         uniform = 3**0.5 * jr.uniform(key, ts.shape, minval=-1)
-        heavy = 0.5**0.5 * jr.laplace(key, ts.shape)
+        laplace = 0.5**0.5 * jr.laplace(key, ts.shape)
         sign = jnp.sign(normal[0])
-        return jnp.stack([normal, uniform, heavy, drift, sign + 0 * ts, sign * weights])
+        return jnp.stack([normal, uniform, laplace, drift, sign + 0 * ts, sign * weights])
 
     def errors(blood, key):
         problem, ts = je.Problem(system, prior, {"blood": blood}), jnp.append(blood.ts, 24.0)
@@ -107,8 +107,8 @@ def draw(ratio, error, path):
                 ax.errorbar(x, ratio.sel(at), 2 * error.sel(at), **style)
         ax.axhline(1, color="k", lw=0.8)
         ax.set_xticks(range(len(KINDS)), KINDS)
-        ax.set(title=f"Estimator built for {assumed} noise", xlabel="actual noise", ylim=(0, None))
-    figure.axes[0].set_ylabel("root-mean-square error / sigma")
+        ax.set(title=f"Estimator built for {assumed} noise", xlabel="actual noise")
+    figure.axes[0].set(ylabel="root-mean-square error / sigma", ylim=(0, None))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right", title="samples")
     figure.suptitle("Filled: the worst truth. Hollow: truths drawn on the prior's boundary.")
     figure.savefig(path, dpi=130)

@@ -6,8 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..model.arrays import is_traced
 from .padding import pad_designs
 
 
@@ -53,7 +55,7 @@ def as_host(leaf: Any) -> np.ndarray:
 
 def is_key(leaf: Any) -> bool:
     """Whether `leaf` is a typed random key."""
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _labels(name: str, labels: list[Any]) -> np.ndarray:
@@ -97,7 +99,7 @@ def _column(name: str, value: Any, labels: np.ndarray | None, padded: bool) -> C
                 "xarray.concat."
             )
         for leaf in leaves:
-            if isinstance(leaf, jax.core.Tracer):
+            if is_traced(leaf):
                 raise ValueError(f"{name!r} is traced. Call run_study outside jit, grad and vmap.")
             if not (
                 is_key(leaf) or (eqx.is_array_like(leaf) and as_host(leaf).dtype.kind in "biufc")

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -102,6 +103,32 @@ def test_a_drum_meshed_by_scikit_fem():
     np.testing.assert_allclose(jax.jit(jax.jacrev(drum.rows))(at[0])[:4, 0], slope[0], atol=1e-7)
     with pytest.raises(ValueError, match="must lie on the structure"):
         drum.rows([[0.9, 0.9], [0, 0]])
+
+
+@pytest.mark.slow
+def test_a_beam_of_hermite_elements_and_a_cube_of_tetrahedra():
+    skfem = pytest.importorskip("skfem")
+    from skfem.models.poisson import laplace, mass
+
+    basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 41)), skfem.ElementLineHermite())
+    K = skfem.BilinearForm(lambda u, v, _: u.hess[0, 0] * v.hess[0, 0]).assemble(basis)
+    meshed = je.FiniteElements(mass.assemble(basis), K, 2, fixed=[0, 1], mesh=basis, strain_order=2)
+    exact = je.Beam(2, ends=("clamped", "free"))
+    change = exact.embedding(meshed)
+    np.testing.assert_allclose(abs(change), np.eye(4), atol=1e-6)
+    strains = meshed.rows(0.11, reads="strain") @ change
+    np.testing.assert_allclose(strains, exact.rows(0.11, reads="strain"), rtol=1e-3, atol=1e-9)
+
+    basis = skfem.Basis(skfem.MeshTet().refined(2), skfem.ElementTetP2())
+    M, K = mass.assemble(basis), laplace.assemble(basis)
+    cube = je.FiniteElements(M, K, 4, mesh=basis)
+    dense = scipy.linalg.eigvalsh(K.toarray(), M.toarray(), subset_by_index=(0, 3))
+    np.testing.assert_allclose(cube.eigenvalues, dense, atol=1e-10)
+    assert cube.rows([0.3, 0.4, 0.5], width=0.2)[0] == pytest.approx(1)
+
+    basis = skfem.Basis(skfem.MeshQuad().refined(2), skfem.ElementQuad1())
+    with pytest.raises(ValueError, match="by degree of freedom"):
+        je.FiniteElements(mass.assemble(basis), laplace.assemble(basis), 2, mesh=basis)
 
 
 @pytest.mark.parametrize(
