@@ -33,7 +33,7 @@ def distributions(problem, data):
         states = je.bounds(problem, seen, directions).state
         ax.plot(states[:, 2], states[:, 3], ".", color=ax.lines[-1].get_color())
     ax.plot(*two_masses.TRUE_X0[2:], "k+", label="true state")
-    ax.set_aspect("equal")
+    ax.set(aspect="equal", xticks=np.linspace(-1, 1, 5), yticks=np.linspace(-1, 1, 5))
     ax.legend(loc="lower center")
     return ax
 
@@ -45,7 +45,7 @@ def output_signal(title, ts, y, state, support_times):
     ax.plot(ts, z)
     ax.plot(support_times, np.interp(support_times, ts, z), "ko", label="support")
     ax.hlines([-0.25, 0.25], ts[0], ts[-1], "k", ":", label="limits of the error")
-    ax.legend(loc="center left")
+    ax.legend(loc="lower left", bbox_to_anchor=(0.02, 0.08))
     return ax
 
 

@@ -127,14 +127,14 @@ def _conflict(
     order = jnp.lexsort((index, jnp.where(named, program.times[index], jnp.inf)))
     with_prior = empty | jnp.any(involved & ~named)
     index, named = index[order], named[order]
-    places = (jnp.where(named, place, -1) for place in locate(problem, count, index))
+    sensor, sample, channel = (jnp.where(named, i, -1) for i in locate(problem, count, index))
     result = outcome(invalid, program.result, jnp.where(empty, OPTIMAL, status))
     result = first_failure(
         (result == RESULTS.stopped_early, RESULTS.unresolved_bounds), (True, result)
     )
-    numbers = widening, found.x[0, : problem.system.initial_size]
+    widening, x0 = spoil((widening, found.x[0, : problem.system.initial_size]), result)
     times = jnp.where(named, program.times[index], jnp.nan)
     names = tuple(sorted(problem.sensors))
     return Conflict(
-        contradictory, *spoil(numbers, result), times, *places, with_prior, result, names=names
+        contradictory, widening, x0, times, sensor, sample, channel, with_prior, result, names=names
     )

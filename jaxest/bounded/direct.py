@@ -47,7 +47,7 @@ def direct_method(
     return jax.lax.while_loop(lambda carry: carry[2], step, carry)[:2]
 
 
-def widened(rows: Rows, share: Float[Array, " R"], least: float) -> Rows:
+def widened(rows: Rows, share: Float[Array, " R"], least: Array | float) -> Rows:
     """The problem in (x, w), with w >= least, whose rows outside the box are let out by share * w.
 
     After the k + 1 rows of the box come all upper limits, and then all lower limits.

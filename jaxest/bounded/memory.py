@@ -89,10 +89,11 @@ def absorb(
     kept = runs, memory.held, memory.support_times
     violated = jnp.any(jax.vmap(lambda found: excess(new, found))(runs.found) > 0)
     needed = violated | jnp.any(runs.status != OPTIMAL) | turning
-    kept = if_needed(needed, lambda: jax.vmap(correct)(*kept, ps), kept)
-    runs = jax.lax.stop_gradient(kept[0])
+    corrected = lambda: jax.vmap(correct)(kept[0], kept[1], kept[2], ps)
+    runs, held, held_times = if_needed(needed, corrected, kept)
+    runs = jax.lax.stop_gradient(runs)
     lengths = ray_lengths(fixed, runs)
-    return Memory(rows, times, memory.first, memory.count + m, runs, *kept[1:], lengths)
+    return Memory(rows, times, memory.first, memory.count + m, runs, held, held_times, lengths)
 
 
 def report(memory: Memory, ps: Float[Array, "D k"]) -> tuple[Array, Array]:

@@ -235,5 +235,5 @@ def _update(
     fields = value + forms.offset, state, memory.support_times, memory.runs.steps
     fields = jax.tree.map(lambda x: x.reshape((*leading, *x.shape[1:])), fields)
     exact = memory.count <= estimator.capacity
-    found = LiveBounds(t, *spoil(fields, forgiven(result)), exact, result)
+    found = LiveBounds(t, *spoil(fields, forgiven(result)), exact=exact, result=result)
     return _Position(memory, t, now, before.taken | {name: i + 1}, result), found

@@ -209,4 +209,4 @@ def _bounds(
     fields = value, state, x0, gap, times, proof, found.status == OPTIMAL, found.steps, found.labour
     fields = jax.tree.map(lambda part: part.reshape((*leading, *part.shape[1:])), fields)
     result = outcome(invalid, program.result, found.status)
-    return Bounds(*spoil(fields, forgiven(result)), result)
+    return Bounds(*spoil(fields, forgiven(result)), result=result)

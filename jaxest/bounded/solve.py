@@ -128,9 +128,9 @@ def read_off(held: Rows, run: Run, p: Array) -> tuple[Array, Array, Array]:
         return refined
 
     limits = jnp.where(run.support.side > 0, held.upper, held.lower)
-    finite, solvers = finite_or_zero(limits), (solve_with(inverse), solve_with(inverse.T))
-    x = jax.lax.custom_linear_solve(lambda x: combine(d, x), finite, *solvers)
-    v = jax.lax.custom_linear_solve(lambda v: combine(d.T, v), p, *solvers[::-1])
+    finite, for_x, for_v = finite_or_zero(limits), solve_with(inverse), solve_with(inverse.T)
+    x = jax.lax.custom_linear_solve(lambda x: combine(d, x), finite, for_x, for_v)
+    v = jax.lax.custom_linear_solve(lambda v: combine(d.T, v), p, for_v, for_x)
     idle = run.found.potentials == 0
     v = v - jax.lax.stop_gradient(jnp.where(idle, v, 0))
     return jnp.where(jnp.any(jnp.isinf(limits) & ~idle), jnp.inf, jnp.sum(v * finite)), x, v

@@ -113,7 +113,7 @@ def _accumulate(F: Stack, b: Stack, start: Stack) -> Stack:
     """The map after each segment. A long record runs in lanes, all at once."""
 
     def sweep(start: Stack, F: Stack, b: Stack) -> Stack:
-        step = lambda before, segment: (follow(*segment, before),) * 2
+        step = lambda before, segment: (follow(segment[0], segment[1], before),) * 2
         return scan_last(step, start, (F, b))[1]
 
     n, _, count = F.shape

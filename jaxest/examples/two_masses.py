@@ -5,6 +5,7 @@ dynamical systems", section 7. The first mass is watched with an error of at mos
 """
 
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,10 +18,10 @@ A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, 0, 0], [0.1, -1.01, 0, 0]])
 TRUE_X0 = np.array([0, 0, 0, 0.5])
 UP = np.array([0.0, 0, 0, 1])
 
-# Each direction, with the bound, the extremal x3 and x4 and the support times as printed.
+# Each question, with the bound, the extremal x3 and x4 and the support times as printed.
 PAPER = [
-    ("max  x4(0)", UP, 0.63328, (0.20774, 0.63328), (3.48, 4.265)),
-    ("max -x4(0)", -UP, -0.49794, (0.00102, 0.49794), (1.575, 4.0)),
+    ("max  x4(0)", 0.63328, (0.20774, 0.63328), (3.48, 4.265)),
+    ("max -x4(0)", -0.49794, (0.00102, 0.49794), (1.575, 4.0)),
 ]
 
 
@@ -59,6 +60,10 @@ def watch(
     return jax.lax.scan(je.PositionalEstimator.update, estimator, data["position"])[1]
 
 
+def _details(state: Any, times: Any) -> str:
+    return f"{state[0]:10.5f}{state[1]:10.5f}   {times[0]:.3f}, {times[1]:.3f}"
+
+
 def run(folder: Path) -> None:
     """Print the bounds beside the paper's, and save two_masses.png in `folder`."""
     from matplotlib.figure import Figure
@@ -70,13 +75,10 @@ def run(folder: Path) -> None:
     found = je.bounds(problem, data, directions)
     print("Two masses: the speed x4(0) of the second, from 1001 positions of the first +-0.25")
     print(f"{'':20}{'bound':>11}{'x3(0)':>10}{'x4(0)':>10}   support times")
-    for i, (question, _, *printed) in enumerate(PAPER):
-        ours = found.value[i], found.state[i, 2:], found.support_times[i, :2]
-        for label, digits, (value, state, times) in (("jaxest", 8, ours), ("paper", 5, printed)):
-            print(
-                f"{question if digits == 8 else '':12}{label:8}{value:{3 + digits}.{digits}f}"
-                f"{'':{8 - digits}}{state[0]:10.5f}{state[1]:10.5f}   {times[0]:.3f}, {times[1]:.3f}"
-            )
+    for i, (question, value, state, times) in enumerate(PAPER):
+        ours = found.state[i, 2:], found.support_times[i, :2]
+        print(f"{question:12}jaxest  {found.value[i]:11.8f}{_details(*ours)}")
+        print(f"{'':12}paper   {value:8.5f}   {_details(state, times)}")
     print(f"So x4(0) lies in [{-found.value[1]:.5f}, {found.value[0]:.5f}]. Its true value is 0.5.")
 
     figure = Figure(figsize=(10, 4.4), layout="constrained")
