@@ -1,6 +1,7 @@
 """What may change in a design, and the objective as one compiled function of just that."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..model.arrays import as_float, is_traced, warn_if_single, working_dtype
 from .chart import Domain, Values, Vector
@@ -76,13 +77,28 @@ def locate(design: PyTree, where: Callable[[Any], Any]) -> tuple[int, ...]:
     return tuple(slot.index for slot in picked)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _costs_and_gradients(static: Any, arrays: list[Any], batch: list[Array]) -> Any:
-    structure, others, slots = static
+def _split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """A flat vector as arrays of these shapes."""
+    parts, end = [], 0
+    for shape in shapes:
+        start, end = end, end + math.prod(shape)
+        parts.append(row[start:end].reshape(shape))
+    return parts
 
-    def cost(parts: list[Array]) -> Array:
+
+@functools.partial(jax.jit, static_argnums=0)
+def _costs_and_gradients(
+    static: Any, arrays: list[Any], batch: Float[Array, "batch 1+n"]
+) -> Float[Array, "batch 1+n"]:
+    """Rows [wanted, free values] become rows [cost, gradient]. The wanted rows come first.
+
+    One array goes in and one comes out, as each transfer costs as much as a small objective.
+    """
+    structure, others, slots, shapes = static
+
+    def cost(row: Array) -> Array:
         leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
-        for slot, part in zip(slots, parts, strict=True):
+        for slot, part in zip(slots, _split(row, shapes), strict=True):
             leaves[slot] = part
         design, objective = jax.tree.unflatten(structure, leaves)
         value = objective(design)
@@ -94,10 +110,14 @@ def _costs_and_gradients(static: Any, arrays: list[Any], batch: list[Array]) -> 
             )
         return jnp.reshape(value, ()).astype(working_dtype())
 
-    if len(batch[0]) > 1:
-        return jax.vmap(jax.value_and_grad(cost))(batch)
-    one = jax.value_and_grad(cost)([part[0] for part in batch])
-    return jax.tree.map(lambda x: x[None], one)
+    def answer(row: Array) -> Array:
+        return jnp.append(*jax.value_and_grad(cost)(row[1:]))
+
+    if jax.default_backend() != "cpu":
+        return jax.vmap(answer)(batch)
+    # On a CPU a loop does no work for finished descents, and takes one branch of each cond.
+    fill = lambda i, rows: rows.at[i].set(answer(batch[i]))
+    return jax.lax.fori_loop(0, jnp.count_nonzero(batch[:, 0]), fill, batch)
 
 
 class Evaluator:
@@ -139,33 +159,27 @@ class Evaluator:
                 raise ValueError(f"{name} must start from finite numbers, but is {joined}.")
             self.names.append(name)
             self.given.append(parts[0] if len(parts) == 1 else joined)
-        self.shapes = [np.shape(self.leaves[i]) for i in self.slots]
-        self.ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
+        self.shapes = tuple(np.shape(self.leaves[i]) for i in self.slots)
 
         leaves, structure = jax.tree.flatten((design, objective))
         leaves = [None if i in self.slots else leaf for i, leaf in enumerate(leaves)]
         self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.static = (structure, others, self.slots)
-
-    def _leaves(self, trials: Sequence[Trial]) -> list[np.ndarray]:
-        rows = np.array([np.concatenate([np.ravel(x) for x in trial]) for trial in trials])
-        parts = np.split(rows.astype(working_dtype()), self.ends[:-1], axis=1)
-        return [x.reshape(-1, *shape) for x, shape in zip(parts, self.shapes, strict=True)]
+        self.static = (structure, others, self.slots, self.shapes)
 
     def build(self, trial: Trial) -> PyTree:
         """The design with these values in its free arrays."""
-        leaves = list(self.leaves)
-        for slot, part in zip(self.slots, self._leaves([trial]), strict=True):
-            leaves[slot] = jnp.asarray(part[0])
+        leaves, row = list(self.leaves), np.concatenate(trial, axis=None).astype(working_dtype())
+        for slot, part in zip(self.slots, _split(row, self.shapes), strict=True):
+            leaves[slot] = jax.device_put(part)
         return jax.tree.unflatten(self.structure, leaves)
 
     def _batch(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
-        padded = [*trials, *[trials[0]] * (self.batch - len(trials))]
+        rows = [np.concatenate([1.0, *trial], axis=None) for trial in trials]
+        batch = np.array(rows + rows[:1] * (self.batch - len(rows)), working_dtype())
+        batch[len(rows) :, 0] = 0
         try:
-            costs, slopes = _costs_and_gradients(self.static, self.arrays, self._leaves(padded))
-            costs = np.asarray(costs, float)
-            rows = np.hstack([np.asarray(x, float).reshape(self.batch, -1) for x in slopes])
+            found = np.asarray(_costs_and_gradients(self.static, self.arrays, batch), float)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             # An estimator that throws for one trial must not end the search for all.
             if "EquinoxRuntimeError" not in str(error):
@@ -173,11 +187,8 @@ class Evaluator:
             if len(trials) > 1:
                 return [self._batch([trial])[0] for trial in trials]
             return [(np.nan, [np.full(x.shape, np.nan) for x in self.given])]
-        found, end = [], 0
-        for x in self.given:
-            found.append(rows[:, end : end + x.size].reshape(-1, *x.shape))
-            end += x.size
-        return [(float(costs[i]), [x[i] for x in found]) for i in range(len(trials))]
+        shapes = [x.shape for x in self.given]
+        return [(float(row[0]), _split(row[1:], shapes)) for row in found[: len(trials)]]
 
     def __call__(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
         """The cost of each trial, NaN where an estimator fails, and its gradients."""

@@ -51,7 +51,7 @@ def optimise(
     """
     if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise ValueError(f"optimiser must be such as optax.adam(0.1), but is {optimiser!r:.80}.")
-    evaluator = Evaluator(objective, start, free, whole(starts, "starts"))
+    evaluator = Evaluator(objective, start, free, max(whole(starts, "starts"), BATCH))
     space = Space([one.domain.chart(x) for one, x in zip(free, evaluator.given, strict=True)])
     run, runs = search(
         evaluator,

@@ -104,7 +104,7 @@ class Line(Chart):
         self.order: Int[np.ndarray, " n"] = moving[np.argsort(flat[moving], kind="stable")]
         around = [(beyond(t, -self.gap), beyond(t, self.gap)) for t in pinned if self.gap]
         self.stretches = stretches(domain.lower, domain.upper, [*domain.forbidden, *around])
-        count = len(moving)
+        count, self.ends = len(moving), self.stretches[:, 1] + self.slack
         self.latest = self.packed(count)
         if len(self.latest) < count:
             raise ValueError(
@@ -134,8 +134,7 @@ class Line(Chart):
 
     def limits(self, at: Vector) -> Float[np.ndarray, "2 n"]:
         """The ends of the stretch that holds each time, or else of the next one."""
-        index = np.searchsorted(self.stretches[:, 1] + self.slack, at)
-        return self.stretches[np.minimum(index, len(self.stretches) - 1)].T
+        return self.stretches.T.take(self.ends.searchsorted(at), axis=1, mode="clip")
 
     def push(self, rising: Vector) -> Vector:
         """Rising times made feasible one after the other. Whole numbers stay whole."""
@@ -179,10 +178,11 @@ class Line(Chart):
     def tangent(self, u: Vector, at: Vector) -> Tangent:
         lower, upper = self.limits(at)
         held = (u <= lower + self.slack) | (u >= upper - self.slack)
-        first = np.diff(u, prepend=-np.inf) > self.gap + self.slack
-        if first.all():
+        apart = u[1:] - u[:-1] > self.gap + self.slack
+        if apart.all():
             return lambda moves: moves * ~held[:, None]
         # Times that touch move as one.
+        first = np.append(True, apart)
         starts, group = np.flatnonzero(first), np.cumsum(first) - 1
         share = (np.bincount(group, held) == 0) / np.bincount(group)
         return lambda moves: (np.add.reduceat(moves, starts) * share[:, None])[group]

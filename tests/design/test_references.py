@@ -47,7 +47,9 @@ def test_efforts_for_theophylline_with_their_certificate():
     assert found.history[0] == pytest.approx(459.021980, rel=1e-7)
     assert found.cost == pytest.approx(427.406747, rel=1e-7)
     assert je.certify(auc_cost, found.best, EFFORTS).efficiency > 0.9999
-    assert 0.99 < je.certify(auc_cost, found.best, TIMES).efficiency < 1
+    # Between the times of the grid there is more to gain, and the bound must allow for that.
+    finer = je.optimise(auc_cost, found.best, TIMES, EFFORTS, starts=1)
+    assert je.certify(auc_cost, found.best, TIMES).lower_bound < finer.cost < found.cost
 
 
 @slow
@@ -133,8 +135,8 @@ def test_variances_against_the_nile_record():
         problem,
         je.Free(lambda p: (p.prior.Q1, p.sensors["flow"].noise.R), je.Positive()),
     )
-    assert 1 / found.best.prior.Q1 == pytest.approx(1469.1, rel=1e-3)
-    assert found.best.sensors["flow"].noise.R == pytest.approx(15099, rel=1e-3)
+    assert pytest.approx(1469.1, rel=1e-3) == 1 / found.best.prior.Q1
+    assert pytest.approx(15099, rel=1e-3) == found.best.sensors["flow"].noise.R
 
 
 @slow
