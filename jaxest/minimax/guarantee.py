@@ -51,6 +51,11 @@ class Guarantee(eqx.Module):
         """How the computation ended."""
         return self._posed.result
 
+    @property
+    def problem(self) -> Problem:
+        """The problem that the estimator is for."""
+        return self._posed.problem
+
     def apply(self, data: Mapping[str, Any]) -> Float[Array, "..."]:
         """The estimate from `data`. Without an `Interval` this is a sum, and solves nothing."""
         checks, (problem, request, _, single, solver, throw) = Checks(), self._posed.parts()

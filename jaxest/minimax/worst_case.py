@@ -53,10 +53,13 @@ class WorstCase(eqx.Module):
     _scale: Float[Array, ""] = eqx.field(repr=False)
     _posed: Posed = eqx.field(repr=False)
 
+    def centre(self, ts: Any) -> Float[Array, "... n"]:
+        """The state at `ts` that the centres of the sets give, for comparison."""
+        return self._posed.paths(ts, Request(centred=True, listening=False)).state[..., 0]
+
     def state(self, ts: Any) -> Float[Array, "... n"]:
         """The state at `ts`."""
-        centre = self._posed.paths(ts, Request(centred=True, listening=False)).state
-        return (centre + self._scale * self._posed.paths(ts).state)[..., 0]
+        return self.centre(ts) + self._scale * self._posed.paths(ts).state[..., 0]
 
     def input(self, ts: Any) -> Float[Array, "... r"]:
         """The input at `ts`."""

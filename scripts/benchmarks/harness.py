@@ -2,7 +2,10 @@
 
 import argparse
 import json
+import os
 import statistics
+import subprocess
+import sys
 import time
 from dataclasses import asdict, dataclass
 
@@ -50,6 +53,25 @@ def measure(function, *args, budget=2.0, least=3):
         times.append(once()[0])
     median = statistics.median(times)
     return Timing(median, max(first - median, 0.0), value)
+
+
+def measure_once(function, *args):
+    """Time one call of something slow that compiles nothing."""
+    start = time.perf_counter()
+    value = function(*args)
+    return Timing(time.perf_counter() - start, 0.0, value)
+
+
+def in_new_process(script, *arguments):
+    """The last line that `script` prints, as JSON, and its peak resident memory in GB."""
+    command = [sys.executable, script, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
+        printed = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return json.loads(printed.splitlines()[-1]), usage.ru_maxrss * unit / 1e9
 
 
 def compare(work, peer, ours, theirs, tolerance):

@@ -1,0 +1,57 @@
+"""Many designs at once, and many data sets on one problem."""
+
+import harness
+import jax
+import jax.numpy as jnp
+import numpy as np
+import two_masses as case
+from filterpy.kalman import KalmanFilter
+from harness import compare, measure
+
+
+def information_sweep(ts):
+    F, G = case.discretise(jnp.diff(ts, prepend=0.0), jax.vmap(jax.scipy.linalg.expm))
+
+    def step(J, span):
+        J = J + case.H.T @ case.H / case.R
+        return span[0].T @ jnp.linalg.solve(np.eye(4) + J @ span[1], J) @ span[0], None
+
+    return case.closed(jax.lax.scan(step, jnp.zeros((4, 4)), (F, G), reverse=True)[0])
+
+
+def filterpy_loop(ts, records):
+    F, G = (list(x) for x in case.discretise(np.diff(ts, prepend=0)))
+    smoothed = []
+    for ys in records:
+        model = KalmanFilter(4, 1)
+        model.x, model.H, model.R = np.zeros(4), case.H, case.R * np.eye(1)
+        means, covariances, _, _ = model.batch_filter(ys, Fs=F, Qs=G)
+        smoothed.append(model.rts_smoother(means, covariances, Fs=F, Qs=G)[0])
+    return np.array(smoothed)
+
+
+def run(quick):
+    """Batches of 4-state problems against dynamax, a hand-written sweep and filterpy."""
+    rng = np.random.default_rng(0)
+    designs = jnp.asarray(np.sort(rng.uniform(0, case.END, (8 if quick else 1024, 32))))
+    timed = lambda cost: measure(jax.jit(jax.vmap(jax.value_and_grad(cost))), designs)
+    work, ours = f"Cost and gradient of {len(designs):,} designs of 32 times", timed(case.cost)
+    yield compare(work, "vmapped dynamax with expm", ours, timed(case.dynamax_cost), 1e-5)
+    yield compare(
+        work, "a vmapped JAX information sweep with expm", ours, timed(information_sweep), 1e-9
+    )
+
+    ts, records = case.record(200)[0], rng.normal(size=(10 if quick else 10_000, 200))
+    timed = lambda smooth: measure(
+        jax.jit(jax.vmap(smooth, (None, 0))), jnp.asarray(ts), jnp.asarray(records)
+    )
+    work = f"Smooth {len(records):,} data sets of 200 readings"
+    ours = timed(lambda ts, ys: case.smooth(ts, ys, missing={}))
+    theirs = timed(lambda ts, ys: case.dynamax_smoother(ts, ys).smoothed_means[1:])
+    yield compare(work, "vmapped dynamax smoother", ours, theirs, 1e-5)
+    theirs = harness.measure_once(filterpy_loop, ts, records)
+    yield compare(work, "a loop of filterpy's filter and smoother", ours, theirs, 1e-9)
+
+
+if __name__ == "__main__":
+    harness.main(run)
