@@ -38,7 +38,7 @@ def begin(arguments: Namespace, *, most: int | None = None) -> tuple["Study", li
         path.stat()
         taken[path.resolve()] = "is an input"
     for flag in ("csv", "json", "curves", "figure"):
-        path: Path | None = getattr(arguments, flag, None)
+        path = getattr(arguments, flag, None)
         if path is None:
             continue
         check_writable(path)
@@ -99,7 +99,7 @@ def for_each(
                 raise ValueError(f"subject {case.subject!r}: {error}") from error
             if answer.curves is not None:
                 curves = answer.curves.drop_duplicates(["of", "quantity", "time"])
-                curves = curves.assign(listed=curves["time"].isin(listed))
+                curves = curves.assign(listed=np.isin(curves["time"], listed))
                 answer = answer._replace(curves=_dated(curves, case, study.unit))
             answers.append(answer)
     return answers

@@ -86,7 +86,7 @@ def deliver(
         files[arguments.json] = as_json(document)
     if getattr(arguments, "curves", None):
         curves = _joined(cases, [answer.curves for answer in answers])
-        files[arguments.curves] = as_csv(curves[curves.pop("listed")])
+        files[arguments.curves] = as_csv(curves.loc[curves.pop("listed")])
     if arguments.figure:
         from .figures import draw_curves
 

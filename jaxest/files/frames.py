@@ -1,6 +1,7 @@
 """pandas in and out: dates as the model's times, and results as tidy frames."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -147,7 +148,7 @@ def to_frame(
 
 
 def _tidy(ts: Any, names: Sequence[str] | None, letter: str, **columns: Any) -> pd.DataFrame:
-    shape = np.shape(next(iter(columns.values())))
+    shape: Any = np.shape(next(iter(columns.values())))
     if shape[:-1] != np.shape(ts) or len(shape) > 2:
         raise ValueError(f"to_frame takes one result, not a batch: its values have shape {shape}.")
     names = [f"{letter}{i + 1}" for i in range(shape[-1])] if names is None else list(names)
@@ -155,4 +156,4 @@ def _tidy(ts: Any, names: Sequence[str] | None, letter: str, **columns: Any) -> 
         raise ValueError(f"There are {shape[-1]} quantities to name, but the names are {names}.")
     times = {} if ts is None else {"time": np.tile(np.asarray(ts, float), len(names))}
     values = {key: np.asarray(array).T.ravel() for key, array in columns.items()}
-    return pd.DataFrame({**times, "quantity": np.repeat(names, np.size(ts)), **values})
+    return pd.DataFrame({**times, "quantity": np.repeat(names, math.prod(shape[:-1])), **values})

@@ -24,14 +24,16 @@ _OTHER = {".": ",", ",": "."}
 class CellError(Exception):
     """A cell that cannot be read: its row among those given, and the rest of the sentence."""
 
-    def __init__(self, row: int, reason: str) -> None:
+    def __init__(self, row: int | np.integer, reason: str) -> None:
         self.row, self.reason = int(row), reason
 
 
 def is_missing(cells: np.ndarray, also: Sequence[str] = ()) -> np.ndarray:
     """Which cells stand for no value."""
     words = {*MISSING, *(word.lower() for word in also)}
-    return np.fromiter((cell.lower() in words for cell in cells), bool, len(cells))
+    missing = np.strings.str_len(cells) <= max(map(len, words))
+    missing[missing] = [cell.lower() in words for cell in cells[missing].tolist()]
+    return missing
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

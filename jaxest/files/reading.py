@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,13 +49,11 @@ def read_table(
         date_format: a `strptime` format, "spreadsheet" for day counts such as 45293.5, or
             "number" for numbers that only look like dates.
     """
-    listed = lambda given: [given] if isinstance(given, str | int | float) else list(given)
-    words = [str(word) for word in listed(missing)]
-    options = Options(sheet, encoding, separator, decimal, words, day_first, date_format)
-    table = open_table(Path(path), options, listed(columns or ()))
-    as_text = {table.index(name) for name in listed(text)}
+    options = Options(sheet, encoding, separator, decimal, _listed(missing), day_first, date_format)
+    table = open_table(Path(path), options, _listed(() if columns is None else columns))
+    as_text = {table.index(name) for name in _listed(text)}
     frame = {}
-    for name in table.names if columns is None else listed(columns):
+    for name in table.names if columns is None else _listed(columns):
         column = table.index(name)
         rows = table.present(column)
         sample = table.cells[rows[:: 1 + len(rows) // SAMPLE], column]
@@ -68,6 +67,10 @@ def read_table(
     result = pd.DataFrame(frame)
     result.attrs["notes"] = table.notes
     return result
+
+
+def _listed(given: Any) -> list[str]:
+    return [str(one) for one in ([given] if isinstance(given, str | int | float) else given)]
 
 
 def open_table(
@@ -94,7 +97,7 @@ def open_table(
     skipped = [row for row in head[:start] if header and row.line > header.line]
     cells, lines, counts = _gather(itertools.chain(head[start:], rows), names, source)
     end = len(cells)
-    while end and (is_summary(cells[end - 1]) or (end > 1 and _is_footnote(cells[end - 1]))):
+    while end and (_is_total(cells, end - 1) or (end > 1 and _is_footnote(cells[end - 1]))):
         end -= 1
     skipped += [Row(*row) for row in zip(lines[end:], cells[end:].tolist(), strict=True)]
     if not end:
@@ -145,6 +148,12 @@ def _gather(
         cells[4096 * i : 4096 * (i + 1), : part.shape[1]] = part
         blocks[i] = None
     return cells, np.concatenate(lines or [[]]), np.concatenate(counts or [[]])
+
+
+def _is_total(cells: np.ndarray, row: int) -> bool:
+    """Whether a row is a summary, as opposed to one of many readings of something called Total."""
+    column = (cells[row] != "").argmax()
+    return is_summary(cells[row]) and (cells[:, column] == cells[row, column]).sum() == 1
 
 
 def _is_footnote(cells: np.ndarray) -> bool:

@@ -60,7 +60,9 @@ def _indices(model: Any, known: Any, count: int) -> list[int]:
     if known is None:
         return list(range(count))
     labels: Mapping[Any, int] = {n: i for i, n in enumerate(getattr(model, "input_labels", ()))}
-    indices = [labels.get(one, one) for one in ([known] if np.ndim(known) == 0 else known)]
+    indices: list[Any] = [
+        labels.get(one, one) for one in ([known] if np.ndim(known) == 0 else known)
+    ]
     if len(set(indices)) < len(indices) or not set(indices) <= set(range(count)):
         names = f" or names of {list(labels)}" if labels else ""
         raise ValueError(f"known must hold distinct indices below {count}{names}, not {known!r}.")

@@ -92,7 +92,7 @@ def _encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
     if type(value) in (list, tuple):
         items = parts(dict(enumerate(value)), "{}[{}]")  # pyright: ignore[reportArgumentType]
         return {"kind": type(value).__name__, "items": list(items.values())}
-    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+    if _is_named(value):
         return {"kind": "dict", "items": parts(value, "{}[{!r}]")}
     if eqx.is_array(value) and not is_traced(value) and _is_numeric(value.dtype):
         arrays.append(np.ma.filled(value, np.nan) if np.ma.is_masked(value) else np.asarray(value))
@@ -112,6 +112,10 @@ def _encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
     if callable(value):
         raise ValueError(f"{where} is a function, and code is never saved. Sample it as a Signal.")
     raise ValueError(f"{where} is a {name}, which cannot be saved. Save its arrays, in a dict.")
+
+
+def _is_named(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(key, str) for key in value)
 
 
 def _is_numeric(dtype: Any) -> bool:

@@ -59,7 +59,7 @@ class Table:
             raise ValueError(message)
         return found[0]
 
-    def fault(self, row: int, column: int, reason: str) -> ValueError:
+    def fault(self, row: int | np.integer, column: int, reason: str) -> ValueError:
         """The error for one cell; `reason` follows the cell's text."""
         cell = self.cells[row, column]
         return ValueError(
@@ -106,7 +106,7 @@ class Table:
         With `dated=False`, a column of numbers stays one whatever `date_format` says.
         """
         rows, form = self.present(column), self.options.date_format
-        cells = self.cells[rows, column].tolist()
+        cells = self.cells[:, column][rows].tolist()
         if clock is not None:
             cells = [
                 f"{day.removesuffix(' 00:00:00')} {time}"

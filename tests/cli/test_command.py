@@ -173,7 +173,7 @@ def test_contradictory_readings_and_bounds_over_time(jaxest):
 @pytest.mark.slow
 def test_the_sigma_of_a_combination_of_states(jaxest):
     jaxest("init theophylline")
-    edit("theophylline.toml", "[prior]", "[outputs]\nall = [1, 2]\n[prior]")
+    edit("theophylline.toml", "\n[prior]", "\n[outputs]\nall = [1, 2]\n[prior]")
     jaxest(f"{THEOPHYLLINE} --subject 1 --curves c.csv --points 3")
     case = je.read_study("theophylline.toml", "theophylline.csv")[0]
     found, targets = (

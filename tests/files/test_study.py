@@ -179,6 +179,7 @@ def test_mistakes_are_named(read, old, new, message):
         ("", "time,y\n0,1\n,2\n3,4", "line 3, column 'y': '2' has no time"),
         ("", "time,y\n23:00,1\n01:00,2", "on the next day"),
         ("", "time,y\n0,\n1,", "has no values"),
+        ("", "Time (min),y\n0,1\n1,2", "counts time in 'h', but the column is called"),
         ("[data]\nstep = 1", "y\n1\n\n2", "line 3 has no reading"),
         ("[data]\nsubject = 'id'", "id,time,y\na,0,1\n,1,2", "line 3, column 'id'"),
         ("[data]\nsubject = 'id'", "id,time,y\na,0,1\nA,1,2", "may be the same subject"),
@@ -218,3 +219,27 @@ def test_a_value_of_the_wrong_kind_never_crashes(read, wrong):
 def test_arithmetic(a, b):
     found = evaluate("-lambda^2 + 1e-1 * b / sqrt(lambda) * 2^-1", {"lambda": a, "b": b})
     assert found == pytest.approx(-(a**2) + 0.05 * b / a**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("structure", "load", "middle", "deflection"),
+    [
+        ("kind = 'string'\nmodes = 15\ntension = 2", "uniform = 3", 0.5, 3 / 16),
+        ("kind = 'beam'\nmodes = 5\ndensity = 2", "ground = 1", 0.5, -2 * 5 / 384),
+        ("kind = 'membrane'\nmodes = [9, 9]", "uniform = 1", [0.5, 0.5], 0.0736713),
+    ],
+)
+def test_loads_give_the_textbook_deflections(read, structure, load, middle, deflection):
+    study = f"""
+        format = 1
+        prior = {{ kind = "gaussian", P0 = 1 }}
+        sensors.y = {{ H = {{ at = {middle} }}, noise = "white", sd = 1, ts = [1] }}
+        [structure]
+        t1 = 1
+        drives = [{{ into = {{ {load} }}, values = [1], ts = [0], hold = true }}]
+        {structure}
+    """
+    problem = read(study, None)[0].problem
+    rest = -np.linalg.solve(problem.system.A, problem.system.known.values[0])
+    assert problem.sensors["y"].H @ rest == pytest.approx(deflection, rel=2e-3)

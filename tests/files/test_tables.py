@@ -177,6 +177,7 @@ def test_other_headers(read):
     assert read("0,1\n2,3").to_dict("list") == {"1": [0, 2], "2": [1, 3]}
     assert read("y\n1,5\n2,25", columns="y")["y"].tolist() == [1.5, 2.25]
     assert read("id,y\n#1,5\n#2,6")["y"].tolist() == [5, 6]
+    assert read("name,y\nfree,1\ntotal,2\ntotal,3")["y"].tolist() == [1, 2, 3]
     assert "line 3" in read("t,y\n0,1\nSum,1").attrs["notes"][0]
 
 

@@ -20,13 +20,14 @@ _TABLES = ("parameters", "data", "system", "structure", "prior", "sensors", "tar
 
 def read_document(path: Path) -> Section:
     """The top table of a study file."""
-    text = decode(limits.read_bytes(path, limits.STUDY_BYTES), path)[0].replace("\xa0", " ")
+    text, assumed = decode(limits.read_bytes(path, limits.STUDY_BYTES), path)
     try:
-        values = tomllib.loads(text)
+        values = tomllib.loads(text.replace("\xa0", " "))
     except (ValueError, RecursionError) as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
         advice = ' Use straight quotes (").' if re.search("[\u201c-\u201e]", shown) else ""
+        advice += " It is not in UTF-8: save it so." if assumed else ""
         shown = f" The line is: {shown}" if shown else ""
         raise ValueError(f"{path} is not a TOML study file: {error}.{advice}{shown}") from None
     study = Section(values, path)

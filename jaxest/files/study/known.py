@@ -73,9 +73,8 @@ def sum_drives(constant: Any, drives: Sequence[Drive], record: Record | None) ->
     if not drives:
         return constant
     knots = np.unique(np.concatenate([drive.ts for drive in drives]))
-    total = lambda side: (
-        sum(d.at(knots, side) for d in drives) + (0 if constant is None else constant)
-    )
+    start = np.zeros(()) if constant is None else constant
+    total: Any = lambda side: sum((drive.at(knots, side) for drive in drives), start)
     after, hold = total("right"), all(drive.hold for drive in drives)
     if not hold and not np.array_equal(before := total("left"), after):
         # A signal that is linear between samples jumps where a time is repeated.

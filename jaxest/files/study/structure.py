@@ -148,5 +148,5 @@ def _with_joint_covariance(prior: Section, n: int) -> Section:
             expect_weight(key, (block := prior.array(key)).shape, n)
         blocks.append(as_square(block, n))
     values = {key: value for key, value in prior.values.items() if key not in ("U0", "U1")}
-    joint = scipy.linalg.block_diag(*blocks).tolist()
+    joint = np.asarray(scipy.linalg.block_diag(*blocks)).tolist()
     return dataclasses.replace(prior, values={**values, "P0": joint})

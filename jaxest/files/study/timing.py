@@ -1,6 +1,7 @@
 """From a data file's times, in whatever form, to the model's."""
 
 import datetime
+import re
 import zoneinfo
 from typing import Any
 
@@ -21,6 +22,8 @@ def read_times(
     else:
         columns = [table.index(name) for name in names]
         stamps = table.times(*columns)
+        if stamps.dtype.kind == "f" and unit is not None and "time_unit" not in section:
+            _check_heading(table.names[columns[0]], unit, section)
         if isinstance(stamps, pd.TimedeltaIndex):
             _check_midnight(table, columns[0], stamps, subjects, section)
         if isinstance(stamps, pd.DatetimeIndex) and "timezone" in section:
@@ -43,7 +46,11 @@ def since_origin(
     """One subject's times as numbers, and the date of time 0 if they are dates."""
     if stamps.dtype.kind == "f":
         if origin is not None:
-            raise section.fault("goes with dates or clock times, not with numbers.", "origin")
+            raise section.fault(
+                "goes with dates or clock times, but the table has numbers. If they are a "
+                'spreadsheet\'s count of days, set date_format = "spreadsheet".',
+                "origin",
+            )
         return stamps.to_numpy(), None
     dated = isinstance(stamps, pd.DatetimeIndex)
     if origin is None:
@@ -61,6 +68,20 @@ def since_origin(
         raise section.fault(f"must be written like {example}, without quotes.", "origin")
     seconds = ((stamps - zero) / pd.Timedelta(seconds=1)).to_numpy()
     return seconds / seconds_in(str(unit)), zero if isinstance(zero, pd.Timestamp) else None
+
+
+def _check_heading(name: str, unit: str, section: Section) -> None:
+    """A heading such as "Time (min)" must not contradict the unit in which it is taken."""
+    stated = re.search(r"[(\[_/ ] ?([a-zA-Z]+)[)\]]?$", name)
+    try:
+        differs = stated is not None and seconds_in(stated[1]) != seconds_in(unit)
+    except ValueError:
+        return
+    if differs:
+        raise section.fault(
+            f"the model counts time in {unit!r}, but the column is called {name!r}. Give the "
+            "column's own unit as time_unit under [data]."
+        )
 
 
 def _counted(table: Table, section: Section, subjects: list[np.ndarray]) -> pd.Index:
