@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
-from ..model.signals import Coefficient, as_coefficient, value_at
+from ..model.signals import Coefficient, value_at
+from .profiles import as_profile
 from .shapes import Places, Shapes, as_count, as_given, gauss
 
 
@@ -40,9 +41,9 @@ class Basis(Shapes):
     ) -> None:
         if not callable(function):
             raise ValueError("Basis: function must map a place to the (n,) values there.")
-        self.function = as_coefficient(function, "Basis: function")
         self.lower, self.upper = _corners(lower, upper)
         self.dimension = len(self.lower)
+        self.function = as_profile(function, "Basis: function", self.dimension)
         self.size = eqx.filter_eval_shape(_evaluate, self.function, self.lower).shape[0]
         per_axis = math.ceil(self.size ** (1 / self.dimension))
         self.points = _points(points, per_axis, self.dimension)

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import as_float, as_square, expect_weight
 from ..model.checks import Checks
-from ..model.signals import Coefficient, as_coefficient
+from ..model.signals import Coefficient
 from .assembly import check_profile, finish, optional_ratio
 from .kernels import Callback, Kernel, tidy_covariance
+from .profiles import as_profile
 from .shapes import Shapes, as_count, as_given, in_blocks
 from .structure import Matrices, Structure
 
@@ -54,8 +55,8 @@ class Galerkin(Structure):
         several = isinstance(stiffness, list | tuple) and any(map(_is_operator, stiffness))
         self.basis = basis
         self.stiffness = tuple(map(_as_operator, stiffness if several else [stiffness]))
-        self.density = as_coefficient(density, "density")
-        self.damping = as_coefficient(damping, "damping")
+        self.density = as_profile(density, "density", basis.dimension)
+        self.damping = as_profile(damping, "damping", basis.dimension)
         self.damping_ratio = optional_ratio(damping_ratio)
         self.strain_order = as_count(strain_order, "strain_order") if basis.points else 0
 
@@ -100,7 +101,6 @@ def _as_operator(term: Any) -> Operator:
     return Callback(term, "stiffness") if callable(term) else as_float(term, "stiffness")
 
 
-@eqx.filter_jit
 def _form_matrix(form: Callback, basis: Shapes) -> Float[Array, "n n"]:
     nodes, weights, _ = basis.quadrature()
     index = jnp.arange(basis.size)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import as_float, expect_shape
 from ..model.signals import Coefficient, Signal, as_coefficient, shape_of, value_at
+from .profiles import OfPlaces, floats_as_leaves
 from .shapes import Places, as_given, in_blocks, symmetric
 
 Rule = tuple[Places, Float[Array, " P"], Float[Array, "P n"]]
@@ -24,7 +25,7 @@ class Callback(eqx.Module):
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         if not callable(function):
             raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
-        floats = jax.tree.map(lambda x: as_float(x, name) if isinstance(x, float) else x, function)
+        floats = floats_as_leaves(function, name)
         self.parameters, rest = eqx.partition(floats, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         self.rest = (tuple(leaves), structure)
@@ -55,15 +56,9 @@ class Kernel(eqx.Module):
         self.scale = as_coefficient(scale, "Kernel: scale")
         expect_shape("Kernel: scale", shape_of(self.scale, "Kernel: scale"), ())
 
-    @eqx.filter_jit
     def between(self, left: Rule, right: Rule) -> Float[Array, "m n"]:
         """The double integral of left_i(x) function(x, y) right_j(y), without the scale."""
-        (xs, dx, tests), (ys, dy, trials) = left, right
-
-        def row(x: Any) -> Any:
-            return (jax.vmap(lambda y: self.function(x, y))(as_given(ys)) * dy) @ trials
-
-        return tests.T @ (dx[:, None] * in_blocks(row, as_given(xs), len(ys)))
+        return _between(OfPlaces(self.function, "Kernel", left[0].shape[1], 2), left, right)
 
     def constant(self, name: str, left: Rule, right: Rule) -> Float[Array, "m n"]:
         """The Galerkin matrix of an operator that may not vary in time."""
@@ -79,6 +74,16 @@ class Kernel(eqx.Module):
             times = lambda values: values[:, None, None] * matrix
             return eqx.tree_at(lambda signal: signal.values, self.scale, replace_fn=times)
         return _Scaled(self.scale, matrix)
+
+
+@jax.jit
+def _between(function: OfPlaces, left: Rule, right: Rule) -> Float[Array, "m n"]:
+    (xs, dx, tests), (ys, dy, trials) = left, right
+
+    def row(x: Any) -> Any:
+        return (jax.vmap(lambda y: function(x, y))(as_given(ys)) * dy) @ trials
+
+    return tests.T @ (dx[:, None] * in_blocks(row, as_given(xs), len(ys)))
 
 
 class _Scaled(eqx.Module):

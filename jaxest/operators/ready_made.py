@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import as_float, as_scalar, expect_shape
 from ..model.checks import Checks
-from ..model.signals import Coefficient, as_coefficient
+from ..model.signals import Coefficient
 from .assembly import optional_ratio, uniform_modes
 from .basis import Basis, product_basis
 from .ends import (
@@ -26,6 +26,7 @@ from .ends import (
     string_family,
     string_wavenumbers,
 )
+from .profiles import as_profile
 from .shapes import as_count
 from .structure import Matrices, Structure
 
@@ -62,9 +63,9 @@ class String(Structure):
         self.modes = as_count(modes, "modes")
         self.ends = as_ends(ends, STRING_ENDS)
         self.length = as_scalar(length, "length")
-        self.tension = as_coefficient(tension, "tension")
-        self.density = as_coefficient(density, "density")
-        self.damping = as_coefficient(damping, "damping")
+        self.tension = as_profile(tension, "tension", 1)
+        self.density = as_profile(density, "density", 1)
+        self.damping = as_profile(damping, "damping", 1)
         self.damping_ratio = optional_ratio(damping_ratio)
         self.points = points
 
@@ -115,9 +116,9 @@ class Beam(Structure):
         self.modes = as_count(modes, "modes")
         self.ends = as_ends(ends, BEAM_ENDS)
         self.length = as_scalar(length, "length")
-        self.rigidity = as_coefficient(rigidity, "rigidity")
-        self.density = as_coefficient(density, "density")
-        self.damping = as_coefficient(damping, "damping")
+        self.rigidity = as_profile(rigidity, "rigidity", 1)
+        self.density = as_profile(density, "density", 1)
+        self.damping = as_profile(damping, "damping", 1)
         self.damping_ratio = optional_ratio(damping_ratio)
         self.points = points
 
@@ -168,9 +169,9 @@ class Membrane(Structure):
         self.modes = (as_count(modes[0], "modes"), as_count(modes[1], "modes"))
         self.sides = as_float(sides, "sides")
         expect_shape("sides", self.sides.shape, (2,))
-        self.tension = as_coefficient(tension, "tension")
-        self.density = as_coefficient(density, "density")
-        self.damping = as_coefficient(damping, "damping")
+        self.tension = as_profile(tension, "tension", 2)
+        self.density = as_profile(density, "density", 2)
+        self.damping = as_profile(damping, "damping", 2)
         self.damping_ratio = optional_ratio(damping_ratio)
         self.points = points
 

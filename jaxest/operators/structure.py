@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
-from ..model.signals import as_coefficient
 from ..model.system import LinearSystem
+from .profiles import as_profile
 from .readings import Field, Quantity, check_quantity, deviation, local_rows, on_state
 from .shapes import Shapes, as_places, in_blocks, sample, void_if_failed
 from .spectrum import first_order, frequencies
@@ -65,7 +65,7 @@ class Structure(eqx.Module):
         """
         nodes, weights, values = _quadrature(self.basis)
         if callable(load):
-            load = sample(as_coefficient(load, "the field"), nodes)
+            load = sample(as_profile(load, "the field", self.basis.dimension), nodes)
         else:
             load = as_float(load, "the field")
             if self.strain_order or load.shape[:1] != weights.shape:

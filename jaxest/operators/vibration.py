@@ -16,6 +16,7 @@ from ..model.problem import Problem
 from ..model.signals import Coefficient, as_coefficient, optional_coefficient
 from .gauges import Instrument
 from .kernels import Kernel, tidy_covariance
+from .profiles import as_profile
 from .shapes import symmetric, void_if_failed
 from .structure import Structure
 
@@ -80,8 +81,11 @@ class Vibration(eqx.Module):
         self.t0, self.t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
         self.U0, self.U1 = _as_covariance(U0, "U0"), _as_covariance(U1, "U1")
         self.V = None if V is None else _as_covariance(V, "V")
-        self.u0, self.u1 = optional_coefficient(u0, "u0"), optional_coefficient(u1, "u1")
-        self.loads, self.f0 = optional_coefficient(loads, "loads"), optional_coefficient(f0, "f0")
+        self.u0, self.u1, self.loads = (
+            None if value is None else as_profile(value, name, structure.basis.dimension)
+            for name, value in (("u0", u0), ("u1", u1), ("loads", loads))
+        )
+        self.f0 = optional_coefficient(f0, "f0")
 
     def __check_init__(self) -> None:
         if isinstance(self.V, Kernel) and self.loads is not None:

@@ -69,6 +69,29 @@ def test_means_and_load_shapes():
     assert string(V=None).problem().system.B is None
 
 
+def test_functions_that_read_a_variable_see_its_new_value():
+    setting = {}
+    kernel, tension = (lambda x, y: setting["size"]), (lambda x: setting["size"])
+    for size in (1.0, 2.0):
+        setting["size"] = size
+        model = je.Vibration(je.String(4, tension=tension), t1=1, U0=je.Kernel(kernel), U1=0)
+        problem = model.problem()
+        assert problem.prior.P0[0, 0] == pytest.approx(size * 8 / np.pi**2)
+        assert problem.system.A[4, 0] == pytest.approx(-size * np.pi**2)
+
+
+def test_fields_and_kernels_over_a_plane():
+    bump = lambda x: 2 * jnp.sin(np.pi * x[0]) * jnp.sin(2 * np.pi * x[1])
+    kernel = je.Kernel(lambda x, y: bump(x) * bump(y))
+    camera = {"all": je.Distributed(je.Basis(bump, [0, 0], [1, 1]), NOISE)}
+    model = je.Vibration(je.Membrane((2, 2)), camera, t1=1, U0=kernel, U1=0, u0=bump)
+    problem, second = model.problem(), np.eye(8)[1]
+    np.testing.assert_allclose(
+        [problem.prior.x0, *problem.sensors["all"].H], [second] * 2, 0, 1e-13
+    )
+    np.testing.assert_allclose(problem.prior.P0, np.diag(second), atol=1e-13)
+
+
 def test_points_patches_velocity_and_strain():
     at, k = np.array([0.23, 0.61]), np.pi * J
     sensors = {
