@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..model.sensors import Averages, Interval
+from ..model.targets import InputMean
 from ..plot.axes import plain
 from .job import Answer
 from .report import printable
@@ -52,6 +53,8 @@ def draw_curves(study: "Study", drawn: list[tuple["Case", Answer]], suffix: str)
             _band(ax, curves[(curves["of"] == of) & (curves["quantity"] == name)])
             if of == "state":
                 _readings(ax, study, case, study.outputs[name])
+            else:
+                _means(ax, case, answer.results, study.model.names.inputs.index(name))
         column[0].set_title("" if case.subject is None else _label(f"subject {case.subject}"))
         since = "" if case.origin is None else f"\nsince {case.origin}"
         column[-1].set_xlabel(_label(f"time ({study.unit})" if study.unit else "time") + since)
@@ -61,7 +64,7 @@ def draw_curves(study: "Study", drawn: list[tuple["Case", Answer]], suffix: str)
     for ax in axes.flat:
         handles, labels = ax.get_legend_handles_labels()
         legend |= dict(zip(labels, handles, strict=True))
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(_label(study.title))
     return _content(figure, suffix)
 
@@ -77,7 +80,23 @@ def _band(ax: Axes, curve: pd.DataFrame) -> None:
         ax.fill_between(curve["time"], low, high, finite, color="C0", alpha=0.35, lw=0, label=label)
     if not finite.all():
         words = "no finite bound at an instant" if not finite.any() else "unbounded where unshaded"
-        ax.text(0.98, 0.94, words, transform=ax.transAxes, ha="right", va="top", size=8, c="0.4")
+        box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
+        ax.text(0.98, 0.94, words, transform=ax.transAxes, ha="right", va="top", size=8, bbox=box)
+
+
+def _means(ax: Axes, case: "Case", results: pd.DataFrame, index: int) -> None:
+    """The targets that are means of this input. Unlike its curve, they have finite errors."""
+    rows = zip(case.targets.values(), results["estimate"], results["sigma"], strict=False)
+    for target, estimate, sigma in rows:
+        if isinstance(target, InputMean) and np.flatnonzero(w := target.w).tolist() == [index]:
+            span, mean, error = (
+                [target.start, target.end],
+                estimate / w[index],
+                sigma / abs(w[index]),
+            )
+            ax.lines[0].set(alpha=0.35, lw=0.8)
+            ax.plot(span, [mean, mean], c="C3", label="mean ± sigma")
+            ax.fill_between(span, mean - error, mean + error, color="C3", alpha=0.3, lw=0, zorder=3)
 
 
 def _readings(ax: Axes, study: "Study", case: "Case", row: np.ndarray) -> None:

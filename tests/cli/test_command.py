@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import re
@@ -11,7 +12,7 @@ import pytest
 
 import jaxest as je
 from jaxest.cli import main
-from jaxest.cli.arguments import build_parser
+from jaxest.cli.arguments import EXAMPLES, build_parser
 from jaxest.cli.runtime import cache_folder
 
 SAMPLES, DOCS = Path(__file__).parent / "samples", Path(__file__).parents[2] / "docs"
@@ -260,3 +261,11 @@ def test_a_decay_is_best_read_early(jaxest, study, cost):
     Path("s.toml").write_text(study)
     results, summary = report(jaxest, "design s.toml")
     assert [results["best"][0], summary["best_cost"]] == pytest.approx([0.5, cost])
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_each_example_is_given_its_folder(jaxest, monkeypatch, name):
+    module, folders = importlib.import_module(f"jaxest.examples.{name.replace('-', '_')}"), []
+    monkeypatch.setattr(module, "run", folders.append)
+    jaxest(f"example {name} --folder new/place")
+    assert folders == [Path("new/place")] and folders[0].is_dir()
