@@ -88,7 +88,8 @@ def _means(ax: Axes, case: "Case", results: pd.DataFrame, index: int) -> None:
     """The targets that are means of this input. Unlike its curve, they have finite errors."""
     rows = zip(case.targets.values(), results["estimate"], results["sigma"], strict=False)
     for target, estimate, sigma in rows:
-        if isinstance(target, InputMean) and np.flatnonzero(w := target.w).tolist() == [index]:
+        w: Any = getattr(target, "w", None)
+        if isinstance(target, InputMean) and np.flatnonzero(w).tolist() == [index]:
             span, mean, error = (
                 [target.start, target.end],
                 estimate / w[index],
