@@ -8,13 +8,12 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
 from .budget import Budget
-from .chart import Values, Vector, whole
-from .free import Evaluator, Free, Objective, Trial
+from .curve import Curve, even_grid, peaks, sensitivity_of
+from .free import Evaluator, Free, Objective
 from .report import Design
-from .sampling import Sampling
 
 _POINTS = 257
 _PEAKS = 8
@@ -69,73 +68,6 @@ class Certificate(eqx.Module):
         return str(self)
 
 
-def _sensitivity(evaluator: Evaluator, trial: Trial) -> tuple[float, Values]:
-    """The cost, and minus its gradient in the last array of the trial."""
-    ((cost, gradients),) = evaluator([trial])
-    if np.isnan(cost):
-        evaluator.explain(trial)
-    if not (np.isfinite(cost) and np.isfinite(gradients[-1]).all()):
-        raise ValueError(
-            f"A sensitivity needs a finite cost and gradient, but the cost is {cost}. If the "
-            "readings do not determine the target, add samples or give a prior."
-        )
-    return cost, -gradients[-1]
-
-
-def _grid(room: Float[np.ndarray, "S 2"], points: int) -> Vector:
-    """About `points` even times in the stretches, with the ends of each."""
-    if not len(room):
-        raise ValueError("Spaced: there is no room for another sample. Use a smaller gap.")
-    step = np.sum(room[:, 1] - room[:, 0]) / points or 1.0
-    return np.unique(np.hstack([np.linspace(a, b, int((b - a) / step) + 2) for a, b in room]))
-
-
-def _peaks(heights: Vector, most: int) -> Int[np.ndarray, " peaks"]:
-    """The local maxima, highest first."""
-    around = np.pad(heights, 1, constant_values=-np.inf)
-    index = np.flatnonzero((heights >= around[:-2]) & (heights > around[2:]))
-    return index[np.argsort(-heights[index])][:most]
-
-
-class _Curve:
-    """The sensitivity of a sensor's design at any times, from extra samples of no effort."""
-
-    def __init__(self, objective: Objective, design: PyTree, times: Free, points: int) -> None:
-        self.sampling, self.points = Sampling(design, times), whole(points, "points", least=8)
-        self.size = len(self.sampling.ts) + points
-        self.evaluator = self.sampling.evaluator(objective, self.size, 1)
-        self.cost, self.own = _sensitivity(self.evaluator, self._trial(np.zeros(0)))
-        self.own = self.own[: len(self.sampling.ts)]
-
-    def _trial(self, extra: Vector) -> Trial:
-        ts, efforts = self.sampling.ts, self.sampling.efforts
-        return self.sampling.padded(np.append(ts, extra), np.append(efforts, 0 * extra), self.size)
-
-    def at(self, ts: Vector) -> Vector:
-        parts = [ts[i : i + self.points] for i in range(0, len(ts), self.points)]
-        found = [_sensitivity(self.evaluator, self._trial(part))[1] for part in parts]
-        return np.hstack([x[len(self.own) :] for x in found])[: len(ts)]
-
-    def trace(self, room: Float[np.ndarray, "S 2"]) -> tuple[Vector, Vector]:
-        """Times and sensitivities, refined round every peak, which a grid alone would cut off."""
-        inside = lambda ts: ts[((ts[:, None] >= room[:, 0]) & (ts[:, None] <= room[:, 1])).any(1)]
-        # Transients after the start of a stretch may be far shorter than the grid's step.
-        early = room[:, :1] + np.diff(room) * np.geomspace(1e-6, 0.05, 32)
-        ts = np.union1d(_grid(room, self.points), inside(np.append(self.sampling.ts, early)))
-        heights = self.at(ts)
-        for _ in range(4):
-            index = _peaks(heights, self.points)
-            sides = ts[np.maximum(index - 1, 0)], ts[np.minimum(index + 1, len(ts) - 1)]
-            extra = np.setdiff1d(inside(np.linspace(*sides, 18).ravel()), ts)
-            if len(extra):
-                ts, heights = np.append(ts, extra), np.append(heights, self.at(extra))
-                ts, heights = np.sort(ts), heights[np.argsort(ts)]
-        return ts, heights
-
-    def costs(self, trials: list[tuple[Vector, Vector]]) -> Vector:
-        return self.evaluator.costs([self.sampling.padded(*one, self.size) for one in trials])
-
-
 def certify(
     objective: Objective, design: PyTree, free: Free, *, points: int = _POINTS
 ) -> Certificate:
@@ -151,23 +83,27 @@ def certify(
         points: the size of the grid of times. It must resolve the curve; peaks are refined.
     """
     if isinstance(free, Free) and isinstance(free.domain, Budget):
-        evaluator = Evaluator(objective, design, [free], 1)
+        evaluator = Evaluator(objective, design, [free])
         shares, efforts = free.domain.chart(evaluator.given[0]), evaluator.given[0].ravel()
-        cost, gains = _sensitivity(evaluator, evaluator.given)
+        cost, gains = sensitivity_of(evaluator, evaluator.given)
         gains, places = gains.ravel(), np.arange(len(efforts))
         gap = gains @ (shares.richest(gains) - efforts)
         gap = max(gap, 0.0) if shares.contains(efforts) else gap
         level, used = float(gains @ efforts / (shares.costs @ efforts or 1.0)), efforts > 0
         curve = places, gains / shares.costs, places[used], efforts[used]
         return Certificate(cost, float(cost - gap), *curve, level, None)
-    curve = _Curve(objective, design, free, points)
+    curve = Curve(objective, design, free, points)
     sampling = curve.sampling
     room, moving = sampling.room(sampling.ts[sampling.stays]), ~sampling.stays
     ts, heights = curve.trace(room)
-    budget, spent = sampling.efforts[moving].sum(), sampling.efforts[moving] @ curve.own[moving]
-    bound = float(curve.cost - max(budget * heights.max() - spent, 0.0))
-    level = float(spent / (budget or 1.0))
-    return Certificate(curve.cost, bound, ts, heights, sampling.ts, sampling.efforts, level, room)
+    cost, bound, efforts = curve.cost, curve.bound(heights, moving), sampling.efforts[moving]
+    level = float(efforts @ curve.own[moving] / (efforts.sum() or 1.0))
+    grid = even_grid(room, points // 2)
+    if cost - bound > 1e-3 * abs(cost) and len(grid) < points:
+        # Any design's tangent plane gives a bound, and a better design's gives a closer one.
+        moving = curve.relax(grid)
+        bound = max(bound, curve.bound(curve.trace(room)[1], moving))
+    return Certificate(cost, bound, ts, heights, sampling.ts, sampling.efforts, level, room)
 
 
 def add_sample(objective: Objective, design: PyTree, times: Free) -> Design:
@@ -175,11 +111,11 @@ def add_sample(objective: Objective, design: PyTree, times: Free) -> Design:
 
     The samples of the result are in order of time. The new one has the mean effort.
     """
-    curve = _Curve(objective, design, times, _POINTS)
+    curve = Curve(objective, design, times, _POINTS)
     sampling = curve.sampling
     ts, heights = curve.trace(sampling.room(sampling.ts))
     efforts = np.append(sampling.efforts, sampling.unit)
-    trials = [(np.append(sampling.ts, t), efforts) for t in ts[_peaks(heights, _PEAKS)]]
+    trials = [(np.append(sampling.ts, t), efforts) for t in ts[peaks(heights, _PEAKS)]]
     costs = curve.costs(trials)
     name = curve.evaluator.names[0]
     return sampling.report(name, *trials[costs.argmin()], [curve.cost, costs.min()])
@@ -191,13 +127,13 @@ def move_sample(objective: Objective, design: PyTree, times: Free) -> Design:
     This leaves a local minimum in which too many samples share one peak. The samples of the
     result are in order of time.
     """
-    curve = _Curve(objective, design, times, _POINTS)
+    curve = Curve(objective, design, times, _POINTS)
     sampling = curve.sampling
     ts, heights = curve.trace(sampling.room(sampling.ts[sampling.stays]))
     trials = [(sampling.ts, sampling.efforts)]
     for i in np.flatnonzero(~sampling.stays):
         room = sampling.room(np.delete(sampling.ts, i))
-        for peak in ts[_peaks(heights, _PEAKS)] if len(room) else ():
+        for peak in ts[peaks(heights, _PEAKS)] if len(room) else ():
             options, moved = np.clip(peak, *room.T), sampling.ts.copy()
             moved[i] = options[np.abs(options - peak).argmin()]
             trials.append((moved, sampling.efforts))

@@ -1,7 +1,6 @@
 """Quadratic models of the cost, by BFGS, and their least value on a domain."""
 
 import numpy as np
-import scipy.optimize
 from jaxtyping import Float
 
 from .chart import Tangent, Vector
@@ -99,18 +98,3 @@ def model_step(space: Space, model: Full | Limited, u: Vector, gradient: Vector)
         if advance(-model.solve(space.tangent(point, u), slope)):
             break
     return point - u
-
-
-def across_kink(space: Space, u: Vector, gradients: list[Vector]) -> Vector:
-    """The mean of gradients from the sides of a kink whose feasible part is shortest.
-
-    A step against it goes down on every side.
-    """
-    G = np.stack(gradients, axis=1)
-    size, mean = np.abs(G).max(), G.mean(1)
-    for _ in range(4):
-        face = space.tangent(space.project(u - 1e-6 * mean / size, u), u)
-        system = np.vstack([face(G) / size, np.ones(len(gradients))])
-        weights = scipy.optimize.nnls(system, np.eye(1, len(system), len(u))[0], maxiter=1000)[0]
-        mean = G @ weights / weights.sum()
-    return mean

@@ -12,10 +12,9 @@ import numpy as np
 
 from ..model.results import RESULTS
 from .chart import Vector
-from .curvature import across_kink, model_step, new_model
+from .curvature import model_step, new_model
+from .kinks import along_kinks
 from .space import Space
-
-_MOST_SIDES = 12
 
 
 class Point(NamedTuple):
@@ -73,7 +72,7 @@ def _line_search(space: Space, here: Point, step: Vector, most: float, noise: fl
 
 def quasi_newton(space: Space, run: Run, max_steps: int, tolerance: float) -> Steps:
     """Descend until neither the model nor a fresh gradient step gains `tolerance` of the cost."""
-    here, model, gained, sides = run.best, None, np.inf, []
+    here, model, gained = run.best, None, np.inf
     while len(run.history) <= max_steps:
         if model is None:
             steepest = np.abs(here.gradient).max(initial=0)
@@ -99,26 +98,22 @@ def quasi_newton(space: Space, run: Run, max_steps: int, tolerance: float) -> St
                 model.learn(moved, change)
             gain, here = here.cost - trial.cost, trial
             gained += gain
-            sides = sides if gain <= noise else []
             if gain > noise or not model.fresh:
                 continue
-        if not model.fresh:
-            # The model may have gone stale, so the gradient has the last word.
-            pull = here.gradient / (4 * np.abs(here.gradient).max() or 1.0)
-            slope = here.gradient @ (here.u - space.project(here.u - pull, here.u))
-            if slope <= np.sqrt(tolerance) * abs(here.cost):
-                return RESULTS.successful
-            if gained > 10 * noise:
-                model = None
-                continue
-        if not trial.usable:
-            return RESULTS.search_blocked
-        # No step down from a point that is not level: a kink, as where two worst cases tie.
-        turned = model.fresh and trial.gradient @ step > here.gradient @ step / 2
-        if not turned or len(sides) > min(len(step), _MOST_SIDES):
+        # The model may have gone stale, so the gradient has the last word.
+        pull = here.gradient / (4 * np.abs(here.gradient).max() or 1.0)
+        slope = here.gradient @ (here.u - space.project(here.u - pull, here.u))
+        if slope <= np.sqrt(tolerance) * abs(here.cost):
             return RESULTS.successful
-        sides = [*(sides or [run.best.gradient]), trial.gradient]
-        here, model = here._replace(gradient=across_kink(space, here.u, sides)), None
+        if gained > 10 * noise and not model.fresh:
+            model = None
+        elif not trial.usable:
+            return RESULTS.search_blocked
+        elif slope <= 1e-4 * abs(here.cost) or (
+            yield from along_kinks(space, run, max_steps, tolerance)
+        ):
+            # A slight slope that gives no gain is an integrator's error. A steep one is a kink.
+            return RESULTS.successful
     return RESULTS.search_unfinished
 
 

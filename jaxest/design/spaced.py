@@ -197,9 +197,22 @@ class Line(Chart):
         ends = np.cumsum(lengths)
         index = np.searchsorted(ends, fractions * ends[-1])
         ts = self.stretches[index, 1] + self.gap / 2 - (ends[index] - fractions * ends[-1])
-        if near is not None:
-            ts = np.where(np.arange(count) == rng.integers(count), ts, near)
-        return self.repair(np.sort(ts))
+        if near is None:
+            return self.repair(np.sort(ts))
+        # One sample moves: anywhere, beside another, or across a zone.
+        moved, i, kind = near.copy(), rng.integers(count), rng.integers(4)
+        moved[i] = rng.choice(near) + 0.01 * self.scale[0] * rng.normal() if kind == 0 else ts[i]
+        if kind == 1 and len(self.stretches) > 1:
+            zone = rng.integers(len(self.stretches) - 1)
+            edges = rng.permutation([self.stretches[zone, 1], self.stretches[zone + 1, 0]])
+            moved = np.where(np.arange(count) == np.abs(near - edges[0]).argmin(), edges[1], near)
+            return self._crossed(np.sort(moved))
+        return self.repair(np.sort(moved))
+
+    def _crossed(self, rising: Vector) -> Vector:
+        """As `repair`, but each time keeps its stretch if there is room, and others make way."""
+        u = self.project(rising, rising)
+        return u if self.contains(self.value(u)) else self.repair(rising)
 
     def contains(self, value: Values) -> bool:
         flat, domain = value.ravel(), self.domain

@@ -14,11 +14,11 @@ import jaxest as je
 STUDY_TIMES = np.array([0, 0.25, 0.57, 1.12, 2.02, 3.82, 5.1, 7.03, 9.05, 12.12, 24])
 
 
-def schedule(ts: np.ndarray) -> je.Problem:
+def schedule(ts: np.ndarray, effort: np.ndarray | None = None) -> je.Problem:
     """Drug in the gut and in the plasma, which is read at `ts` with errors of 0.5 mg/L."""
     system = je.LinearSystem([[-1.5, 0], [1.5, -0.08]], [[-1, 0], [1, -1]], t1=25, C=[[1], [0]])
     prior = je.Ellipsoid(Q0=1 / 16, Q1=[1 / 9, 2], x0=10)
-    return je.Problem(system, prior, {"blood": je.Points(ts, [0, 1], je.White(0.25))})
+    return je.Problem(system, prior, {"blood": je.Points(ts, [0, 1], je.White(0.25), effort)})
 
 
 def exposure_cost(problem: je.Problem) -> Array:
@@ -50,9 +50,18 @@ def run(folder: Path) -> None:
     print("\nAgainst every way to spread the effort of 11 samples, even in fractions:")
     print(f"  study:    {proofs[0]}\n  designed: {proofs[1]}")
 
+    grid = np.linspace(0, 24, 49)
+    efforts = je.Free(lambda p: p.sensors["blood"].effort, je.Budget(11))
+    spread = je.optimise(exposure_cost, schedule(grid, np.ones(49)), efforts, starts=1)
+    print("Whole samples leave gaps in which the unknown input acts unseen. The same effort, split")
+    print(
+        f"over every half hour, has the error {np.sqrt(spread.cost):.3f}. Among such splits it is"
+    )
+    print(f"  {je.certify(exposure_cost, spread.best, efforts)}")
+
     figure = Figure(figsize=(10, 4), layout="constrained")
     for ax, name, proof in zip(figure.subplots(1, 2), ("study", "designed"), proofs, strict=True):
-        plot.sensitivity(proof, label="what one more sample is worth", ax=ax)
+        plot.sensitivity(proof, label="sensitivity", ax=ax)
         title = f"{name.capitalize()}: error {np.sqrt(proof.cost):.2f} mg h/L"
         ax.set(title=title, xlabel="hours after the dose")
     figure.savefig(folder / "design.png", dpi=130)

@@ -156,6 +156,14 @@ def test_a_kink():
     np.testing.assert_allclose(found.best, [1, 2, 4], rtol=1e-7)
 
 
+def test_many_ties_from_a_start_on_a_kink():
+    # By Kiefer and Wolfowitz's theorem, the least worst variance is the number of parameters.
+    rows = np.vander(np.linspace(-1, 1, 41), 4)
+    objective = lambda w: je.criterion(rows @ jnp.linalg.solve(rows.T * w @ rows, rows.T), "worst")
+    found = je.optimise(objective, np.ones(41), whole(je.Budget(1)), starts=1)
+    assert found.cost == pytest.approx(4, rel=1e-5)
+
+
 def test_an_estimator_that_throws_spoils_only_that_trial():
     objective = lambda x: (eqx.error_if(x, x > 0.97, "too large") - 0.7) ** 2
     assert je.optimise(objective, 0.1, whole(je.Within(0, 1))).best == pytest.approx(0.7)

@@ -1,0 +1,108 @@
+"""The sensitivity curve: how fast the cost falls with effort at each time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from .budget import Budget
+from .chart import Values, Vector, whole
+from .free import Evaluator, Free, Objective, Trial
+from .sampling import Sampling
+from .search import generator, search
+from .space import Space
+
+
+def sensitivity_of(evaluator: Evaluator, trial: Trial) -> tuple[float, Values]:
+    """The cost, and minus its gradient in the last array of the trial."""
+    ((cost, gradients),) = evaluator([trial])
+    if np.isnan(cost):
+        evaluator.explain(trial)
+    if not (np.isfinite(cost) and np.isfinite(gradients[-1]).all()):
+        raise ValueError(
+            f"A sensitivity needs a finite cost and gradient, but the cost is {cost}. If the "
+            "readings do not determine the target, add samples or give a prior."
+        )
+    return cost, -gradients[-1]
+
+
+def even_grid(room: Float[np.ndarray, "S 2"], points: int) -> Vector:
+    """About `points` even times in the stretches, with the ends of each."""
+    if not len(room):
+        raise ValueError("Spaced: there is no room for another sample. Use a smaller gap.")
+    step = np.sum(room[:, 1] - room[:, 0]) / points or 1.0
+    return np.unique(np.hstack([np.linspace(a, b, int((b - a) / step) + 2) for a, b in room]))
+
+
+def peaks(heights: Vector, most: int) -> Int[np.ndarray, " peaks"]:
+    """The local maxima, highest first."""
+    around = np.pad(heights, 1, constant_values=-np.inf)
+    index = np.flatnonzero((heights >= around[:-2]) & (heights > around[2:]))
+    return index[np.argsort(-heights[index])][:most]
+
+
+class Curve:
+    """The sensitivity of a sensor's design at any times, from extra samples of no effort."""
+
+    def __init__(self, objective: Objective, design: PyTree, times: Free, points: int) -> None:
+        self.sampling, self.points = Sampling(design, times), whole(points, "points", least=8)
+        self.size = len(self.sampling.ts) + points
+        self.evaluator = self.sampling.evaluator(objective, self.size, 1)
+        self.centre(self.sampling.ts, self.sampling.efforts)
+
+    def centre(self, ts: Vector, efforts: Vector) -> None:
+        """Take the curve of these samples from now on."""
+        self.ts, self.efforts = ts, efforts
+        self.cost, own = sensitivity_of(self.evaluator, self._trial(np.zeros(0)))
+        self.own = own[: len(ts)]
+
+    def _trial(self, extra: Vector) -> Trial:
+        efforts = np.append(self.efforts, 0 * extra)
+        return self.sampling.padded(np.append(self.ts, extra), efforts, self.size)
+
+    def at(self, ts: Vector) -> Vector:
+        spare = self.size - len(self.ts)
+        parts = [ts[i : i + spare] for i in range(0, len(ts), spare)]
+        found = [sensitivity_of(self.evaluator, self._trial(part))[1] for part in parts]
+        return np.hstack([x[len(self.ts) :] for x in found])[: len(ts)]
+
+    def relax(self, grid: Vector) -> np.ndarray:
+        """Centre on a good split of the free effort over `grid`. Return which samples are free."""
+        stays = self.sampling.stays
+        ts, kept = np.append(self.sampling.ts[stays], grid), self.sampling.efforts[stays]
+        shares = Budget(self.sampling.efforts[~stays].sum()).chart(np.ones(len(grid)))
+
+        def evaluate(trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
+            padded = [self.sampling.padded(ts, np.append(kept, x), self.size) for (x,) in trials]
+            return [(cost, [g[1][len(kept) : len(ts)]]) for cost, g in self.evaluator(padded)]
+
+        space = Space([shares])
+        run, _ = search(evaluate, space, generator(0), starts=1, max_steps=100, tolerance=1e-8)
+        if run.best.usable:
+            self.centre(ts, np.append(kept, *space.values(run.best.u)))
+            return np.arange(len(ts)) >= len(kept)
+        return ~stays
+
+    def bound(self, heights: Vector, moving: np.ndarray) -> float:
+        """The least value of the tangent plane."""
+        efforts = self.efforts[moving]
+        return float(self.cost - max(efforts.sum() * heights.max() - efforts @ self.own[moving], 0))
+
+    def trace(self, room: Float[np.ndarray, "S 2"]) -> tuple[Vector, Vector]:
+        """Times and sensitivities, refined round every peak, which a grid alone would cut off."""
+        inside = lambda ts: ts[((ts[:, None] >= room[:, 0]) & (ts[:, None] <= room[:, 1])).any(1)]
+        # Transients after the start of a stretch may be far shorter than the grid's step.
+        early = room[:, :1] + np.diff(room) * np.geomspace(1e-6, 0.05, 32)
+        ts = np.union1d(even_grid(room, self.points), inside(np.append(self.ts, early)))
+        heights = self.at(ts)
+        for _ in range(4):
+            index = peaks(heights, self.points)
+            sides = ts[np.maximum(index - 1, 0)], ts[np.minimum(index + 1, len(ts) - 1)]
+            extra = np.setdiff1d(inside(np.linspace(*sides, 18).ravel()), ts)
+            if len(extra):
+                ts, heights = np.append(ts, extra), np.append(heights, self.at(extra))
+                ts, heights = np.sort(ts), heights[np.argsort(ts)]
+        return ts, heights
+
+    def costs(self, trials: list[tuple[Vector, Vector]]) -> Vector:
+        return self.evaluator.costs([self.sampling.padded(*one, self.size) for one in trials])
