@@ -34,10 +34,7 @@ def run(arguments: Namespace) -> None:
         estimate, sigma = np.asarray(found.state(ts)) @ rows.T, _sigma(found, rows, ts)
         curves = [tidy(ts, "state", list(study.outputs), estimate=estimate, sigma=sigma)]
         if names.inputs:
-            # The input jumps at a reading, and its value before one at t0 is outside the horizon.
-            t0, t1 = float(case.problem.system.t0), float(case.problem.system.t1)
-            inside = np.maximum(ts, np.nextafter(t0 + 1e-12 * (t1 - t0), t1))
-            estimate, sigma = np.asarray(found.input(inside)), np.asarray(found.input_sigma(ts))
+            estimate, sigma = np.asarray(found.input(ts)), np.asarray(found.input_sigma(ts))
             curves.append(tidy(ts, "input", names.inputs, estimate=estimate, sigma=sigma))
         return Answer(results, summary, pd.concat(curves))
 

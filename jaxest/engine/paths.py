@@ -14,7 +14,7 @@ from .dense import dense_covariance
 from .moments import chain_moments
 from .request import Request
 from .settings import Dense, Solver
-from .small import Stack
+from .small import Stack, mm, tr
 from .solve import solve_chain
 
 
@@ -35,6 +35,11 @@ def paths(
     solution, health = solve_chain(assembly.chain, assembly.sources, solver=solver)
     n, _, drift, _ = assembly.field.sizes
     x, z = assembly.at("queries", solution.x), assembly.at("queries", solution.z)
+
+    # z is continuous from the left, but t0 has no left: there the readings' jumps are taken off.
+    chain, at_start = assembly.chain, assembly.timeline.times == 0
+    jump = mm(tr(chain.H), jnp.where(at_start, chain.effort * solution.nu, 0)).sum(-1)
+    z = z - assembly.at("queries", at_start)[:, None, None] * jump
 
     def white_input(passed: list[Array], t: Array, z: Stack) -> Stack:
         here = assembly.field.on_segment(passed)

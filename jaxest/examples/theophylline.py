@@ -82,10 +82,8 @@ def run(folder: Path) -> None:
         ax.set(title=f"Subject {subject}: area {values[1]:.0f} ± {sigmas[1]:.0f}", xlabel="")
         if subject > 1 and (legend := ax.get_legend()):
             legend.remove()
-    print(
-        f"\nA misfit above {found.misfit_limit:g} (*) means that the readings lie outside the sets."
-    )
-    print("The best move is the sample whose time the area's error is most sensitive to.")
+    print(f"\n* A misfit above {found.misfit_limit:g}: these readings need wider sets than stated.")
+    print("The best move is that of the sample whose time matters most to the area's error.")
     figure.supxlabel("hours after the dose")
     figure.supylabel("theophylline in plasma, mg/L")
     figure.savefig(folder / "theophylline.png", dpi=100)

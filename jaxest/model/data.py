@@ -91,7 +91,7 @@ def as_missing(problem: Problem, missing: Any) -> Missing:
 
 
 def declared_missing(problem: Problem, data: Data, missing: Any, checks: Checks) -> Missing | None:
-    """The pattern that a user gave beside `data`, which must cover its NaN; None if there is none."""
+    """The pattern that a user gave beside `data`, if any. It must cover their NaN."""
     if missing is None:
         return None
     pattern = as_missing(problem, missing)

@@ -1,7 +1,6 @@
 """Whatever may depend on time: an array, a sampled signal or a function of t."""
 
-import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .arrays import as_float, as_times, working_dtype
+from .arrays import as_float, as_times
 from .checks import Checks, time_slack
+from .functions import Function, as_function
 
 
 class Signal(eqx.Module):
@@ -80,57 +80,12 @@ class Signal(eqx.Module):
         return self.line(jnp.searchsorted(self.ts, t, side="right"), 0.0, t)[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A traced function. Its text counts too, since a global that it reads may have changed."""
-
-    source: Any
-    text: str
-    jaxpr: Any = dataclasses.field(compare=False)
-
-
-class Function(eqx.Module):
-    """A user's function of t, with the arrays that it closes over as differentiable leaves."""
-
-    constants: tuple[Array, ...]
-    program: _Program = eqx.field(static=True, repr=False)
-
-    def __init__(self, function: Callable[..., Any], name: str) -> None:
-        time = jax.ShapeDtypeStruct((), working_dtype())
-        try:
-            traced = jax.make_jaxpr(lambda t: as_float(function(t), f"the value of {name}"))(time)
-        except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                f"{name} is a function that JAX cannot trace. Write it with jax.numpy (jnp.sin, "
-                "jnp.where) in place of numpy, math or `if`, or sample it as a Signal."
-            ) from error
-        self.constants = tuple(map(jnp.asarray, traced.consts))
-        leaves, structure = jax.tree.flatten(eqx.filter(function, eqx.is_array, inverse=True))
-        source = tuple(x if isinstance(x, Hashable) else object() for x in (*leaves, structure))
-        self.program = _Program(source, str(traced.jaxpr), traced.jaxpr)
-
-    def __call__(self, t: Any) -> Float[Array, "..."]:
-        t = as_float(t, "t")
-        if t.ndim:
-            return jax.vmap(self)(t)
-        return jnp.asarray(jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)[0])
-
-
 Coefficient: TypeAlias = Float[Array, "..."] | Callable[[Any], Any]
 
 
 def as_coefficient(value: Any, name: str) -> Coefficient:
     """An array, or something to call with t. An Equinox module stays as it is."""
-    if not callable(value):
-        return as_float(value, name)
-    if isinstance(value, eqx.Module) and all(map(eqx.is_array, jax.tree.leaves(value))):
-        return value
-    if isinstance(value, eqx.Module):
-        # Python floats become leaves that can be differentiated, as they do everywhere else.
-        value = jax.tree.map(lambda x: as_float(x, name) if isinstance(x, float) else x, value)
-        if all(map(eqx.is_array, jax.tree.leaves(value))):
-            return value
-    return Function(value, name)
+    return as_function(value, name) if callable(value) else as_float(value, name)
 
 
 def optional_coefficient(value: Any, name: str) -> Coefficient | None:
@@ -153,7 +108,7 @@ def shape_of(coefficient: Coefficient, name: str = "a coefficient") -> tuple[int
         return coefficient.shape
     if not isinstance(coefficient, Function):
         coefficient = Function(coefficient, name)
-    return coefficient.program.jaxpr.outvars[0].aval.shape
+    return coefficient.shape
 
 
 def check_coefficient(

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..model.arrays import as_float, expect_shape
+from ..model.functions import Function, floats_as_leaves
 from ..model.signals import Coefficient, Signal, as_coefficient, shape_of, value_at
-from .profiles import OfPlaces, floats_as_leaves
+from .profiles import place_shape
 from .shapes import Places, as_given, in_blocks, symmetric
 
 Rule = tuple[Places, Float[Array, " P"], Float[Array, "P n"]]
@@ -58,7 +59,9 @@ class Kernel(eqx.Module):
 
     def between(self, left: Rule, right: Rule) -> Float[Array, "m n"]:
         """The double integral of left_i(x) function(x, y) right_j(y), without the scale."""
-        return _between(OfPlaces(self.function, "Kernel", left[0].shape[1], 2), left, right)
+        return _between(
+            Function(self.function, "Kernel", place_shape(left[0].shape[1]), 2), left, right
+        )
 
     def constant(self, name: str, left: Rule, right: Rule) -> Float[Array, "m n"]:
         """The Galerkin matrix of an operator that may not vary in time."""
@@ -77,7 +80,7 @@ class Kernel(eqx.Module):
 
 
 @jax.jit
-def _between(function: OfPlaces, left: Rule, right: Rule) -> Float[Array, "m n"]:
+def _between(function: Function, left: Rule, right: Rule) -> Float[Array, "m n"]:
     (xs, dx, tests), (ys, dy, trials) = left, right
 
     def row(x: Any) -> Any:

@@ -1,11 +1,13 @@
 """Smoothing a long record, and the cost with its gradient in the sample times."""
 
+import cuthbert
 import diffrax
 import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
 import two_masses as case
+from cuthbert.gaussian import kalman
 from harness import compare, measure
 from statsmodels.tsa.statespace import kalman_smoother
 
@@ -19,6 +21,18 @@ def statsmodels_smoother(F, G, ys):
     )
     model.initialize_known(np.zeros(4), F[0] @ F[0].T + G[0])
     return model
+
+
+def cuthbert_smoother(ts, ys):
+    F, G = case.discretise(jnp.diff(ts, prepend=0.0), jax.vmap(jax.scipy.linalg.expm))
+    # Its roots need not be triangular, and the shortest gaps are too near singular for Cholesky.
+    values, vectors = jnp.linalg.eigh(G)
+    inputs = (F, vectors * jnp.sqrt(jnp.abs(values))[:, None], ys[:, None])
+    dynamics = lambda x: (x[0], jnp.zeros(4), x[1])
+    reading = lambda x: (jnp.asarray(case.H), jnp.zeros(1), case.R**0.5 * jnp.eye(1), x[2])
+    model = kalman.build_filter(jnp.zeros(4), jnp.eye(4), dynamics, reading)
+    filtered = cuthbert.filter(model, inputs, model.init_prepare())
+    return cuthbert.smoother(kalman.build_smoother(dynamics), filtered, inputs).mean[1:]
 
 
 def varying(t):
@@ -45,7 +59,7 @@ def diffrax_cost(ts):
 
 
 def run(quick):
-    """Recovery of 4 states against statsmodels, dynamax and diffrax."""
+    """Recovery of 4 states against statsmodels, cuthbert, dynamax and diffrax."""
     ts, ys = case.record(1000 if quick else 100_000)
     work, gaps = f"Smooth {len(ts):,} irregular readings", np.diff(ts, prepend=0)
     ours = measure(jax.jit(case.smooth), jnp.asarray(ts), jnp.asarray(ys))
@@ -56,6 +70,8 @@ def run(quick):
     model = statsmodels_smoother(*case.discretise(gaps), ys)
     ready = measure(lambda: model.smooth().smoothed_state.T)
     yield compare(work, "statsmodels' smoother alone, its matrices ready", ours, ready, 1e-9)
+    theirs = measure(jax.jit(cuthbert_smoother), jnp.asarray(ts), jnp.asarray(ys), least=1)
+    yield compare(work, "cuthbert's square-root smoother with expm", ours, theirs, 1e-7)
 
     ts = jnp.sort(jnp.asarray(np.random.default_rng(1).uniform(0, case.END, 32)))
     timed = lambda cost: measure(jax.jit(jax.value_and_grad(cost)), ts)

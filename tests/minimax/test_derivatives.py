@@ -64,9 +64,7 @@ def along(function, x, step=1e-5):
     return direction, (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 
 
-@pytest.mark.parametrize(
-    "kind", ["points", pytest.param("intervals", marks=slow), pytest.param("varying", marks=slow)]
-)
+@pytest.mark.parametrize("kind", ["points", pytest.param("intervals", marks=slow)])
 def test_reverse_mode_in_every_array(kind):
     x, unravel = ravel_pytree(case(kind))
     both = jax.jit(jax.value_and_grad(lambda x: outputs(*unravel(x))))

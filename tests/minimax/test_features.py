@@ -142,6 +142,14 @@ def test_a_prior_on_the_rate_alone_recovers_a_steady_input():
     assert_allclose(found.estimate(je.InputMean(1, 0.3, 1)), 3, rtol=1e-12)
 
 
+def test_the_input_at_both_ends_is_the_limit_from_inside():
+    sensor = je.Points([0, 0, 1], 1, je.White(0.1))
+    found = je.recover(
+        je.Problem(je.LinearSystem(-1, 1, t1=1), je.Gaussian(1, 1), {"y": sensor}), {"y": [1, 2, 3]}
+    )
+    assert_allclose(found.input([0, 1]), found.input([1e-12, 1 - 1e-12]), rtol=1e-10)
+
+
 def test_misfit_tells_compatible_from_incompatible():
     sensor = je.Points([0.5, 1], 1, je.Correlated(100, 2))
     problem = je.Problem(je.LinearSystem(0, t1=1), je.Ellipsoid(1), {"y": sensor})

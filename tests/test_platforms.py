@@ -1,0 +1,89 @@
+"""Every estimator and its gradient lowers for a GPU, with no host callback and no CPU library."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxest as je
+from tests.references import string, theophylline, time_varying
+
+TREE = je.Sweep(tree=True)
+OPTIONS = {"solver": TREE, "throw": False}
+TS = np.linspace(0.1, 3.9, 40)
+slow = pytest.mark.slow
+
+
+def cost(s):
+    return je.minimax_cost(*theophylline(s * TS), **OPTIONS)
+
+
+def recovery(s):
+    found = je.recover(theophylline(s * TS, je.Correlated(4 * s, 11))[0], {"blood": TS}, **OPTIONS)
+    return found.x0[0] + found.state_sigma(s)[0] + found.input(s)[0]
+
+
+def weights(s):
+    problem, area = theophylline(s * TS)
+    best = je.guarantee(problem, area, **OPTIONS)
+    return je.worst_case_error(problem, area, best.weights, **OPTIONS) + best.worst_case().x0[0]
+
+
+def varying(s):
+    problem, _, target = time_varying(s * TS[:4], q=s)
+    return je.minimax_cost(problem, target, **OPTIONS)
+
+
+def simulation(s):
+    return je.simulate(string(2, at=[s, 0.6]), jax.random.key(0), TS, **OPTIONS).state.sum()
+
+
+def filtering(s):
+    found = je.kalman_bucy(string(5, at=[s, 0.6]), {"u": np.ones(2)}, TS, s, **OPTIONS)
+    return found.mean.sum() + found.cov.sum() + found.log_likelihood
+
+
+def running(s):
+    return je.start_filter(string(2), s, **OPTIONS).update(s, {"u": np.ones(2)}).mean.sum()
+
+
+def steady(s):
+    return je.steady_state(string(2), s, throw=False).cov.sum()
+
+
+def true_error(s):
+    return je.true_error(string(2), string(2, at=[s, 0.6]), TS, s, **OPTIONS).sum()
+
+
+def hard(s):
+    system = je.LinearSystem([[0, 1], [-1, 0]], t1=4)
+    return je.Problem(system, je.Box(-1, 1), {"y": je.Points(s * TS, [1, 0], je.Bounded(-s, s))})
+
+
+def bounds(s):
+    return je.bounds(hard(s), {"y": 0 * TS}, jnp.eye(2), throw=False).value.sum()
+
+
+def width(s):
+    return je.worst_case_width(hard(s), jnp.eye(2), throw=False).sum()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [cost, filtering, bounds]
+    + [
+        pytest.param(f, marks=slow)
+        for f in (recovery, weights, varying, simulation, running, steady, true_error, width)
+    ],
+)
+def test_lowering_for_cuda(function):
+    text = (
+        jax.jit(jax.value_and_grad(function))
+        .trace(0.5)
+        .lower(lowering_platforms=("cuda",))
+        .as_text()
+    )
+    called = set(re.findall(r"custom_call @(\w+)", text))
+    assert "while" in text and all(name.startswith("cu") for name in called), called

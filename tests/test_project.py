@@ -1,0 +1,113 @@
+"""The promises of the project as a whole: its README, its public surface and its layers."""
+
+import argparse
+import ast
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from numpy.testing import assert_allclose
+
+import jaxest as je
+import jaxest.plot
+from jaxest.cli.arguments import build_parser
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    ["model"],
+    ["engine", "operators"],
+    ["minimax", "filtering", "bounded"],
+    ["design", "batch"],
+    ["files"],
+    ["plot"],
+    ["examples"],
+    ["cli"],
+]
+
+
+def test_the_readme_example():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    names = {}
+    exec(code, names)
+    found, area = names["found"], names["area"]
+    assert_allclose([found.estimate(area), found.sigma(area)], [134.257218, 19.0232258], rtol=1e-8)
+    assert names["slopes"][-1] > 0
+
+
+def parameters(name, function):
+    """A line per parameter, so that adding an optional one changes no line."""
+    required = []
+    for place, p in enumerate(inspect.signature(function).parameters.values()):
+        where = (
+            place if p.kind in (p.POSITIONAL_OR_KEYWORD, p.POSITIONAL_ONLY) else p.kind.name.lower()
+        )
+        plain = isinstance(p.default, int | float | str | tuple | None)
+        yield f"{name}({p.name}: {where}{f' = {p.default!r}' if plain else ''})"
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+            required.append(p.name)
+    yield f"{name} needs {', '.join(required) or 'nothing'}"
+
+
+def members(name, cls):
+    fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    own = [
+        key for base in cls.__mro__ if base.__module__.startswith("jaxest") for key in vars(base)
+    ]
+    if (
+        "__init__" in vars(cls)
+        and cls.__init__.__code__.co_filename.endswith(".py")
+        and "__init__" in inspect.getsource(cls)
+    ):
+        yield from parameters(name, cls.__init__)
+    for key in {*fields, *own} - {"check", "check_times", "line"}:
+        if not key.startswith("_"):
+            yield f"{name}.{key}"
+            if inspect.isfunction(method := getattr(cls, key, None)):
+                yield from parameters(f"{name}.{key}", method)
+
+
+def surface():
+    for module in (je, jaxest.plot):
+        for key in module.__all__:
+            thing, name = getattr(module, key), f"{module.__name__}.{key}"
+            yield name
+            if thing is je.RESULTS:
+                yield from (
+                    f"{name}.{key} = {item._value}" for key, item in thing._name_to_item.items()
+                )
+            else:
+                yield from (members if inspect.isclass(thing) else parameters)(name, thing)
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        for place, action in enumerate(parser._actions):
+            for flag in action.option_strings or [f"<{action.dest}> at {place}"]:
+                yield f"$ jaxest {command} {flag}"
+                yield from (
+                    f"$ jaxest {command} {flag} {choice}" for choice in action.choices or ()
+                )
+
+
+def test_the_public_surface_is_kept_and_pinned():
+    pinned, now = set((ROOT / "tests" / "public_api.txt").read_text().splitlines()), set(surface())
+    assert not pinned - now, "programs may rely on these"
+    assert not now - pinned, "add these lines to tests/public_api.txt"
+
+
+def test_imports_point_one_way():
+    level = {package: i for i, layer in enumerate(LAYERS) for package in layer}
+    for path in (ROOT / "jaxest").glob("*/**/*.py"):
+        parts = path.relative_to(ROOT / "jaxest").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert level[node.module.split(".")[0]] < level[parts[0]], (path, node.module)
+
+
+def test_importing_is_light():
+    code = (
+        "import sys, jaxest; assert 'jax' not in sys.modules; jaxest.recover, jaxest.kalman_bucy; "
+        "assert not {'matplotlib', 'pandas', 'xarray', 'diffrax', 'optax'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
