@@ -97,8 +97,8 @@ class Curve:
         heights = self.at(ts)
         for _ in range(4):
             index = peaks(heights, self.points)
-            sides = ts[np.maximum(index - 1, 0)], ts[np.minimum(index + 1, len(ts) - 1)]
-            extra = np.setdiff1d(inside(np.linspace(*sides, 18).ravel()), ts)
+            left, right = ts[np.maximum(index - 1, 0)], ts[np.minimum(index + 1, len(ts) - 1)]
+            extra = np.setdiff1d(inside(np.linspace(left, right, 18).ravel()), ts)
             if len(extra):
                 ts, heights = np.append(ts, extra), np.append(heights, self.at(extra))
                 ts, heights = np.sort(ts), heights[np.argsort(ts)]

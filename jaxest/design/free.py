@@ -1,6 +1,7 @@
 """What may change in a design, and the objective as one compiled function of just that."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -120,6 +121,11 @@ def _costs_and_gradients(
     return jax.lax.fori_loop(0, jnp.count_nonzero(batch[:, 0]), fill, batch)
 
 
+def _worth_logging(record: logging.LogRecord) -> bool:
+    """False for JAX's traceback of an estimator's error, which the search handles."""
+    return not (record.exc_info and "EquinoxRuntimeError" in type(record.exc_info[1]).__name__)
+
+
 class Evaluator:
     """The objective and its gradient in the free arrays, for many trial designs at once.
 
@@ -178,6 +184,8 @@ class Evaluator:
         rows = [np.concatenate([1.0, *trial], axis=None) for trial in trials]
         batch = np.array(rows + rows[:1] * (self.batch - len(rows)), working_dtype())
         batch[len(rows) :, 0] = 0
+        log = logging.getLogger("jax._src.callback")
+        log.addFilter(_worth_logging)
         try:
             found = np.asarray(_costs_and_gradients(self.static, self.arrays, batch), float)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -187,6 +195,8 @@ class Evaluator:
             if len(trials) > 1:
                 return [self._batch([trial])[0] for trial in trials]
             return [(np.nan, [np.full(x.shape, np.nan) for x in self.given])]
+        finally:
+            log.removeFilter(_worth_logging)
         shapes = [x.shape for x in self.given]
         return [(float(row[0]), _split(row[1:], shapes)) for row in found[: len(trials)]]
 

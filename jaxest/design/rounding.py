@@ -72,7 +72,7 @@ def _on_grid(chart: Chart, step: float) -> Iterator[Values]:
     if isinstance(chart, Shares):
         yield from _whole_shares(chart, step)
     elif isinstance(chart, Line):
-        room = np.stack(_counts(*chart.stretches.T, step), axis=1)
+        room = np.stack(_counts(chart.stretches[:, 0], chart.stretches[:, 1], step), axis=1)
         room = room[room[:, 0] <= room[:, 1]]
         zones = [(a, b) for a, b in zip(room[:-1, 1], room[1:, 0], strict=True) if a < b]
         try:

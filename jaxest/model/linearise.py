@@ -156,12 +156,12 @@ def linearise(
         C=jnp.concatenate([slope, jnp.eye(count + 1, count)]),
         jumps=Jumps(span[:1], offset),
     )
-    prior = Ellipsoid(0.0) if prior is None else prior
-    if isinstance(prior, Ellipsoid | Gaussian) and prior.x0 is None:
-        prior = eqx.tree_at(lambda p: p.x0, prior, parameters, is_leaf=lambda x: x is None)
+    known: Prior = Ellipsoid(0.0) if prior is None else prior
+    if isinstance(known, Ellipsoid | Gaussian) and known.x0 is None:
+        known = eqx.tree_at(lambda p: p.x0, known, parameters, is_leaf=lambda x: x is None)
     sensors = {}
     for name, (reading, ts, noise) in readings.items():
         ts = jnp.atleast_1d(as_float(ts, f"sensor {name!r}: ts"))
         H = _Tangent(reading, path, nominal, span, False)
         sensors[name] = Points(ts, H, noise, jnp.ones(len(ts)))
-    return Problem(system, prior, sensors)
+    return Problem(system, known, sensors)

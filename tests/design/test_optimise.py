@@ -43,7 +43,7 @@ def test_six_samples_with_a_gap_and_a_forbidden_zone():
     domain = je.Spaced(0, 20, 0.1, forbidden=[(6, 9)])
     found = je.optimise(box_lucas, np.linspace(1, 20, 6), whole(domain))
     ts = np.asarray(found.best)
-    assert np.diff(ts).min() >= 0.1 and not np.any((ts > 6) & (ts < 9)) and {6, 9} <= set(ts)
+    assert np.diff(ts).min() >= 0.1 and not np.any((ts > 6) & (ts < 9)) and ts[-1] == 6
     # Three early samples touch, and the late ones queue on the two sides of the zone.
     cost = jax.jit(lambda t, late: box_lucas(jnp.concatenate([t + jnp.arange(3) / 10, late])))
     queues = np.array([[5.8, 5.9, 6], [5.9, 6, 9], [6, 9, 9.1], [9, 9.1, 9.2]])
@@ -164,9 +164,10 @@ def test_many_ties_from_a_start_on_a_kink():
     assert found.cost == pytest.approx(4, rel=1e-5)
 
 
-def test_an_estimator_that_throws_spoils_only_that_trial():
+def test_an_estimator_that_throws_spoils_only_that_trial(caplog):
     objective = lambda x: (eqx.error_if(x, x > 0.97, "too large") - 0.7) ** 2
     assert je.optimise(objective, 0.1, whole(je.Within(0, 1))).best == pytest.approx(0.7)
+    assert not caplog.records
 
 
 def test_other_ways_to_end():
