@@ -67,7 +67,8 @@ def timeline_of(
     problem: Problem, request: Request, timed: list[Any], first: dict[Hashable, Array] | None = None
 ) -> tuple[Timeline, list[Array]]:
     """The nodes, and how many times of each signal or window in `timed` precede them."""
-    system, groups = problem.system, dict(first or {})
+    system = problem.system
+    groups: dict[Any, Array] = dict(first or {})
     if request.centred and system.jumps is not None:
         groups["jumps"] = system.jumps.ts
     # Signals that share their times, as data and their gaps do, share their nodes.

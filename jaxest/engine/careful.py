@@ -183,8 +183,8 @@ def careful_moments(
     accurate &= jnp.all(
         jnp.abs(variance - check) <= allowed * variance + floor + _rounded(variance)
     )
-    means = (jnp.where(known, m.mean, 0) for m in (found, other))
-    accurate &= _close(*means, jnp.abs(found.mean) + 100 * jnp.sqrt(variance))
+    mean, other_mean = (jnp.where(known, m.mean, 0) for m in (found, other))
+    accurate &= _close(mean, other_mean, jnp.abs(mean) + 100 * jnp.sqrt(variance))
     return found, last, Health(~accurate, clash, jnp.zeros((n, K)))
 
 

@@ -50,7 +50,8 @@ def is_direct_call(*arguments: Any) -> bool:
 def compiled(function: Function) -> Function:
     """`function` compiled. It takes positional arguments, and returns a value and its result."""
     plain = eqx.filter_jit(function)
-    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=quick_options()))
+    jit: Any = eqx.filter_jit
+    quick = functools.cache(lambda: jit(function, compiler_options=quick_options()))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -94,12 +94,13 @@ def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
     return span._replace(J=J[:n, :n], logdet=logdet + h * jnp.sum(diagonal(A), axis=(0, 1)))
 
 
-def double(span: Span, ones: Stack, h: Stack, ramp: bool) -> tuple[Span, Stack, Stack]:
-    """A span followed by itself. Its F is stored less the diagonal `ones`, a column of 0 and 1.
+def double(state: tuple[Span, Stack, Stack], ramp: bool = False) -> tuple[Span, Stack, Stack]:
+    """(span, ones, length) followed by itself. F is stored less `ones`, a diagonal of 0 and 1.
 
     Leaving out the 1 keeps the digits of a slow mode beside a stiff one. Putting it back once the
     entry has decayed keeps the digits of what is left of it.
     """
+    span, ones, h = state
     decayed = ones * (diagonal(span.F) < -0.5)
     ones, E = ones - decayed, span.F + eye(span.F) * decayed
     _, G, J, b, e, k, logdet = span
@@ -109,11 +110,11 @@ def double(span: Span, ones: Stack, h: Stack, ramp: bool) -> tuple[Span, Stack, 
         spread = (...,) + (None,) * h.ndim
         later = span.driven_by(eye(k) + h * jnp.eye(2 * L, k=L)[spread])
     X, MG, p, z = E, G, b + mm(G, later.e), later.e
-    if J is not None:
+    if J is not None and logdet is not None:
         GJ = mm(G, J)
         both, extra = solve(eye(G) + GJ, jnp.concatenate([E - GJ * tr(ones), G, p], 1))
         X, MG, p = both[:, :n], both[:, n : 2 * n], both[:, 2 * n :]
-        z, logdet = z - mm(J, p), 2 * logdet + extra  # pyright: ignore[reportOptionalOperand]
+        z, logdet = z - mm(J, p), 2 * logdet + extra
         J = sym(mm(tr(F), mm(J, X + eye(X) * ones))) + J
     doubled = Span(
         mm(F, X) + E * tr(ones),
@@ -163,5 +164,5 @@ def exact_span(rates: Rates, h: Stack, ramp: bool, differentiable: bool) -> Span
         else taylor_step(rates, ramp, step)
     )
     ones = jnp.ones_like(span.F[:, :1])
-    span, ones, _ = repeat(lambda x: double(*x, ramp), count, (span, ones, step), differentiable)
+    span, ones, _ = repeat(lambda x: double(x, ramp), count, (span, ones, step), differentiable)
     return span._replace(F=span.F + eye(span.F) * ones)

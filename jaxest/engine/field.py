@@ -93,7 +93,7 @@ class Field(eqx.Module):
     V: Coefficient | None
     Q1: Coefficient | None
     Q2: Coefficient | None
-    eps: Float[Array, ""] | None
+    eps: Any  # of an ellipsoid with an input, else None
     alpha: Float[Array, ""] | None
     integrands: tuple[Coefficient, ...]  # the H of each integrator
     watches: tuple[Watch, ...]
@@ -239,7 +239,9 @@ class Field(eqx.Module):
             value = jnp.where(source.window.passed == 1, value, 0)  # pyright: ignore
         for watch in self.watches:
             if source.port == ("data", watch.name):
-                value = jnp.where(self.gone(watch), 0, value)
+                # Between tied knots, data can be NaN for no time at all before they count as gone.
+                tied = isinstance(source.value, _Piece) & jnp.isnan(value)
+                value = jnp.where(self.gone(watch) | tied, 0, value)
         return value[:, None] * jnp.eye(1, self.columns, source.column)
 
     def input_weight(self, t: Float[Array, ""]) -> Stack:

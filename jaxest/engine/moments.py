@@ -93,7 +93,7 @@ def _chain_moments_jvp(primals: Any, tangents: Any, *, smooth: bool, solver: Swe
     """Where the plain sweeps miss the true values, their derivatives are refused too."""
     found, last, health = chain_moments(*lax.stop_gradient(primals), smooth=smooth, solver=solver)
     plain, change = eqx.filter_jvp(
-        lambda *both: _plain(*both, smooth, solver.uses_tree), primals[:2], tangents[:2]
+        lambda c, s: _plain(c, s, smooth, solver.uses_tree), primals[:2], tangents[:2]
     )
     health = health._replace(inaccurate=health.inaccurate | ~_agrees(found, plain))
     # Zero in value, and the way by which higher derivatives reach these outputs.

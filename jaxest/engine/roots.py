@@ -73,7 +73,7 @@ def compress(M: Matrix, n: int) -> tuple[Matrix, Matrix]:
     """
     rows, columns = jnp.arange(M.shape[0]), jnp.arange(M.shape[1])
 
-    def step(carry: tuple[Matrix, Bool[Array, " rows"]], _: None) -> tuple[Any, Array]:
+    def step(carry: tuple[Matrix, Bool[Array, " rows"]], _: Any) -> tuple[Any, Array]:
         M, free = carry
         size = jnp.where(free[:, None], jnp.abs(M[:, :n]), -1)
         p = jnp.argmax(size.max(axis=1))

@@ -94,8 +94,6 @@ def stationary_value(
 @stationary_value.def_jvp
 def _stationary_value_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
     solution, health = solve_chain(*primals, solver=solver)
-    value, change = eqx.filter_jvp(
-        lambda *both: stationary_form(*both, solution), primals, tangents
-    )
+    value, change = eqx.filter_jvp(lambda c, s: stationary_form(c, s, solution), primals, tangents)
     none = jax.tree.map(lambda _: None, (solution, health))
     return (value, solution, health), (change, *none)

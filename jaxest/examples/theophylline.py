@@ -23,7 +23,7 @@ HORIZON = 25.0
 
 def subjects() -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Each subject's times in hours and plasma levels in mg/L."""
-    with (files(__package__) / "data" / "theoph.csv").open() as file:
+    with (files("jaxest.examples") / "data" / "theoph.csv").open() as file:
         table = np.loadtxt(file, delimiter=",", skiprows=1)
     return {int(s): tuple(table[table[:, 0] == s, 3:].T) for s in np.unique(table[:, 0])}
 
@@ -73,11 +73,10 @@ def run(folder: Path) -> None:
         worst = je.worst_case_error(problem, area, {"blood": weights}, offset=0)
         slopes = np.asarray(raise_on_failure(*_slopes(jnp.asarray(ts), area, je.Sweep())))
         i = np.argmax(np.abs(slopes))
-        print(
-            f"{subject:7}{values[0]:8.2f} ± {sigmas[0]:.2f}{values[1]:9.1f} ± {sigmas[1]:.1f}"
-            f"{weights @ ys:10.1f} ± {worst:.1f}{found.misfit:7.2f}{' ' if found.compatible else '*'}"
-            f"  {ts[i]:.2f} h {'earlier' if slopes[i] > 0 else 'later'}: {-abs(slopes[i]):.2f} per h"
-        )
+        row = f"{subject:7}{values[0]:8.2f} ± {sigmas[0]:.2f}{values[1]:9.1f} ± {sigmas[1]:.1f}"
+        row += f"{weights @ ys:10.1f} ± {worst:.1f}{found.misfit:7.2f}"
+        move = f"{ts[i]:.2f} h {'earlier' if slopes[i] > 0 else 'later'}"
+        print(f"{row}{' ' if found.compatible else '*'}  {move}: {-abs(slopes[i]):.2f} per h")
         plot.recovered_state(found, 1, label="plasma level", ax=ax)
         ax.set(title=f"Subject {subject}: area {values[1]:.0f} ± {sigmas[1]:.0f}", xlabel="")
         if subject > 1 and (legend := ax.get_legend()):

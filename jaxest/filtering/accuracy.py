@@ -4,7 +4,7 @@ The state is (q, dq/dt) with q'' + F q = v. Each of F, the covariances of q(t0) 
 the intensity of v, H and the sensors' noise may differ from the truth by eps in the spectral norm.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -92,7 +92,7 @@ def _report(
     def filtered(more: Array) -> Stack:
         S = mm(tr(H), solve(W + (alpha + more[0]) * eye(W), H)[0])
         span, start = _span(A, Q + more[1] * velocity, S, t), P0 + more[2] * I
-        return sym(span.F @ solve(I + start @ span.J, start)[0] @ span.F.T) + span.G
+        return sym(span.F @ solve(I + start @ cast(Stack, span.J), start)[0] @ span.F.T) + span.G
 
     # The slopes of the claimed error are the squared norms of the filter's kernel y, and of the
     # weights that its error puts on the load and on the initial state.
@@ -107,7 +107,9 @@ def _report(
     cases = [(Q + eps * velocity, P0 + eps * I, w) for w in (position, read)]
     cases += [(velocity, 0 * I, w) for w in (position, read)]
     stacked = [jnp.stack(x) for x in zip(*cases, strict=True)]
-    free_q, free_x, gain_q, gain_x = jnp.sqrt(jax.lax.map(lambda x: _integrated(A, *x, t), stacked))
+    free_q, free_x, gain_q, gain_x = jnp.sqrt(
+        jax.lax.map(lambda x: _integrated(A, x[0], x[1], x[2], t), stacked)
+    )
     small = eps * gain_q < 1
     size_q = free_q / jnp.where(small, 1 - eps * gain_q, 1)
     size_x = free_x + eps * gain_x * size_q

@@ -4,6 +4,7 @@ The claimed error is no guide: it falls for ever as alpha shrinks.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -99,11 +100,8 @@ def _as_samples(problem: Problem, data: Data) -> tuple[Problem, Data]:
                 if signal.hold
                 else jnp.clip(signal.ts, sensor.start, sensor.end)
             )
-            effort = (
-                1
-                if sensor.effort is None
-                else jax.vmap(lambda t, s=sensor: value_at(s.effort, t))(ts)
-            )  # pyright: ignore
+            effort = jnp.ones(()) if sensor.effort is None else sensor.effort
+            effort = jax.vmap(partial(value_at, effort))(ts)
             sensors[name] = Points(ts, sensor.H, sensor.noise, effort * jnp.diff(edges))
             readings[name] = signal.values.reshape(len(ts), -1)
     return eqx.tree_at(lambda p: p.sensors, problem, sensors), readings

@@ -143,6 +143,8 @@ def _innovations(
         request = Request(**{**vars(request), "times": sensor.ts, "after": False})
     assembly, moments, health = _sweep(problem, request, solver)
     mean, P = assembly.at("queries", moments.mean[:, 0]), assembly.at("queries", moments.cov)
+    ts = request.times
+    assert ts is not None
     if isinstance(sensor, Interval):
 
         def at(t: Array, mean: Array, P: Array) -> tuple[Array, Array, Array]:
@@ -151,7 +153,7 @@ def _innovations(
             value = jnp.where(gone, jnp.nan, as_vector(value_at(data, t), len(H)) - H @ mean)
             return value, R / effort, (P @ H.T @ inverse(R) * effort)[:n]
 
-        parts = jax.vmap(at)(request.times, mean, P)
+        parts = jax.vmap(at)(ts, mean, P)
     else:
         H, R, effort, gone, _ = assembly.samples[name]
         PH = mm(jnp.moveaxis(P, 0, -1), tr(H))
@@ -162,7 +164,7 @@ def _innovations(
         value = jnp.where(gone, jnp.nan, data.T - mm(H, mean.T[:, None])[:, 0])  # pyright: ignore
         parts = value.T, jnp.moveaxis(cov, -1, 0), gain[:, :n].T
     result = assembly.result(invalid, health)
-    return Innovations(request.times, *spoil(parts, result)), result  # pyright: ignore
+    return Innovations(ts, *spoil(parts, result)), result  # pyright: ignore
 
 
 def riccati(

@@ -102,7 +102,7 @@ def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
         first = jnp.block([[FM, O], [-back @ span.J, I]])
         first = jnp.hstack([second @ T, jnp.pad(first, ((N, 0), (0, 0)))])
         Sigma = sym(first @ Sigma @ first.T + second @ Sigma @ second.T)
-        return double(span, ones, h, False), first @ T, Sigma
+        return double((span, ones, h)), first @ T, Sigma
 
     start = ((span, jnp.ones((n, 1)), h * shrink), T, Sigma)
     (span, ones, _), T, Sigma = repeat(twice, count, start, differentiable=True)

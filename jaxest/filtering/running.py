@@ -27,7 +27,7 @@ from .filter import as_sweep, checked_alpha, log_likelihood
 
 
 class _Belief(eqx.Module):
-    """The longer state: moments, which carry the derivatives, and the root, which has the digits."""
+    """The longer state. Its moments carry the derivatives, and its root the digits."""
 
     mean: Float[Array, "n 1"]
     cov: Float[Array, "n n"]

@@ -48,7 +48,7 @@ def _settling_time(rates: Rates, start: Stack) -> tuple[Stack, Bool[Array, ""]]:
     h = 1 / (8 * growth_rate(rates, jnp.max(jnp.abs(rates.A)) * eps + eps**2))
 
     def step(carry: Any) -> Any:
-        span, ones, h = double(*carry[0], False)
+        span, ones, h = double(carry[0])
         whole = span._replace(F=span.F + eye(span.F) * ones)
         one, two = diagonal(_after(whole, start)), diagonal(_after(whole, 2 * start))
         settled = jnp.abs(one - two) <= eps**0.75 * one + eps**2 * diagonal(start)
@@ -109,4 +109,5 @@ def steady_state(problem: Problem, alpha: Any = 0.0, *, throw: bool = True) -> S
         raise ValueError("A steady state needs constant matrices, but one varies in time.")
     alpha = checked_alpha(alpha, checks)
     found, result = _steady(problem, alpha, checks.failed)
-    return SteadyState(*checks.finish(found, result, throw), result)
+    cov, gains = checks.finish(found, result, throw)
+    return SteadyState(cov, gains, result)

@@ -44,7 +44,7 @@ def _input_energy(prior: Ellipsoid, g: Signal) -> Float[Array, "r r"]:
         points = (g.ts[:-1] + fraction * width, g.values[:-1] + fraction * change)
         return jnp.tensordot(width, jax.vmap(density)(*points, change / width[:, None]), 1)
 
-    return jnp.tensordot(weights / 2, jax.vmap(at)((nodes + 1) / 2), 1)
+    return jnp.tensordot(weights / 2, jax.vmap(at)(jnp.asarray(nodes + 1) / 2), 1)
 
 
 def draw_member(problem: Problem, key: PRNGKeyArray) -> tuple[Float[Array, " k"], Signal | None]:
@@ -86,7 +86,8 @@ def draw_readings(
     key: PRNGKeyArray,
 ) -> dict[str, Any]:
     """Readings of the states `x` on the nodes, and of (times, states) for each `Interval`."""
-    exact, measures, totals = {}, {}, defaultdict(float)
+    exact, measures = {}, {}
+    totals: dict[Any, Any] = defaultdict(float)
     for name, sensor in sorted(problem.sensors.items()):
         if isinstance(sensor, Interval):
             ts = watched[name][0]

@@ -70,7 +70,7 @@ class Recovery(eqx.Module):
         return self._ask(paths, ts).state[..., 0]
 
     def input(self, ts: Any) -> Float[Array, "... r"]:
-        """The unknown input at `ts`. Where it jumps at a reading, the value before; at t0, after."""
+        """The unknown input at `ts`. At a reading, its value before the jump; at t0, after."""
         return input_centre(self.problem, ts) + self._ask(paths, ts).input[..., 0]
 
     @property

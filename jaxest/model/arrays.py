@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 _warned = False
@@ -13,7 +14,7 @@ _warned = False
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def working_dtype() -> np.dtype:
@@ -41,8 +42,7 @@ def as_float(value: Any, name: str) -> Float[Array, "..."]:
     if is_traced(value):
         array = jnp.asarray(value)
     else:
-        if hasattr(value, "toarray"):
-            value = value.toarray()
+        value = getattr(value, "toarray", lambda: value)()  # a sparse matrix
         try:
             array = np.asarray(value)
             if array.dtype.kind == "O" and value is not None:

@@ -99,13 +99,19 @@ def declared_missing(problem: Problem, data: Data, missing: Any, checks: Checks)
         message = f"data of sensor {name!r} must not be NaN where `missing` does not say so"
         gaps = pattern.get(name)
         if isinstance(values, Signal):
-            if isinstance(gaps, Signal) and gaps.values.shape == values.values.shape:
+            if isinstance(gaps, Signal) and _alike(gaps, values):
+                same = f"data of sensor {name!r} must have the times of its `missing`"
+                checks.refuse(same, lambda _, a, b: a != b, values.ts, gaps.ts)
                 gaps = jnp.isnan(gaps.values)
             values = values.values
         if not callable(values):
             gaps = np.zeros((), bool) if gaps is None or isinstance(gaps, Signal) else gaps
             checks.refuse(message, lambda xp, y, gaps: xp.isnan(y) & ~gaps, values, gaps)
     return pattern
+
+
+def _alike(a: Signal, b: Signal) -> bool:
+    return a.values.shape == b.values.shape and a.hold == b.hold
 
 
 def _nan_only(values: Array) -> Array:

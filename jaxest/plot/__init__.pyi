@@ -1,10 +1,10 @@
-from .design import sensitivity as sensitivity
-from .field import field_band as field_band
-from .hard_sets import hard_bounds as hard_bounds
-from .hard_sets import posterior_set as posterior_set
 from .curves import filtered_state as filtered_state
 from .curves import recovered_input as recovered_input
 from .curves import recovered_state as recovered_state
+from .design import sensitivity as sensitivity
 from .estimator import error_against_alpha as error_against_alpha
 from .estimator import weights as weights
 from .estimator import worst_case as worst_case
+from .field import field_band as field_band
+from .hard_sets import hard_bounds as hard_bounds
+from .hard_sets import posterior_set as posterior_set

@@ -67,7 +67,8 @@ def machine():
         ]
         processor = names[0] if names else processor
     packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
-    return f"Device: {device}; {os.cpu_count()} cores of {processor}. Python {platform.python_version()}, {packages}."
+    hardware = f"Device: {device}; {os.cpu_count()} cores of {processor}."
+    return f"{hardware} Python {platform.python_version()}, {packages}."
 
 
 if __name__ == "__main__":

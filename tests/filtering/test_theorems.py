@@ -86,7 +86,7 @@ def test_the_kernel_solves_the_regularised_wiener_hopf_equation():
         K = oracle.joint_covariance(A, W, P0, [*taus, t, s])[:, :, -1]
         integral = np.einsum("t,ti,ij,tjk->k", sizes, h[:-1], H, K[:-2]) @ H.T
         assert_allclose(
-            integral + h[-1] * ([0.01, 0] + np.full(2, alpha)), z @ K[-2] @ H.T, rtol=1e-9
+            integral + h[-1] * np.array([0.01 + alpha, alpha]), z @ K[-2] @ H.T, rtol=1e-9
         )
     # And it is the kernel of the filter.
     line = je.Signal([0, t], [[1, 0], [-1, 2]])
