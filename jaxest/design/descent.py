@@ -127,6 +127,9 @@ def probe_open_ends(space: Space, run: Run) -> Steps:
     """Whether the cost is no higher further out. One that levels off fools any test of slope."""
     best = run.best
     moved = best.u - run.first.u
+    if np.any(np.abs(moved) > space.room(moved) / 2):
+        # A dip 13 orders of magnitude from the start is taken for the objective's rounding.
+        return True
     moved = np.where(np.isfinite(space.room(moved)), moved, 0)
     far = np.flatnonzero(np.abs(moved) > 1)
     far = far[np.argsort(-np.abs(moved[far]))][:16]
