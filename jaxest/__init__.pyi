@@ -63,6 +63,7 @@ from .minimax.any_estimator import worst_case_error as worst_case_error
 from .minimax.cost import minimax_cost as minimax_cost
 from .minimax.guarantee import Guarantee as Guarantee
 from .minimax.guarantee import guarantee as guarantee
+from .minimax.many import recover_states as recover_states
 from .minimax.recover import Recovery as Recovery
 from .minimax.recover import recover as recover
 from .minimax.simulate import Simulation as Simulation

@@ -3,9 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.arrays import as_columns, as_square, as_vector
@@ -21,10 +19,11 @@ from .field import Field, Sizes
 from .readings import Sampled, describe_samples, on_nodes, sampled_sensors
 from .request import Request, field_of, mean_square_prior
 from .settings import Solver
-from .small import Stack, decorrelate, mm
+from .small import Stack, diagonal, mm
 from .span import Span
 from .timeline import Timeline, merge
 from .varying import varying_spans
+from .watching import Sharpness, is_blurred, sharpness
 
 
 class Assembly(NamedTuple):
@@ -40,7 +39,7 @@ class Assembly(NamedTuple):
     samples: dict[str, Sampled]
     present: Bool[Array, "m N"]
     unintegrated: Bool[Array, ""]
-    singular: Bool[Array, ""]
+    sharpness: Sharpness
 
     def at(self, group: Hashable, values: Array) -> Array:
         """`values` (..., nodes) at the events of a group, which come first in the result."""
@@ -52,14 +51,18 @@ class Assembly(NamedTuple):
         passed = [self.at(group, counts) for counts in self.passed]
         return passed, self.at(group, self.timeline.times)
 
-    def result(self, invalid: Bool[Array, ""], health: Health) -> RESULTS:
-        """How a computation on this assembly ended."""
+    def result(self, invalid: Bool[Array, ""], health: Health, cov: Stack | None = None) -> RESULTS:
+        """How a computation on this assembly ended; `cov` is what it found on the nodes."""
+        variance = diagonal(self.chain.G)
+        if cov is not None:
+            variance = jnp.maximum(variance, diagonal(cov[..., 1:]))
+        blurred = is_blurred(self.sharpness.information, variance)
         return first_failure(
             (invalid, RESULTS.invalid_input),
-            (self.singular, RESULTS.singular_noise),
+            (self.sharpness.singular, RESULTS.singular_noise),
             (self.unintegrated, RESULTS.integration_failed),
             (health.contradictory, RESULTS.singular_noise),
-            (health.inaccurate, RESULTS.lost_precision),
+            (health.inaccurate | blurred, RESULTS.lost_precision),
         )
 
 
@@ -84,23 +87,6 @@ def timeline_of(
     groups.update({("opening", n): s.starts for n, s in sensors.items() if isinstance(s, Averages)})
     timeline = merge(system.t0, system.t1, groups)
     return timeline, [timeline.passed(key) for key in keys]
-
-
-def is_singular(field: Field, passed: list[Array], timeline: Timeline) -> Bool[Array, ""]:
-    """Whether a continuous reading has a channel without noise."""
-    if not field.watches or not field.listening:
-        return jnp.zeros((), bool)
-
-    def singular(passed: list[Array], t: Array) -> Array:
-        here = field.on_segment(passed)
-        readings = [here.reading(watch, t) for watch in here.watches]
-        return jnp.stack([jnp.any(decorrelate(R)[1] <= 0) for _, R, _, _ in readings]).any()
-
-    starts, ends = timeline.starts, timeline.times
-    flags = [
-        jax.vmap(singular)(passed, t) for t in ([starts] if is_exact(field) else [starts, ends])
-    ]
-    return jnp.any(jnp.stack(flags) & (ends > starts))
 
 
 def beginning(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack | None, Stack]:
@@ -215,5 +201,5 @@ def assemble(problem: Problem, request: Request, solver: Solver) -> Assembly:
         samples,
         present,
         jnp.asarray(failed),
-        is_singular(*lax.stop_gradient((field, passed)), timeline),
+        sharpness(field, passed, timeline),
     )

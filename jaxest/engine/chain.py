@@ -17,7 +17,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .small import Stack, decorrelate, mm, sym, tr
+from .small import Stack, decorrelate, mm, sym, total, tr
 
 
 class Chain(eqx.Module):
@@ -103,7 +103,7 @@ def multiply(chain: Chain, solution: Solution) -> Sources:
 
 def pair(a: Stack, b: Stack) -> Float[Array, "K K"]:
     """The sum over nodes of a' b."""
-    return jnp.sum(mm(tr(a), b), axis=-1)
+    return total(mm(tr(a), b), (-1,))
 
 
 def stationary_form(chain: Chain, sources: Sources, solution: Solution) -> Float[Array, "K K"]:

@@ -1,5 +1,6 @@
 """Spans of all segments where the matrices are constant on each and the sources linear."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..model.signals import Signal
-from .doubling import exact_span
+from .doubling import Series, exact_span, longest, series_of
 from .field import Field, Source
-from .small import SMALL, map_chunks, mm, tr
+from .small import SMALL, eye, map_chunks, mm, tr
 from .span import Rates, Span, grow_end
+from .timeline import BLOCK
 
 Passed = list[Int[Array, " N"]]
 
@@ -66,22 +68,28 @@ def _regimes(field: Field, passed: Passed, count: int) -> Int[Array, " N"]:
     return jnp.cumsum(jnp.any(each != jnp.roll(each, 1, axis=0), axis=1))
 
 
-def _one_by_one(field: Field, passed: Passed, h: Float[Array, " N"], differentiable: bool) -> Span:
+def _one_by_one(
+    field: Field,
+    passed: Passed,
+    h: Float[Array, " N"],
+    compute: Callable[..., Span],
+    differentiable: bool,
+) -> Span:
     """Large spans, in order of length, so that equal steps share one."""
     regime, length = _regimes(field, passed, len(h)), lax.stop_gradient(h)
     # Even steps differ by the rounding of the times that they came from.
     rounding = 2 * jnp.finfo(h.dtype).eps * jnp.sum(length)
     order = jnp.lexsort((length, regime))
 
-    def compute(passed: Passed, length: Float[Array, ""]) -> Span:
-        return exact_span(_rates(field, passed), length, _has_ramps(field), differentiable)
-
     def step(carry: Any, index: Int[Array, ""]) -> tuple[Any, Span]:
         mine = [counts[index] for counts in passed]
         gap = jnp.abs(length[index] - carry[1])
         same = (regime[index] == carry[0]) & (gap <= jnp.minimum(rounding, 1e-9 * carry[1]))
         fresh = lambda: (regime[index], length[index], compute(mine, length[index]))
-        carry = lax.cond(same, lambda: carry, fresh)
+        instant = lambda: (regime[index], length[index], empty)
+        carry = lax.switch(
+            jnp.where(same, 0, 1 + (length[index] == 0)), [lambda: carry, fresh, instant]
+        )
         span = carry[2]
         if differentiable:  # zero, but it carries the mixed second derivatives in the length
             ghost = h[index] - length[index]
@@ -91,17 +99,28 @@ def _one_by_one(field: Field, passed: Passed, h: Float[Array, " N"], differentia
         return carry, span
 
     shapes = jax.eval_shape(compute, [counts[0] for counts in passed], length[0])
-    empty = (jnp.full((), -1, regime.dtype), length[0], jax.tree.map(jnp.zeros_like, shapes))
-    _, spans = lax.scan(jax.checkpoint(step), empty, order)
+    empty = jax.tree.map(jnp.zeros_like, shapes)._replace(F=eye(shapes.F))
+    _, spans = lax.scan(
+        jax.checkpoint(step), (jnp.full((), -1, regime.dtype), length[0], empty), order
+    )
     back = jnp.argsort(order)
     return jax.tree.map(lambda x: jnp.moveaxis(x[back], 0, -1), spans)
 
 
 def _compute(field: Field, passed: Passed, h: Float[Array, " N"], differentiable: bool) -> Span:
+    series: Series | None = None
+    if _is_shared(field) and (rates := _rates(field, passed)).S is None:
+        series = series_of(
+            rates, _has_ramps(field), longest(h if field.length is None else field.length)
+        )
+
+    def compute(passed: Passed, h: Float[Array, "..."]) -> Span:
+        return exact_span(series or _rates(field, passed), h, _has_ramps(field), differentiable)
+
     if field.sizes.total > SMALL:
-        return _one_by_one(field, passed, h, differentiable)
-    chunk = lambda x: exact_span(_rates(field, x[1]), x[0], _has_ramps(field), differentiable)
-    return map_chunks(chunk, (h, passed))
+        return _one_by_one(field, passed, h, compute, differentiable)
+    in_cache = BLOCK if jax.default_backend() == "cpu" else len(h)
+    return map_chunks(lambda x: compute(*x), (passed, h), in_cache)
 
 
 @eqx.filter_custom_jvp

@@ -6,7 +6,7 @@ since the segment's start.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from .small import Stack, batch_max, diagonal, eye, mm, solve, sym, tr
 from .span import Rates, Span, growth_rate, hamiltonian
 
 _MOST_DOUBLINGS = 48
+TAYLOR_MARGIN = 4
+"""`taylor_step` is exact to rounding for lengths up to 1 / (this * rate)."""
 
 
 def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
@@ -27,11 +29,20 @@ def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
     return rates.driven_by(jnp.eye(L, 2 * L)[spread]), jnp.eye(2 * L, k=L)[spread]
 
 
-def series_step(rates: Rates, ramp: bool, unit: Stack, fraction: Stack) -> Span:
-    """Spans of length `fraction * unit`, less the identity, where S = 0 and the rates are shared.
+class Series(NamedTuple):
+    """Taylor coefficients of a span, along the leading axis, in the variable length * rate."""
 
-    The equations are then linear, and one table of Taylor coefficients serves every length.
+    table: Span
+    rate: Stack
+
+
+def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
+    """The series where S = 0. Its equations are linear, so one table serves every length.
+
+    `horizon` is a time, above zero, on which the slowest change is still of interest.
     """
+    rate = lax.stop_gradient(growth_rate(rates, 1 / (64 * horizon)))
+    unit = 1 / rate
     A, W, _, v, r, q = jax.tree.map(lambda x: x * unit, rates)
     L = v.shape[1]
     # The sources as polynomials in time: the constant coefficients, and those of t.
@@ -53,14 +64,19 @@ def series_step(rates: Rates, ramp: bool, unit: Stack, fraction: Stack) -> Span:
         new = jax.tree.map(lambda x: x / (j + 1), new)
         return ((new.F, new.G, new.b), (F, G, b)), new
 
-    degree = 26 if A.dtype == jnp.float64 else 16
+    degree = 24 if A.dtype == jnp.float64 else 16
     zero = (0 * A, 0 * A, 0 * v0)
     _, table = lax.scan(term, ((eye(A), *zero[1:]), zero), jnp.arange(degree, dtype=A.dtype))
-    exponents = jnp.arange(1, degree + 1).reshape(-1, *[1] * fraction.ndim)
-    powers = jnp.ones((degree, *fraction.shape))
-    for bit in range(5):
-        powers = powers * jnp.where(exponents >> bit & 1, fraction ** (1 << bit), 1)
-    return jax.tree.map(lambda x: jnp.tensordot(x, powers, (0, 0), precision="highest"), table)
+    return Series(table, rate)
+
+
+def series_step(series: Series, h: Stack) -> Span:
+    """The spans of lengths `h`, at most 1 / rate, less the identity."""
+    powers = [h * series.rate]
+    for j in range(1, len(series.table.F)):
+        powers.append(powers[j // 2] * powers[(j - 1) // 2])
+    at = lambda x: jnp.tensordot(x, jnp.stack(powers), (0, 0), precision="highest")
+    return jax.tree.map(at, series.table)
 
 
 def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
@@ -137,32 +153,36 @@ def repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differenti
     return lax.scan(maybe, x, jnp.arange(_MOST_DOUBLINGS))[0]
 
 
-def plan(rates: Rates, h: Stack, margin: float) -> tuple[Stack, Int[Array, ""], Stack]:
-    """The longest length, how often to double, and 2^-count; NaN if that would be too often."""
-    rates, h = lax.stop_gradient((rates, h))
-    longest = jnp.where(jnp.max(h) > 0, jnp.max(h), 1e-30)
-    reach = margin * jnp.max(growth_rate(rates, 1 / (64 * longest)) * h)
-    count = jnp.ceil(jnp.log2(jnp.maximum(reach, 1)))
+def halvings(reach: Stack) -> tuple[Int[Array, ""], Stack]:
+    """How often to halve the largest `reach` to bring it to 1, and 2^-count; NaN if too often."""
+    count = jnp.ceil(jnp.log2(jnp.maximum(jnp.max(lax.stop_gradient(reach)), 1)))
     possible = count <= _MOST_DOUBLINGS
     count = batch_max(jnp.where(possible, count, 0).astype(jnp.int32))
-    return longest, count, jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
+    return count, jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
 
 
-def exact_span(rates: Rates, h: Stack, ramp: bool, differentiable: bool) -> Span:
-    """The spans of lengths `h`. The rates have the batch axes of `h`, or none.
+def longest(h: Stack) -> Stack:
+    """A horizon for lengths `h`, which may all be zero."""
+    return lax.stop_gradient(jnp.where(jnp.max(h) > 0, jnp.max(h), 1))
+
+
+def exact_span(rates: Rates | Series, h: Stack, ramp: bool, differentiable: bool) -> Span:
+    """The spans of lengths `h`, from a series or from rates with the batch axes of `h`, or none.
 
     They are NaN if a length exceeds the fastest time scale by more than 2^48.
     """
-    shared = rates.S is None and rates.A.ndim == 2
-    if not shared and rates.A.ndim < 2 + h.ndim:
-        rates = jax.tree.map(lambda x: x[..., None], rates)
-    longest, count, shrink = plan(rates, h, 1 if shared else 8)
+    if isinstance(rates, Rates) and rates.S is None and rates.A.ndim == 2:
+        rates = series_of(rates, ramp, longest(h))
+    if isinstance(rates, Series):
+        count, shrink = halvings(rates.rate * h)
+        span = series_step(rates, h * shrink)
+    else:
+        if rates.A.ndim < 2 + h.ndim:
+            rates = jax.tree.map(lambda x: x[..., None], rates)
+        rate = growth_rate(lax.stop_gradient(rates), 1 / (64 * longest(h)))
+        count, shrink = halvings(TAYLOR_MARGIN * rate * h)
+        span = taylor_step(rates, ramp, h * shrink)
     step = h * shrink
-    span = (
-        series_step(rates, ramp, longest * shrink, h / longest)
-        if shared
-        else taylor_step(rates, ramp, step)
-    )
     ones = jnp.ones_like(span.F[:, :1])
     span, ones, _ = repeat(lambda x: double(x, ramp), count, (span, ones, step), differentiable)
     return span._replace(F=span.F + eye(span.F) * ones)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .chain import Chain, Moments, Rows, Solution, Sources, independent_rows
 from .lanes import sweep
-from .small import Stack, diagonal, eye, mm, solve, sym, tr
+from .small import Stack, diagonal, eye, largest, mm, solve, sym, total, tr
 from .steps import Adjoint, Belief, Element
 
 _PROBES = 3
@@ -41,28 +41,26 @@ def fast_solve(chain: Chain, sources: Sources, tree: bool) -> tuple[Solution, Bo
     rows, limit = independent_rows(chain), _limit(chain.F)
     start, accurate = _start(chain, sources)
     elements, end = elements_of(chain, rows, sources), sources.r[..., -1]
-    filtered, record, seamless, first, _, smoothed = sweep(start, elements, Adjoint(end), tree)
+    final, _, record, seamless, first, _, smoothed = sweep(start, elements, Adjoint(end), tree)
     assert first is not None and smoothed is not None
-    last = filtered.mean[..., -1] + mm(filtered.P[..., -1], end)
+    last = final.mean + mm(final.P, end)
     x = jnp.concatenate([smoothed.x, last[..., None]], axis=-1)
     z = join_ends(sources.b[..., 0] if chain.prior_is_weight else first.z, smoothed.z)
 
     # P is rounded by about eps spread spread'. To first order that moves x by eps spread reach,
     # and the stationary value, whose size is about `energy`, by eps reach^2.
-    spread = record.spread
+    spread = jnp.sqrt(jnp.abs(record.before))
     pull = jnp.abs(smoothed.z) + jnp.abs(sources.r[..., 1:])
-    reach = jnp.sum(spread * pull, axis=0, keepdims=True)
-    moved = jnp.max(spread * reach + jnp.abs(record.mean), axis=-1)
-    size = jnp.max(jnp.abs(x), axis=-1)
-    energy = jnp.abs(jnp.sum(x * sources.r, axis=(0, 2))) + jnp.abs(
-        jnp.sum(z * sources.b, axis=(0, 2))
-    )
-    energy += jnp.sum(chain.effort * rows.d * smoothed.nu**2, axis=(0, 2))
+    reach = total(spread * pull, (0,))[None]
+    moved = largest(spread * reach + jnp.abs(record.mean))
+    size = largest(jnp.abs(x))
+    energy = jnp.abs(total(x * sources.r, (0, 2))) + jnp.abs(total(z * sources.b, (0, 2)))
+    energy += total(chain.effort * rows.d * smoothed.nu**2, (0, 2))
     # A state that stays at zero by symmetry is judged against its own uncertainty.
     size = jnp.maximum(size, spread[..., -1] * jnp.sqrt(energy) / limit**0.5)
     sharp = chain.effort * mm(jnp.abs(rows.h), spread) ** 2 <= limit * rows.d
     accurate &= seamless & jnp.all(sharp) & jnp.all(rows.d > 0) & jnp.all(moved <= limit * size)
-    accurate &= jnp.all(jnp.max(reach[0], axis=-1) ** 2 <= limit * energy)
+    accurate &= jnp.all(largest(reach[0]) ** 2 <= limit * energy)
     if chain.J is not None:
         before = join_ends(jnp.abs(diagonal(start.P)), spread[..., :-1] ** 2)
         accurate &= jnp.all(before * diagonal(chain.J) <= limit)
@@ -76,13 +74,13 @@ def sweep_moments(
     K = start.mean.shape[1]
     start = start._replace(k=jnp.zeros((K, K)), logdet=jnp.zeros(()))
     end = Adjoint(0 * start.mean, 0 * start.P) if smooth else None
-    filtered, record, seamless, _, _, smoothed = sweep(start, elements, end, tree)
+    _, filtered, record, seamless, _, _, smoothed = sweep(start, elements, end, tree)
     beliefs = Belief(*map(join_ends, start, filtered))  # pyright: ignore[reportArgumentType]
     mean, cov = beliefs.mean, beliefs.P
     if smoothed is not None and smoothed.cov is not None:
         mean = jnp.concatenate([smoothed.x, mean[..., -1:]], axis=-1)
         cov = jnp.concatenate([smoothed.cov, cov[..., -1:]], axis=-1)
-    return mean, cov, beliefs, join_ends(diagonal(start.P), record.spread**2), seamless
+    return mean, cov, beliefs, join_ends(diagonal(start.P), jnp.abs(record.before)), seamless
 
 
 def idle_logdet(chain: Chain, rows: Rows) -> Stack:

@@ -84,6 +84,14 @@ def without(R: Stack, gone: Bool[Array, "m ..."]) -> Stack:
     return jnp.where(gone[:, None] | gone[None], eye(R), R)
 
 
+def _on_a_rounded_clock(function: Any, origin: Array, t: Array) -> Array:
+    """A large clock value rounds origin + t. A first-order step makes up for that."""
+    clock = origin + t
+    lost = lax.stop_gradient(t - (lax.optimization_barrier(clock) - origin))
+    value, step = jax.jvp(lambda t: value_at(function, t), (clock,), (lost,))
+    return value + lax.stop_gradient(jnp.where(jnp.isfinite(step), step, 0))
+
+
 class Field(eqx.Module):
     """Everything that acts between nodes. Its methods need `on_segment` first."""
 
@@ -101,6 +109,7 @@ class Field(eqx.Module):
     sizes: Sizes = eqx.field(static=True)
     columns: int = eqx.field(static=True)
     listening: bool = eqx.field(static=True)  # false: the watches only carry a user's weights
+    length: Float[Array, ""] | None = None  # of the horizon, as a scale alone
 
     def timed(self) -> list[Any]:
         """The signals and windows, in the order that `on_segment` expects."""
@@ -136,11 +145,8 @@ class Field(eqx.Module):
         if window is not None:  # a function may be undefined outside its window
             middle = lax.stop_gradient(jnp.mean(window.whole.ts - self.origin))
             t = jnp.where(window.passed == 1, t, middle)
-        # A large clock value rounds the time. A first-order step makes up for that.
-        clock = self.origin + t
-        lost = lax.stop_gradient(t - (lax.optimization_barrier(clock) - self.origin))
-        value, step = jax.jvp(lambda t: value_at(x, t), (clock,), (lost,))
-        return value + lax.stop_gradient(jnp.where(jnp.isfinite(step), step, 0))
+        plain = lambda x, origin, t: value_at(x, origin + t)
+        return lax.cond(self.origin == 0, plain, _on_a_rounded_clock, x, self.origin, t)
 
     def gone(self, watch: Any) -> Bool[Array, " m"]:
         """Which channels of a watch give nothing on this segment; one flag may stand for all."""

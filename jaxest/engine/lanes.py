@@ -18,6 +18,7 @@ from .steps import Adjoint, Belief, Element, Record, Smoothed, backward, forward
 class Swept(NamedTuple):
     """Stacks with one entry per element. The last three are None without a way back."""
 
+    last: Belief  # after the last element; no axis of elements
     filtered: Belief  # after each element
     record: Record
     seamless: Bool[Array, ""]  # whether neighbouring lanes agree where they meet
@@ -85,9 +86,11 @@ def sweep(start: Belief, elements: Element, end: Adjoint | None, tree: bool) -> 
     n, _, count = elements.F.shape
     length = _lane_length(count, n, tree)
     if length == count:
-        _, first, out = _run(start, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements), end)
+        last, first, out = _run(
+            start, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements), end
+        )
         out = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), out)
-        return Swept(out[0], out[1], jnp.ones((), bool), first, out[2], out[3])
+        return Swept(last, out[0], out[1], jnp.ones((), bool), first, out[2], out[3])
 
     idle = jax.tree.map(lambda _: 0, elements)._replace(F=eye(elements.F), d=1)
     lanes = jax.tree.map(lambda x, fill: jnp.moveaxis(cut(x, length, fill), -1, 0), elements, idle)
@@ -112,5 +115,5 @@ def sweep(start: Belief, elements: Element, end: Adjoint | None, tree: bool) -> 
         x = out[3].x[0]
         seamless &= _agree(x, coarse.smoothed.x, jnp.abs(x).max(-1, keepdims=True))
     out = jax.tree.map(lambda x: join(jnp.moveaxis(x, 0, -1), count), out)
-    first = jax.tree.map(lambda x: x[..., 0], first)
-    return Swept(out[0], out[1], seamless, first, out[2], out[3])
+    first, last = jax.tree.map(lambda x: x[..., 0], first), jax.tree.map(lambda x: x[..., -1], last)
+    return Swept(last, out[0], out[1], seamless, first, out[2], out[3])

@@ -73,5 +73,5 @@ def variances(
         return jnp.where(jnp.diagonal(V) > 0, jnp.inf, 0)
 
     f = x[:, n : n + drift] if drift else jax.vmap(white_input)(*assembly.segments_of("queries"))
-    result = assembly.result(invalid, health)
+    result = assembly.result(invalid, health, cov)
     return spoil(Paths(variance[: problem.system.initial_size, 0], x[:, :n], f), result), result

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.data import Data, Missing, missing_in
@@ -141,4 +142,5 @@ def field_of(problem: Problem, request: Request) -> Field:
         sizes,
         request.columns,
         request.listening,
+        lax.stop_gradient(system.t1 - system.t0),
     )

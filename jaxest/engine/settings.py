@@ -23,7 +23,7 @@ class _Integrating(eqx.Module):
     @property
     def tolerances(self) -> tuple[float, float]:
         """rtol and atol, with the defaults of the working precision filled in."""
-        rtol = self.rtol or (1e-10 if working_dtype() == np.float64 else 1e-5)
+        rtol = self.rtol or (1e-9 if working_dtype() == np.float64 else 1e-5)
         return rtol, self.atol or rtol
 
 
@@ -35,9 +35,9 @@ class Sweep(_Integrating):
 
     Args:
         integrator: an adaptive diffrax solver; `Dopri8()` if None. Use `Kvaerno5()` if stiff.
-        rtol: its relative tolerance; 1e-10 if None (1e-5 in 32-bit floats).
+        rtol: its relative tolerance; 1e-9 if None (1e-5 in 32-bit floats).
         atol: its absolute tolerance, in units of each quantity's natural size; `rtol` if None.
-        max_steps: the most steps between two neighbouring times of the problem.
+        max_steps: the most steps of one integration, which serves up to 64 gaps between times.
         tree: sweep long records in logarithmic depth. If None, everywhere but on a CPU.
         careful: if false, leave out the square-root sweeps. That halves the time to compile, and
             a problem that needs them fails with `lost_precision`.

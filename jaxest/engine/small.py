@@ -5,12 +5,14 @@ matrices is one vectorised loop. Larger matrices go to BLAS and LAPACK.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import equinox.internal as eqxi
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -20,12 +22,41 @@ SMALL = 8
 """The most states for which elementwise products beat BLAS."""
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def total(x: Array, axes: tuple[int, ...]) -> Array:
+    """The sum over `axes`. XLA would hand a plain sum to a library that is slow on short axes."""
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - -b, [i % x.ndim for i in axes])
+
+
+total.defjvp(lambda axes, x, dx: (total(x[0], axes), jnp.sum(dx[0], axes)))
+
+
+def largest(x: Array) -> Array:
+    """The maximum over the last axis, kept from that library too."""
+    return lax.reduce(x, np.full((), -np.inf, x.dtype), lambda a, b: -lax.min(-a, -b), [x.ndim - 1])
+
+
+def stored(x: Stack, unknown: Float[Array, ""]) -> Stack:
+    """`x`, written to memory once, where XLA would compute it again inside every product.
+
+    XLA fuses across every barrier but a branch. `unknown` is any number that it cannot foresee.
+    """
+    return lax.cond(jnp.isnan(unknown), lambda x: x * unknown, lambda x: x, x)
+
+
+@jax.jit
 def mm(a: Stack, b: Stack) -> Stack:
     """a b. Both have the same number of batch axes, which broadcast."""
-    sizes = (a.shape[0], a.shape[1], b.shape[1])
-    if sizes[0] * sizes[1] * sizes[2] <= 2 * SMALL**3 or sizes[1] == 1:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    if a.shape[1] == 1:
+        return a * b
+    if a.shape[0] * a.shape[1] * b.shape[1] <= 2 * SMALL**3:
+        return total(a[:, :, None] * b[None], (1,))
     return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
+
+
+def linear(function: Callable[[Any], Any], x: Any) -> Any:
+    """`function(x)` for a linear function, in a form that JAX can transpose; `total` is not."""
+    return jax.jvp(function, (jax.tree.map(jnp.zeros_like, x),), (x,))[1]
 
 
 def tr(a: Stack) -> Stack:
@@ -46,26 +77,72 @@ def eye(like: Stack) -> Stack:
 
 def diagonal(a: Stack) -> Stack:
     """The diagonal as a column, (n, 1, *batch)."""
-    return jnp.sum(jnp.where(eye(a) > 0, a, 0), axis=1, keepdims=True)
+    n = len(a)
+    return lax.slice_in_dim(a.reshape(n * n, 1, *a.shape[2:]), 0, n * n, n + 1)
 
 
+@jax.custom_jvp
 def solve(a: Stack, b: Stack) -> tuple[Stack, Stack]:
     """a^-1 b and log |det a|, with partial pivoting."""
     n, batch = a.shape[0], jnp.broadcast_shapes(a.shape[2:], b.shape[2:])
     if n == 1:
         return b / a, jnp.log(jnp.abs(a[0, 0]))
     a, b = (jnp.broadcast_to(x, x.shape[:2] + batch) for x in (a, b))
-    if n > SMALL or not batch:
-        lu = jsl.lu_factor(jnp.moveaxis(a, (0, 1), (-2, -1)))
-        x = jsl.lu_solve(lu, jnp.moveaxis(b, (0, 1), (-2, -1)))
-        pivots = jnp.diagonal(lu[0], axis1=-2, axis2=-1)
-        return jnp.moveaxis(x, (-2, -1), (0, 1)), jnp.sum(jnp.log(jnp.abs(pivots)), axis=-1)
+    if n <= SMALL:
+        return _eliminated(a, b)
+    function = _by_lapack if jax.default_backend() != "cpu" else _one_at_a_time
+    for _ in batch:
+        function = jax.vmap(function, in_axes=-1, out_axes=-1)
+    return function(a, b)
+
+
+@solve.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> Any:
+    (a, b), (da, db), n = primals, tangents, len(primals[0])
+    both, logdet = solve(a, jnp.concatenate([jnp.broadcast_to(eye(a), (n, n, *b.shape[2:])), b], 1))
+    inverse, x = both[:, :n], both[:, n:]
+    dx = linear(lambda d: mm(inverse, d[1] - mm(d[0], x)), (da, db))
+    return (x, logdet), (dx, jnp.sum(tr(inverse) * da, axis=(0, 1)))
+
+
+def _by_lapack(a: Stack, b: Stack) -> tuple[Stack, Stack]:
+    lu, pivots, _ = lax.linalg.lu(a)
+
+    # JAX's own loop from pivots to a permutation takes longer than the factorisation.
+    def swap(rows: Array, exchange: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = exchange
+        return jnp.where(rows == i, j, jnp.where(rows == j, i, rows)), None
+
+    index = jnp.arange(len(a), dtype=pivots.dtype)
+    rows, _ = lax.scan(swap, index, (index, pivots), reverse=True, unroll=8)
+    x = lax.linalg.triangular_solve(lu, b[rows], left_side=True, lower=True, unit_diagonal=True)
+    x = lax.linalg.triangular_solve(lu, x, left_side=True)
+    return x, jnp.sum(jnp.log(jnp.abs(diagonal(lu))))
+
+
+@jax.custom_batching.custom_vmap
+def _one_at_a_time(a: Stack, b: Stack) -> tuple[Stack, Stack]:
+    """Batched LAPACK calls that run side by side can deadlock jaxlib's pool of CPU threads."""
+    return _by_lapack(a, b)
+
+
+@_one_at_a_time.def_vmap
+def _one_at_a_time_vmap(size: int, batched: Any, a: Stack, b: Stack) -> Any:
+    if not batched[0]:  # one factorisation serves all
+        x, logdet = _one_at_a_time(a, jnp.moveaxis(b, 0, 1).reshape(len(a), -1))
+        return (jnp.moveaxis(x.reshape(len(a), size, -1), 1, 0), logdet), (True, False)
+    b = b if batched[1] else jnp.broadcast_to(b, (size, *b.shape))
+    return lax.map(lambda both: _one_at_a_time(*both), (a, b)), (True, True)
+
+
+def _eliminated(a: Stack, b: Stack) -> tuple[Stack, Stack]:
+    n, batch = len(a), a.shape[2:]
     rows = jnp.arange(n).reshape(n, 1, *[1] * len(batch))
 
     def eliminate(both: Stack, j: Int[Array, ""]) -> tuple[Stack, Stack]:
         size = jnp.where(rows >= j, jnp.abs(lax.dynamic_slice_in_dim(both, j, 1, 1)), -1)
         chosen = rows == jnp.min(jnp.where(size == size.max(0), rows, n - 1), axis=0)
-        top = jnp.sum(jnp.where(chosen, both, 0), axis=0, keepdims=True)
+        top = total(jnp.where(chosen, both, 0), (0,))[None]
         both = jnp.where(chosen, both[j], both)
         pivot = top[0, j]
         top = top / pivot
@@ -112,19 +189,19 @@ def cut(x: Array, length: int, fill: Any = 0) -> Array:
     return jnp.concatenate([x, padding], axis=-1).reshape(*x.shape[:-1], count, length)
 
 
-def join(x: Array, total: int) -> Array:
+def join(x: Array, count: int) -> Array:
     """The inverse of `cut`."""
-    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])[..., :total]
+    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])[..., :count]
 
 
-def map_chunks(function: Callable[[Any], Any], xs: Any, length: int = 512) -> Any:
-    """`function(xs)` over the last axis, in pieces that stay in a CPU's cache."""
-    total = jax.tree.leaves(xs)[0].shape[-1]
-    if total <= 2 * length or jax.default_backend() != "cpu":
+def map_chunks(function: Callable[[Any], Any], xs: Any, length: int) -> Any:
+    """`function(xs)` over the last axis, in pieces of `length` one after another."""
+    count = jax.tree.leaves(xs)[0].shape[-1]
+    if count <= length:
         return function(xs)
     pieces = jax.tree.map(lambda x: jnp.moveaxis(cut(x, length, x[..., -1:]), -2, 0), xs)
     ys = lax.map(jax.checkpoint(function), pieces)
-    return jax.tree.map(lambda y: join(jnp.moveaxis(y, 0, -2), total), ys)
+    return jax.tree.map(lambda y: join(jnp.moveaxis(y, 0, -2), count), ys)
 
 
 def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:

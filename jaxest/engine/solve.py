@@ -4,6 +4,7 @@ The fast route runs first, and the careful one only where the fast one doubts it
 differentiated through either: a derivative of the solution is one more solve.
 """
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .chain import Chain, Health, Solution, Sources, independent_rows, multiply,
 from .dense import dense_solve
 from .fast import fast_solve
 from .settings import Dense, Solver, Sweep
-from .small import if_needed, mm, tr
+from .small import if_needed, linear, mm, tr
 
 
 def healthy(sources: Sources) -> Health:
@@ -65,7 +66,7 @@ def _linear_solve(chain: Chain, sources: Sources, solver: Solver) -> Solution:
         found = route(Sources(z, x - pushed, y))
         return found.z, found.x, lone - fixed.effort * found.nu
 
-    matvec = lambda solution: tuple(multiply(chain, Solution(*solution)))
+    matvec = lambda solution: tuple(linear(partial(multiply, chain), Solution(*solution)))
     return Solution(*lax.custom_linear_solve(matvec, tuple(sources), forward, transposed))
 
 

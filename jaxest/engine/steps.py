@@ -43,7 +43,7 @@ class Record(NamedTuple):
 
     P: Stack  # at the start of the span, once its J and e have acted
     mean: Stack
-    spread: Stack  # the standard deviations before the reading
+    before: Stack  # the variances before the reading, were nothing in them to cancel
     gain: Stack  # (m, n, 1): P h
     variance: Stack  # (m, 1, 1)
     innovation: Stack  # (m, 1, K)
@@ -83,11 +83,10 @@ def forward(belief: Belief, element: Element) -> tuple[Belief, Record]:
     if k is not None:
         k = k + mm(tr(z), mean) + mm(tr(shifted), e)
     start = (P, shifted)
-    # What the product would be if nothing in it cancelled, but for a factor of at most n.
-    spread = jnp.sqrt(jnp.abs(mm(F * F, diagonal(P)) + diagonal(G)))
+    before = mm(F * F, diagonal(P)) + diagonal(G)
     P, mean = sym(mm(mm(F, P), tr(F))) + G, mm(F, shifted) + b
     if shake is not None:
-        mean = mean + spread * shake
+        mean = mean + jnp.sqrt(jnp.abs(before)) * shake
 
     def read(belief: Belief, channel: Any) -> tuple[Belief, Any]:
         (P, mean, k, logdet), (h, d, y) = belief, (x[None] for x in channel)
@@ -104,7 +103,7 @@ def forward(belief: Belief, element: Element) -> tuple[Belief, Record]:
 
     channels = (element.h, element.d, element.y)
     belief, readings = _over_channels(read, Belief(P, mean, k, logdet), channels)
-    return belief, Record(*start, spread, *readings)
+    return belief, Record(*start, before, *readings)
 
 
 class Smoothed(NamedTuple):

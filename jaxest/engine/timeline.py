@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+BLOCK = 512
+"""How many segments of a small system stay in a CPU's cache together."""
+
 
 class Timeline(NamedTuple):
     """Nodes in order. Times count from t0, so a large clock value costs no digits."""
@@ -87,11 +90,12 @@ def merge(
     ghost = times - lax.stop_gradient(times)
     times = jnp.where(rounding, lax.stop_gradient(inside) + ghost, inside)
     order, rank = _order(lax.stop_gradient(times))
-    ends = jnp.full(1, -1, jnp.int32)
+    # A long timeline repeats its end, so that the sweeps can cut it evenly without a copy.
+    repeats = 1 if first < 8 * BLOCK else 1 + -(first + 2) % BLOCK
     ordered = times.at[order].get(unique_indices=True, mode="promise_in_bounds") if first else times
     return Timeline(
-        jnp.concatenate([jnp.zeros(1), ordered, length[None]]),
-        jnp.concatenate([ends, order, ends]),
+        jnp.concatenate([jnp.zeros(1), ordered, jnp.full(repeats, length)]),
+        jnp.pad(order, (1, repeats), constant_values=-1),
         rank + 1,
         places,
     )

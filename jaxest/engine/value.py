@@ -11,7 +11,7 @@ from .careful import allowed_error
 from .chain import Health, Solution, independent_rows, stationary_form
 from .roots import product
 from .settings import Solver
-from .small import mm, tr
+from .small import mm, total, tr
 from .solve import solve_chain, stationary_value
 
 
@@ -30,10 +30,12 @@ def _spoilt(assembly: Assembly, solution: Solution) -> Float[Array, " K"]:
     x, z, nu = (jnp.abs(part) for part in lax.stop_gradient(solution))
     before, z = x[..., :-1], z[..., 1:]
     moved = mm(jnp.abs(chain.F), before) + mm(jnp.abs(chain.G), z) + jnp.abs(sources.b[..., 1:])
-    size = jnp.sum(z * moved, axis=(0, 2)) + jnp.abs(jnp.diagonal(assembly.constant))
-    size += jnp.sum(chain.effort * nu * mm(jnp.abs(chain.H), x[..., 1:]), axis=(0, 2))
+    size = total(z * moved, (0, 2)) + jnp.abs(jnp.diagonal(assembly.constant))
+    size += total(chain.effort * nu * mm(jnp.abs(chain.H), x[..., 1:]), (0, 2))
     if chain.J is not None:
-        size += jnp.sum(before * mm(jnp.abs(chain.J), before), axis=(0, 2))
+        size += total(before * mm(jnp.abs(chain.J), before), (0, 2))
+    if (information := assembly.sharpness.information) is not None:
+        size += total(information * x[..., 1:] ** 2, (0, 2)) / 4
     return 4 * jnp.finfo(x.dtype).eps * lax.stop_gradient(size)
 
 
@@ -49,6 +51,8 @@ def evaluate(assembly: Assembly, solver: Solver, targets: slice, solution: bool 
     else:
         matrix, found, health = stationary_value(chain, sources, solver=solver)
     matrix, eps = matrix + assembly.constant, jnp.finfo(matrix.dtype).eps
+    if not range(len(matrix))[targets]:
+        return Value(matrix, found, health)
     mine: Bool[Array, " K"] = jnp.zeros(len(matrix), bool).at[targets].set(True)
     loose = jnp.where(mine, health.loose, 0)
     unbounded = product(tr(loose), loose, eps**0.65)

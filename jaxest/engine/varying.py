@@ -1,18 +1,19 @@
 """Spans of all segments by diffrax, where a coefficient varies within them."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from .field import Field
 from .settings import Solver
-from .small import diagonal, eye, mm, sym, tr
+from .small import diagonal, eye, map_chunks, mm, stored, sym, tr
 from .span import Rates, Span, grow_end, grow_start, growth_rate
 
 Times = Float[Array, " N"]
@@ -57,46 +58,64 @@ def integrate(
     """y(1) of dy/ds = slope(s, y, args), and whether that failed. `sizes` scale the tolerances."""
     import diffrax  # slow to import, and constant coefficients never need it
 
-    scale, unravel = ravel_pytree(sizes)
-    scaled = lambda s, y, args: ravel_pytree(slope(s, unravel(y * args[0]), args[1]))[0] / args[0]
+    times, over = partial(jax.tree.map, jnp.multiply), partial(jax.tree.map, jnp.divide)
+    scaled = lambda s, y, args: over(slope(s, times(y, args[0]), args[1]), args[0])
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(scaled),
         solver.integrator or diffrax.Dopri8(),
         0.0,
         1.0,
-        1.0,
-        ravel_pytree(start)[0] / scale,
-        (scale, args),
+        0.25,
+        over(start, sizes),
+        (sizes, args),
         stepsize_controller=diffrax.PIDController(*solver.tolerances, norm=_largest),
         adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
         max_steps=solver.max_steps,
         throw=False,
     )
-    assert solution.ys is not None
-    return unravel(solution.ys[0] * scale), solution.result != diffrax.RESULTS.successful
+    end = times(jax.tree.map(lambda y: y[0], solution.ys), sizes)
+    return end, solution.result != diffrax.RESULTS.successful
 
 
 def _largest(x: Any) -> Array:
-    return jnp.max(jnp.abs(ravel_pytree(x)[0]))
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]))
+
+
+def _is_implicit(solver: Solver) -> bool:
+    """Whether the integrator solves equations in its whole state."""
+    return hasattr(solver.integrator, "root_finder")
 
 
 def _integrate(
     field: Field, passed: Passed, starts: Times, ends: Times, solver: Solver, differentiable: bool
 ) -> tuple[Span, Bool[Array, ""]]:
+    if not field.sources and field.columns:  # b, e and k would stay zero
+        bare = dataclasses.replace(field, columns=0)
+        spans, failed = _integrate(bare, passed, starts, ends, solver, differentiable)
+        return spans.driven_by(jnp.zeros((0, field.columns, 1))), failed
     sizes = _natural_sizes(*lax.stop_gradient((field, passed, starts, ends)))
     empty = jax.tree.map(jnp.zeros_like, sizes)._replace(F=eye(sizes.F))
 
     # Each segment runs over [0, 1], which makes its ends ordinary parameters.
     def slope(s: Array, span: Span, args: Any) -> Span:
         field, passed, start, length = args
-        change = grow_end(span, _rates(field, passed, start + s * length))
+        rates = jax.vmap(partial(_rates, field))(passed, start + s * length)
+        rates = rates._replace(A=stored(rates.A, s))
+        rates = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rates)
+        change = grow_end(span, rates._replace(A=stored(rates.A, s)))
         return jax.tree.map(lambda x: x * length, change)
 
-    def one(passed: Passed, start: Array, end: Array) -> tuple[Span, Array]:
+    def together(segments: Any) -> tuple[Span, Array]:
+        passed, start, end = segments
+        spread = lambda x: jnp.broadcast_to(x[..., None], (*x.shape, len(start)))
+        first, scales = jax.tree.map(spread, empty), jax.tree.map(lambda x: x[..., None], sizes)
         args = (field, passed, start, end - start)
-        return integrate(slope, empty, sizes, args, solver, differentiable)
+        spans, failed = integrate(slope, first, scales, args, solver, differentiable)
+        return spans, jnp.broadcast_to(failed, start.shape)
 
-    spans, failed = jax.vmap(one, out_axes=-1)(passed, starts, ends)
+    # Segments share their steps, which is fastest, unless a step is cubic in their number.
+    size = 1 if _is_implicit(solver) else 64
+    spans, failed = map_chunks(together, (passed, starts, ends), size)
     return spans, jnp.any(failed)
 
 

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 from ..engine.compiling import compiled
 from ..engine.doubling import exact_span
 from ..engine.request import Request, field_of
-from ..engine.small import Stack, eye, mm, solve, sym, tr
+from ..engine.small import Stack, diagonal, eye, mm, solve, sym, tr
 from ..engine.span import Rates, Span
+from ..engine.watching import is_blurred
 from ..model.arrays import as_float, as_scalar, as_square, expect_shape
 from ..model.checks import Checks
 from ..model.prepare import checked_problem
@@ -136,6 +137,7 @@ def _report(
     second = c * second**2 + 2 * eps_n * c * second + eps_n**2
 
     lost: Bool[Array, ""] = ~(jnp.isfinite(root) & (nominal >= 0))
+    lost |= is_blurred(t * diagonal(mm(tr(H), solve(W + alpha * eye(W), H)[0])), diagonal(P))
     result = first_failure((invalid, RESULTS.invalid_input), (lost, RESULTS.lost_precision))
     terms = (claimed, nominal, eps_n, eps_f, eps_B, eps_chi, first, second)
     return AccuracyReport(

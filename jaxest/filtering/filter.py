@@ -126,7 +126,7 @@ def run_filter(
 ) -> tuple[tuple[Array | None, Array, Array | None], RESULTS]:
     """The mean, covariance and log-likelihood; without data, the covariance alone."""
     assembly, moments, health = _sweep(problem, request, solver)
-    n, result = problem.system.state_size, assembly.result(invalid, health)
+    n, result = problem.system.state_size, assembly.result(invalid, health, moments.cov)
     cov = assembly.at("queries", moments.cov[:n, :n])
     if not request.centred:
         return spoil((None, cov, None), result), result
@@ -163,7 +163,7 @@ def _innovations(
         gain = solve(read, jnp.where(gone[:, None], 0, tr(PH)))[0]
         value = jnp.where(gone, jnp.nan, data.T - mm(H, mean.T[:, None])[:, 0])  # pyright: ignore
         parts = value.T, jnp.moveaxis(cov, -1, 0), gain[:, :n].T
-    result = assembly.result(invalid, health)
+    result = assembly.result(invalid, health, moments.cov)
     return Innovations(ts, *spoil(parts, result)), result  # pyright: ignore
 
 

@@ -16,7 +16,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..engine.constant import is_exact
-from ..engine.doubling import double, plan, repeat, series_step, taylor_step
+from ..engine.doubling import (
+    TAYLOR_MARGIN,
+    double,
+    halvings,
+    longest,
+    repeat,
+    series_of,
+    series_step,
+    taylor_step,
+)
 from ..engine.field import Field, inverse
 from ..engine.settings import Solver
 from ..engine.small import Stack, diagonal, eye, solve, sym
@@ -87,8 +96,9 @@ def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
     moving = jnp.block([[c.A, jnp.zeros((N, 2 * n))], [c.v, A, W], [-c.r, S, -A.T]])
     none = jnp.zeros((len(moving), 0))
     rates = Rates(moving, block_diag(c.W, O, c.noise), None, none, none, none[:0])
-    longest, count, shrink = plan(rates, h, 8)
-    short = series_step(rates, False, longest * shrink, h / longest)
+    series = series_of(rates, False, longest(h))
+    count, shrink = halvings(TAYLOR_MARGIN * series.rate * h)
+    short = series_step(series, h * shrink)
     span = taylor_step(c.model, False, h * shrink)
     L = block_diag(jnp.eye(N), jnp.block([[I, -span.G], [O, -(I + span.F).T]]))
     T, Sigma = L @ (short.F + eye(short.F))[:, :N], L @ short.G @ L.T

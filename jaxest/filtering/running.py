@@ -172,7 +172,7 @@ def _advance(
     moments, root, health = chain_moments(chain, sources, root, smooth=False, solver=solver)
     assert root is not None
     total = so_far + log_likelihood(assembly, moments)
-    result = assembly.result(invalid, health)
+    result = assembly.result(invalid, health, moments.cov)
     return spoil(_Belief(moments.mean[..., -1], moments.cov[..., -1], root, total), result), result
 
 

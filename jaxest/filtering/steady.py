@@ -14,6 +14,7 @@ from ..engine.field import inverse
 from ..engine.request import Request, field_of
 from ..engine.small import Stack, decorrelate, diagonal, eye, mm, solve, sym, tr
 from ..engine.span import Rates, Span, growth_rate
+from ..engine.watching import is_blurred
 from ..model.checks import Checks
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
@@ -78,6 +79,8 @@ def _steady(problem: Problem, alpha: Array, invalid: Bool[Array, ""]) -> tuple[A
     accurate = (
         jnp.max(residual) <= allowed_error(P) * jnp.max(terms) + jnp.finfo(P.dtype).eps ** 2 * size
     )
+    if rates.S is not None:  # it takes some tens of the filter's time constants to settle
+        accurate &= ~is_blurred(diagonal(rates.S) * h / 30, diagonal(P))
     gains, singular = {}, jnp.zeros((), bool)
     for watch in here.watches:
         H, R, effort, _ = here.reading(watch, jnp.zeros(()))

@@ -8,16 +8,17 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..engine.assemble import beginning, is_singular, timeline_of
+from ..engine.assemble import beginning, timeline_of
 from ..engine.careful import allowed_error
 from ..engine.compiling import compiled
 from ..engine.field import Sizes, inverse
 from ..engine.readings import describe_samples, on_nodes
 from ..engine.request import Request, field_of, sizes_of
 from ..engine.settings import Solver
-from ..engine.small import Stack, decorrelate, sym
+from ..engine.small import Stack, decorrelate, diagonal, sym
 from ..engine.steps import Belief, Element, forward
 from ..engine.timeline import Timeline
+from ..engine.watching import is_blurred, sharpness
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
 from ..model.prepare import checked_problem
@@ -85,7 +86,12 @@ def _true_error(
         rounding = A @ (rounding + jnp.diag(jnp.diag(Z))) @ A.T + L * jnp.diag(Sigma) @ L.T
         Z = sym(A @ Z @ A.T + noise)
         spoilt = jnp.sum((error @ (rounding + jnp.diag(jnp.diag(Z)))) * error, axis=1)
-        return (P, Z, lax.stop_gradient(rounding)), (error @ Z @ error.T, spoilt, failed)
+        return (P, Z, lax.stop_gradient(rounding)), (
+            error @ Z @ error.T,
+            spoilt,
+            failed,
+            diagonal(P),
+        )
 
     (mean, P), (true_mean, true_P) = _initial(model, own), _initial(truth, true)
     centre = jnp.concatenate([true_mean, jnp.array([1.0, 0.0]), mean])
@@ -93,17 +99,18 @@ def _true_error(
     nodes = (passed, timeline.starts, timeline.times, H, E, d, effort, H_true, R_true)
     nodes += (_jumps(model, timeline, "jumps", n), _jumps(truth, timeline, "true jumps", N))
     nodes = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), nodes)
-    _, (errors, spoilt, failed) = lax.scan(jax.checkpoint(step), (P, Z, 0 * Z), nodes)
+    _, (errors, spoilt, failed, claimed) = lax.scan(jax.checkpoint(step), (P, Z, 0 * Z), nodes)
 
     wanted = timeline.nodes_of("queries")
     errors, spoilt = errors[wanted], spoilt[wanted] * jnp.finfo(Z.dtype).eps
     variances = jnp.diagonal(errors, axis1=1, axis2=2)
     # At t0 a known mean leaves an error of exactly zero.
     accurate = (spoilt <= allowed_error(Z) * variances) | (timeline.times[wanted] == 0)[:, None]
-    own_passed = passed[: len(pair.model.timed())]
+    singular, information = sharpness(pair.model, passed[: len(pair.model.timed())], timeline)
+    accurate &= ~is_blurred(information, jnp.moveaxis(claimed, 0, -1))
     result = first_failure(
         (invalid, RESULTS.invalid_input),
-        (is_singular(lax.stop_gradient(pair.model), own_passed, timeline), RESULTS.singular_noise),
+        (singular, RESULTS.singular_noise),
         (failed.any(), RESULTS.integration_failed),
         (~(accurate & jnp.isfinite(variances)).all(), RESULTS.lost_precision),
     )

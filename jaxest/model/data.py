@@ -19,7 +19,8 @@ Data: TypeAlias = dict[str, Coefficient]
 Missing: TypeAlias = dict[str, Bool[Array, "N m"] | Signal]
 
 
-def _check_names(problem: Problem, given: Any, what: str, complete: bool) -> None:
+def check_names(problem: Problem, given: Any, what: str, complete: bool) -> None:
+    """`given` is a dict by the names of the sensors: of all of them, if `complete`."""
     names = ", ".join(map(repr, problem.sensors)) or "none"
     if not isinstance(given, Mapping):
         raise ValueError(f"{what} must be a dict by sensor name. The sensors are: {names}.")
@@ -33,7 +34,7 @@ def _check_names(problem: Problem, given: Any, what: str, complete: bool) -> Non
 
 def as_data(problem: Problem, data: Any, checks: Checks, what: str = "data") -> Data:
     """Checked readings: (N, m) for a sampled sensor, a coefficient for an `Interval`."""
-    _check_names(problem, data, what, complete=True)
+    check_names(problem, data, what, complete=True)
     checked = {}
     for name, sensor in problem.sensors.items():
         label, m = f"{what} of sensor {name!r}", channels(sensor)
@@ -79,7 +80,7 @@ def as_missing(problem: Problem, missing: Any) -> Missing:
     """A user's pattern of missing readings: masks, or data with NaN, for any of the sensors."""
     if missing is None:
         return {}
-    _check_names(problem, missing, "missing", complete=False)
+    check_names(problem, missing, "missing", complete=False)
     data = {}
     for name, mask in missing.items():
         if not callable(mask) and jnp.asarray(mask).dtype == bool:

@@ -164,4 +164,5 @@ def linearise(
         ts = jnp.atleast_1d(as_float(ts, f"sensor {name!r}: ts"))
         H = _Tangent(reading, path, nominal, span, False)
         sensors[name] = Points(ts, H, noise, jnp.ones(len(ts)))
+    assert known is not None
     return Problem(system, known, sensors)

@@ -8,6 +8,8 @@ import two_masses as case
 from filterpy.kalman import KalmanFilter
 from harness import compare, measure
 
+import jaxest as je
+
 
 def information_sweep(ts):
     F, G = case.discretise(jnp.diff(ts, prepend=0.0), jax.vmap(jax.scipy.linalg.expm))
@@ -46,11 +48,21 @@ def run(quick):
         jax.jit(jax.vmap(smooth, (None, 0))), jnp.asarray(ts), jnp.asarray(records)
     )
     work = f"Smooth {len(records):,} data sets of 200 readings"
-    ours = timed(lambda ts, ys: case.smooth(ts, ys, missing={}))
+    together = lambda ts, ys: je.recover_states(case.problem(ts, ts[-1]), {"y": ys}, ts)
+    ours = measure(jax.jit(together), jnp.asarray(ts), jnp.asarray(records))
     theirs = timed(lambda ts, ys: case.dynamax_smoother(ts, ys).smoothed_means[1:])
-    yield compare(work, "vmapped dynamax smoother", ours, theirs, 1e-5)
-    theirs = harness.measure_once(filterpy_loop, ts, records)
-    yield compare(work, "a loop of filterpy's filter and smoother", ours, theirs, 1e-9)
+    yield compare(f"{work} (`recover_states`)", "vmapped dynamax smoother", ours, theirs, 1e-5)
+    mapped = timed(lambda ts, ys: case.smooth(ts, ys, missing={}))
+    yield compare(f"{work} (`vmap` of `recover`)", "vmapped dynamax smoother", mapped, theirs, 1e-5)
+    # The loop's time is proportional to its length, and the whole would take minutes.
+    share = len(records) // 10
+    theirs, ours.value = (
+        harness.measure_once(filterpy_loop, ts, records[:share]),
+        ours.value[:share],
+    )
+    theirs.seconds *= 10
+    peer = "a loop of filterpy's filter and smoother (10 times its time for a tenth)"
+    yield compare(f"{work} (`recover_states`)", peer, ours, theirs, 1e-9)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 
 import diffrax
 import harness
@@ -23,12 +24,17 @@ def string(modes):
     ).problem()
 
 
-def plain_riccati(problem, alpha):
+def plain_riccati(problem, alpha, tuned=False):
+    """The equation as it is written or, `tuned`, with its symmetry and low rank put to use."""
     system, prior, sensor = problem.system, problem.prior, problem.sensors["u"]
     square = lambda x: x if x.ndim == 2 else jnp.diag(x)
     Q, precision = system.B @ square(prior.V) @ system.B.T, 1 / (np.array([0.01, 0]) + alpha)
 
+    S = (sensor.H.T * precision) @ sensor.H
+
     def slope(t, P, _):
+        if not tuned:
+            return system.A @ P + P @ system.A.T + Q - P @ S @ P
         AP, PH = system.A @ P, P @ sensor.H.T
         return AP + AP.T + Q - (PH * precision) @ PH.T
 
@@ -62,8 +68,12 @@ def run(quick):
     modes = 6 if quick else 32
     problem, ours = string(modes), jax.jit(lambda problem, alpha: je.riccati(problem, TS, alpha))
     work = f"P at 100 times, {2 * modes} states, one noise-free sensor, alpha = 1e-6"
-    timings = measure(ours, problem, 1e-6), measure(jax.jit(plain_riccati), problem, 1e-6)
-    yield compare(work, "diffrax's Tsit5 at rtol 1e-8", *timings, 1e-6)
+    timing = measure(ours, problem, 1e-6)
+    for tuned, form in ((False, "as written"), (True, "hand-tuned to one product")):
+        theirs = measure(jax.jit(partial(plain_riccati, tuned=tuned)), problem, 1e-6)
+        yield compare(
+            work, f"diffrax's Tsit5 at rtol 1e-8, the equation {form}", timing, theirs, 1e-6
+        )
     times = [f"{1e3 * measure(ours, problem, 10.0**-k).seconds:.0f}" for k in (2, 4, 6, 8, 10)]
     yield Figure("The same at alpha = 1e-2, 1e-4, 1e-6, 1e-8, 1e-10", f"{', '.join(times)} ms")
     modes = 8 if quick else 200

@@ -42,7 +42,7 @@ def dynamax_smoother(ts, ys):
     """The smoother on t0, where nothing is read, and on `ts`."""
     from dynamax.linear_gaussian_ssm import inference
 
-    gaps = jnp.diff(ts, prepend=0.0, append=ts[-1])
+    gaps = jnp.diff(ts, prepend=jnp.zeros(2))
     F, G = discretise(gaps, jax.vmap(jax.scipy.linalg.expm))
     rows = H * (np.arange(len(gaps)) > 0)[:, None, None]
     parameters = inference.make_lgssm_params(

@@ -43,7 +43,7 @@ def test_theorem_1_convergence_in_eps_then_alpha():
     )
     gaps = np.abs([error(eps, 1e-3) - error(0.0, 1e-3) for eps in (1e-3, 1e-4, 1e-5, 1e-6)])
     assert (gaps[1:] < gaps[:-1] / 5).all()
-    best = field_error(je.riccati(truth, 4.0, 1e-13))
+    best = field_error(je.riccati(truth, 4.0, 1e-11))
     gaps = np.array([error(0.0, alpha) - best for alpha in (1e-2, 1e-4, 1e-6, 1e-8)])
     assert (gaps > 0).all() and (gaps[1:] < gaps[:-1] / 2.5).all()
 
@@ -134,7 +134,7 @@ def test_the_terms_of_theorem_4_follow_the_paper():
 
 def test_with_the_rule_the_bounds_converge():
     problem, z = string(4), np.eye(8)[0]
-    best = je.riccati(problem, 4.0, 1e-13)[0, 0]
+    best = je.riccati(problem, 4.0, 1e-11)[0, 0]
     reports = [
         je.accuracy_report(problem, z, je.alpha_from_rule(e, power=0.5), e)
         for e in (1e-4, 1e-8, 1e-12, 1e-16)

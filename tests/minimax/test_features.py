@@ -91,6 +91,12 @@ def test_off_diagonal_errors_and_states_against_plain_conditioning():
     states = jax.jit(jax.vmap(many))(np.array([ys, 2 * ys, np.nan * ys]))
     assert_allclose(states[1], [2 * expected(t)[0] for t in ts], rtol=1e-11)
     assert np.isnan(states[2]).all()
+    shifted = je.Problem(problem.system, je.Gaussian(1, 1, x0=[1, 2]), problem.sensors)
+    records, gaps = np.array([ys, 2 * ys]) * [1, np.nan, 1, 1], {"y": np.arange(4) == 1}
+    states = je.recover_states(shifted, {"y": records}, ts, missing=gaps)
+    assert_allclose(states, [je.recover(shifted, {"y": y}).state(ts) for y in records], rtol=1e-11)
+    with pytest.raises(ValueError, match=r"'y' must be finite.*entry \(0, 1, 0\)"):
+        je.recover_states(shifted, {"y": records}, ts)
 
 
 def test_averages_against_integrals_of_the_prior():
