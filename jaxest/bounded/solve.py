@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.small import if_needed
+from ..engine.loops import if_needed
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure
 from .direct import direct_method, first_phase, ray_length

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..engine.loops import scan_last
 from ..engine.settings import Sweep
-from ..engine.small import mm, scan_last, tr
+from ..engine.small import mm, tr
 from ..engine.transition import (
     follow,
     free_field,

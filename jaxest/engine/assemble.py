@@ -15,12 +15,13 @@ from ..model.signals import value_at
 from ..model.targets import Functional, InputAt, StateAt
 from .chain import Chain, Health, Sources
 from .constant import constant_spans, is_exact
-from .field import Field, Sizes
+from .field import Field
 from .readings import Sampled, describe_samples, on_nodes, sampled_sensors
 from .request import Request, field_of, mean_square_prior
 from .settings import Solver
 from .small import Stack, diagonal, mm
 from .span import Span
+from .terms import Sizes
 from .timeline import Timeline, merge
 from .varying import varying_spans
 from .watching import Sharpness, is_blurred, sharpness

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from ..model.signals import Signal
 from .doubling import Series, exact_span, longest, series_of
-from .field import Field, Source
-from .small import SMALL, eye, map_chunks, mm, tr
+from .field import Field
+from .loops import lane_length, map_lanes
+from .small import SMALL, eye, mm, tr
 from .span import Rates, Span, grow_end
-from .timeline import BLOCK
+from .terms import Source
 
 Passed = list[Int[Array, " N"]]
 
@@ -119,8 +120,10 @@ def _compute(field: Field, passed: Passed, h: Float[Array, " N"], differentiable
 
     if field.sizes.total > SMALL:
         return _one_by_one(field, passed, h, compute, differentiable)
-    in_cache = BLOCK if jax.default_backend() == "cpu" else len(h)
-    return map_chunks(lambda x: compute(*x), (passed, h), in_cache)
+    # On a CPU, one step of all the sweeps' lanes at a time: that stays in cache, and in place.
+    length = lane_length(len(h), field.sizes.total, tree=False)
+    pieces = length if length < len(h) and jax.default_backend() == "cpu" else 1
+    return map_lanes(lambda x: compute(*x), (passed, h), pieces)
 
 
 @eqx.filter_custom_jvp

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .small import Stack, batch_max, diagonal, eye, mm, solve, sym, tr
+from .loops import batch_max
+from .small import Stack, diagonal, eye, mm, solve, solve_coupled, sym, tr
 from .span import Rates, Span, growth_rate, hamiltonian
 
 _MOST_DOUBLINGS = 48
@@ -101,12 +102,19 @@ def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
     horner = lambda E, j: (mm(M, eye(M) + E) / j, None)
     E, _ = lax.scan(horner, jnp.zeros_like(M), jnp.arange(14, 0, -1, dtype=M.dtype))
     E12, E21, E22 = E[:m, m:], E[m:, :m], E[m:, m:]
-    both, logdet = solve(eye(E22) + E22, jnp.concatenate([E22, E21], 1))
-    F, J = -tr(both[:, :m]), sym(both[:, m:])
+
+    def square(carry: tuple[Stack, Stack], _: Any) -> tuple[Any, None]:
+        less_identity, power = carry[0], mm(carry[1], carry[1])
+        return (less_identity + power + mm(less_identity, power), power), None
+
+    # (I + E22)^-1 is (I - E22) (I + E22^2) (I + E22^4) ..., which needs no pivots.
+    (F, _), _ = lax.scan(square, (-E22, E22), length=4)
+    F, J = tr(F), sym(E21 + mm(F, E21))
     G = sym(E12 + mm(E12, tr(F)))[:n, :n]
     span = Span(F[:n, :n], G, None, F[:n, n:], -J[:n, n:], -J[n:, n:], None)
     if S is None:
         return span
+    logdet = solve(eye(E22) + E22, E22[:, :0])[1]
     return span._replace(J=J[:n, :n], logdet=logdet + h * jnp.sum(diagonal(A), axis=(0, 1)))
 
 
@@ -128,7 +136,7 @@ def double(state: tuple[Span, Stack, Stack], ramp: bool = False) -> tuple[Span, 
     X, MG, p, z = E, G, b + mm(G, later.e), later.e
     if J is not None and logdet is not None:
         GJ = mm(G, J)
-        both, extra = solve(eye(G) + GJ, jnp.concatenate([E - GJ * tr(ones), G, p], 1))
+        both, extra = solve_coupled(G, GJ, jnp.concatenate([E - GJ * tr(ones), G, p], 1))
         X, MG, p = both[:, :n], both[:, n : 2 * n], both[:, 2 * n :]
         z, logdet = z - mm(J, p), 2 * logdet + extra
         J = sym(mm(tr(F), mm(J, X + eye(X) * ones))) + J

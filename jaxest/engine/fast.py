@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .chain import Chain, Moments, Rows, Solution, Sources, independent_rows
 from .lanes import sweep
-from .small import Stack, diagonal, eye, largest, mm, solve, sym, total, tr
+from .small import Stack, diagonal, invert, largest, mm, sym, total, tr
 from .steps import Adjoint, Belief, Element
 
 _PROBES = 3
@@ -26,7 +26,7 @@ def elements_of(chain: Chain, rows: Rows, sources: Sources) -> Element:
 def _start(chain: Chain, sources: Sources) -> tuple[Belief, Bool[Array, ""]]:
     if not chain.prior_is_weight:
         return Belief(chain.prior, sources.b[..., 0]), jnp.ones((), bool)
-    P = sym(solve(chain.prior, eye(chain.prior))[0])
+    P = sym(invert(chain.prior))
     strain = diagonal(P) * diagonal(chain.prior)
     return Belief(P, 0 * sources.b[..., 0]), jnp.all((strain > 0.5) & (strain < _limit(P)))
 

@@ -5,7 +5,7 @@ its centre (under a prior on its rate), then one integrator per open window of a
 """
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,74 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.arrays import as_columns, as_square, as_vector
-from ..model.noise import Correlated, White
-from ..model.signals import Coefficient, Signal, value_at
-from .small import Stack, eye, mm, solve, tr
+from ..model.noise import Correlated
+from ..model.signals import Coefficient, value_at
+from .small import Stack, eye, mm, tr
 from .span import Rates
-
-
-class Window(eqx.Module):
-    """A stretch of time on which something is active."""
-
-    ts: Float[Array, " 2"]
-
-
-class Watch(eqx.Module):
-    """An `Interval` sensor. `missing` is NaN where its readings are."""
-
-    window: Window
-    H: Coefficient
-    noise: Correlated | White
-    effort: Coefficient | None
-    missing: Signal | None
-    name: str = eqx.field(static=True)
-
-
-class Source(eqx.Module):
-    """A vector that enters through a port, in one column of the sources.
-
-    The ports are "known", "f0", "state" and "l0" (weights of a target), and for an `Interval`
-    ("data", name), ("weights", name) and ("noise", name): a user's own weights, as they act on the
-    state and on the errors.
-    """
-
-    value: Coefficient
-    window: Window | None
-    port: Hashable = eqx.field(static=True)
-    column: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    scale: Float[Array, ""] | None = None
-
-
-class _Piece(eqx.Module):
-    """A signal or a window on one segment: `passed` of its times lie behind."""
-
-    whole: Any
-    passed: Int[Array, ""]
-
-
-class Sizes(NamedTuple):
-    """The parts of the longer state."""
-
-    state: int
-    input: int
-    drift: int  # the input's size under a prior on its rate, else 0
-    total: int
-
-
-def is_timed(x: Any) -> bool:
-    """Whether `x` brings times of its own to the timeline."""
-    return isinstance(x, Signal | Window)
-
-
-def inverse(weight: Stack) -> Stack:
-    """The inverse of a scalar, diagonal or matrix weight, in the same form."""
-    return 1 / weight if weight.ndim < 2 else solve(weight, eye(weight))[0]
-
-
-def without(R: Stack, gone: Bool[Array, "m ..."]) -> Stack:
-    """A covariance in which the channels that are `gone` stand apart, with variance 1."""
-    return jnp.where(gone[:, None] | gone[None], eye(R), R)
+from .terms import Piece, Sizes, Source, Watch, inverse, is_timed, without
 
 
 def _on_a_rounded_clock(function: Any, origin: Array, t: Array) -> Array:
@@ -118,7 +55,7 @@ class Field(eqx.Module):
     def on_segment(self, passed: list[Int[Array, ""]]) -> "Field":
         """The field on one segment, given how many times of each of `timed` lie behind it."""
         counts = iter(passed)
-        bind = lambda x: _Piece(x, next(counts)) if is_timed(x) else x
+        bind = lambda x: Piece(x, next(counts)) if is_timed(x) else x
         return jax.tree.map(bind, self, is_leaf=is_timed)
 
     def at_time(self, t: Float[Array, ""]) -> "Field":
@@ -138,7 +75,7 @@ class Field(eqx.Module):
         return [x for x in given if x is not None and not isinstance(x, str)]
 
     def _at(self, x: Any, t: Float[Array, ""], window: Any = None) -> Array:
-        if isinstance(x, _Piece):
+        if isinstance(x, Piece):
             return x.whole.line(x.passed, self.origin, t)[0]
         if not callable(x):
             return x
@@ -246,7 +183,7 @@ class Field(eqx.Module):
         for watch in self.watches:
             if source.port == ("data", watch.name):
                 # Between tied knots, data can be NaN for no time at all before they count as gone.
-                tied = isinstance(source.value, _Piece) & jnp.isnan(value)
+                tied = isinstance(source.value, Piece) & jnp.isnan(value)
                 value = jnp.where(self.gone(watch) | tied, 0, value)
         return value[:, None] * jnp.eye(1, self.columns, source.column)
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .small import SMALL, Stack, cut, diagonal, eye, join, tr
+from .loops import from_lanes, lane_length, to_lanes
+from .small import Stack, diagonal, eye, tr
 from .steps import Adjoint, Belief, Element, Record, Smoothed, backward, forward
 
 
@@ -25,12 +26,6 @@ class Swept(NamedTuple):
     first: Adjoint | None  # before the first element; no axis of elements
     after: Adjoint | None  # after each element
     smoothed: Smoothed | None
-
-
-def _lane_length(count: int, states: int, tree: bool) -> int:
-    if tree:
-        return 16 if count > 32 else count
-    return -(-count // 128) if count > 512 and states <= SMALL else count
 
 
 def _run(start: Belief, elements: Element, end: Adjoint | None) -> tuple[Any, ...]:
@@ -58,9 +53,8 @@ def _reduce(elements: Element) -> tuple[Element, Belief]:
 
     def step(belief: Belief, x: Element) -> tuple[Belief, None]:
         shake = None if x.shake is None else wide(x.shake)
-        return forward(belief, x._replace(b=wide(x.b), e=wide(x.e), y=wide(x.y), shake=shake))[
-            0
-        ], None
+        x = x._replace(b=wide(x.b), e=wide(x.e), y=wide(x.y), shake=shake)
+        return forward(belief, x)[0], None
 
     start = Belief(
         jnp.zeros((n, n, lanes)),
@@ -84,7 +78,7 @@ def _agree(a: Stack, b: Stack, size: Stack) -> Bool[Array, ""]:
 def sweep(start: Belief, elements: Element, end: Adjoint | None, tree: bool) -> Swept:
     """Sweep forward from `start` and, given `end`, back. The elements lie along the last axis."""
     n, _, count = elements.F.shape
-    length = _lane_length(count, n, tree)
+    length = lane_length(count, n, tree)
     if length == count:
         last, first, out = _run(
             start, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements), end
@@ -93,7 +87,7 @@ def sweep(start: Belief, elements: Element, end: Adjoint | None, tree: bool) -> 
         return Swept(last, out[0], out[1], jnp.ones((), bool), first, out[2], out[3])
 
     idle = jax.tree.map(lambda _: 0, elements)._replace(F=eye(elements.F), d=1)
-    lanes = jax.tree.map(lambda x, fill: jnp.moveaxis(cut(x, length, fill), -1, 0), elements, idle)
+    lanes = jax.tree.map(lambda x, fill: to_lanes(x, length, fill), elements, idle)
     spans, sums = _reduce(lanes)
     coarse = sweep(start, spans, end, tree)
     ends = coarse.filtered._replace(
@@ -114,6 +108,6 @@ def sweep(start: Belief, elements: Element, end: Adjoint | None, tree: bool) -> 
     if coarse.smoothed is not None and elements.shake is None:
         x = out[3].x[0]
         seamless &= _agree(x, coarse.smoothed.x, jnp.abs(x).max(-1, keepdims=True))
-    out = jax.tree.map(lambda x: join(jnp.moveaxis(x, 0, -1), count), out)
+    out = jax.tree.map(lambda x: from_lanes(x, count), out)
     first, last = jax.tree.map(lambda x: x[..., 0], first), jax.tree.map(lambda x: x[..., -1], last)
     return Swept(last, out[0], out[1], seamless, first, out[2], out[3])

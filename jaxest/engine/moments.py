@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool
 from .careful import allowed_error, careful_moments, first_root
 from .chain import Chain, Health, Moments, Sources, independent_rows
 from .fast import elements_of, fast_moments, idle_logdet, sweep_moments
+from .loops import if_needed
 from .root_sweeps import Root
 from .roots import factor
 from .settings import Sweep
-from .small import Stack, diagonal, eye, if_needed, mm, solve, tr
+from .small import Stack, diagonal, eye, mm, solve, tr
 from .solve import healthy
 from .steps import Belief
 

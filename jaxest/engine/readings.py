@@ -10,8 +10,8 @@ from ..model.data import Missing
 from ..model.noise import Correlated
 from ..model.problem import Problem
 from ..model.sensors import Averages, Interval, Points, channels, sample_rows, sample_weights
-from .field import Sizes, without
-from .small import Stack, eye, solve
+from .small import Stack, eye, invert
+from .terms import Sizes, without
 from .timeline import Timeline
 
 
@@ -61,7 +61,7 @@ def describe_samples(
             first_integrator += m * sensor.overlap
         R = jnp.moveaxis(sample_weights(sensor), 0, -1)
         if isinstance(sensor.noise, Correlated):
-            R = sensor.noise.eps * solve(R, eye(R))[0]
+            R = sensor.noise.eps * invert(R)
         R = R if alpha is None else R + alpha * eye(R)
         effort = jnp.ones(1) if sensor.effort is None else jnp.atleast_1d(sensor.effort)
         gone = jnp.asarray(missing[name]).T if name in missing else jnp.zeros((m, 1), bool)

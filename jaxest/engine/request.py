@@ -14,8 +14,9 @@ from ..model.problem import Problem
 from ..model.sensors import Averages, Interval, channels
 from ..model.signals import Coefficient
 from ..model.targets import Functional, InputAt, InputMean, StateIntegral, Target
-from .field import Field, Sizes, Source, Watch, Window
+from .field import Field
 from .readings import sampled_sensors
+from .terms import Sizes, Source, Watch, Window
 
 
 class Request(eqx.Module):

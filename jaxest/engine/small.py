@@ -8,13 +8,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
-import equinox.internal as eqxi
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 Stack: TypeAlias = Float[Array, "..."]
 
@@ -105,6 +104,24 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     return (x, logdet), (dx, jnp.sum(tr(inverse) * da, axis=(0, 1)))
 
 
+def _solve_scaled(a: Stack, b: Stack, variance: Stack) -> tuple[Stack, Stack]:
+    """`solve`, with each row in its own units, so that the choice of pivots ignores the user's."""
+    scale = lax.stop_gradient(lax.rsqrt(jnp.where(variance > 0, variance, 1)))
+    x, logdet = solve(a * scale, b * scale)
+    return x, logdet - jnp.sum(jnp.log(scale), axis=(0, 1))
+
+
+def invert(M: Stack) -> Stack:
+    """The inverse of a positive definite matrix."""
+    return _solve_scaled(M, eye(M), diagonal(M))[0]
+
+
+def solve_coupled(G: Stack, GJ: Stack, b: Stack) -> tuple[Stack, Stack]:
+    """(I + G J)^-1 b and the log-determinant, for semidefinite G and J."""
+    # Where a variance is zero its row is that of I, which a tiny unit keeps in its place.
+    return _solve_scaled(eye(G) + GJ, b, jnp.maximum(diagonal(G), jnp.finfo(G.dtype).tiny ** 0.5))
+
+
 def _by_lapack(a: Stack, b: Stack) -> tuple[Stack, Stack]:
     lu, pivots, _ = lax.linalg.lu(a)
 
@@ -172,47 +189,3 @@ def decorrelate(R: Stack) -> tuple[Stack, Stack]:
 
     (_, E), d = lax.scan(eliminate, (R, E), jnp.arange(m))
     return E, d[:, None]
-
-
-def scan_last(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
-    """`lax.scan` along the last axis."""
-    xs = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), xs)
-    carry, ys = lax.scan(step, carry, xs, reverse=reverse)
-    return carry, jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), ys)
-
-
-def cut(x: Array, length: int, fill: Any = 0) -> Array:
-    """(..., N) as (..., N / length, length), padded at the end with `fill`."""
-    count = -(-x.shape[-1] // length)
-    padding = jnp.asarray(fill, x.dtype)
-    padding = jnp.broadcast_to(padding, (*x.shape[:-1], count * length - x.shape[-1]))
-    return jnp.concatenate([x, padding], axis=-1).reshape(*x.shape[:-1], count, length)
-
-
-def join(x: Array, count: int) -> Array:
-    """The inverse of `cut`."""
-    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])[..., :count]
-
-
-def map_chunks(function: Callable[[Any], Any], xs: Any, length: int) -> Any:
-    """`function(xs)` over the last axis, in pieces of `length` one after another."""
-    count = jax.tree.leaves(xs)[0].shape[-1]
-    if count <= length:
-        return function(xs)
-    pieces = jax.tree.map(lambda x: jnp.moveaxis(cut(x, length, x[..., -1:]), -2, 0), xs)
-    ys = lax.map(jax.checkpoint(function), pieces)
-    return jax.tree.map(lambda y: join(jnp.moveaxis(y, 0, -2), count), ys)
-
-
-def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`compute()` where `needed`. Under vmap it runs only if some member needs it."""
-
-    def replace() -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
-
-    return lax.cond(eqxi.unvmap_any(needed), replace, lambda: otherwise)
-
-
-def batch_max(count: Int[Array, "..."]) -> Int[Array, ""]:
-    """The largest count, over vmapped axes too, so that a loop's length is not batched."""
-    return eqxi.unvmap_max(jnp.max(count))

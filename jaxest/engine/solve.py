@@ -4,6 +4,7 @@ The fast route runs first, and the careful one only where the fast one doubts it
 differentiated through either: a derivative of the solution is one more solve.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -17,8 +18,9 @@ from .careful import careful_solve
 from .chain import Chain, Health, Solution, Sources, independent_rows, multiply, stationary_form
 from .dense import dense_solve
 from .fast import fast_solve
+from .loops import from_lanes, if_needed, lane_length, to_lanes
 from .settings import Dense, Solver, Sweep
-from .small import if_needed, linear, mm, tr
+from .small import linear, mm, tr
 
 
 def healthy(sources: Sources) -> Health:
@@ -33,7 +35,15 @@ def _route(chain: Chain, sources: Sources, solver: Solver) -> tuple[Solution, He
     solution, accurate = fast_solve(chain, sources, solver.uses_tree)
     if not solver.careful:
         return solution, healthy(sources)._replace(inaccurate=~accurate)
-    return if_needed(~accurate, lambda: careful_solve(chain, sources), (solution, healthy(sources)))
+    # The spans cross into the branch as the lanes hold them, and are put in order only there.
+    n, _, count = chain.F.shape
+    held = [to_lanes(x, lane_length(count, n, solver.uses_tree)) for x in (chain.F, chain.G)]
+
+    def careful() -> tuple[Solution, Health]:
+        F, G = (from_lanes(x, count) for x in held)
+        return careful_solve(dataclasses.replace(chain, F=F, G=G), sources)
+
+    return if_needed(~accurate, careful, (solution, healthy(sources)))
 
 
 @eqx.filter_custom_jvp

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .small import Stack, diagonal, eye, mm, solve, sym, tr
+from .small import Stack, diagonal, eye, mm, solve_coupled, sym, tr
 
 
 class Element(NamedTuple):
@@ -77,7 +77,7 @@ def forward(belief: Belief, element: Element) -> tuple[Belief, Record]:
         e = e + weight * jnp.sqrt(jnp.abs(diagonal(J))) * shake[::-1]
     shifted, z = mean + mm(P, e), e
     if J is not None:
-        both, extra = solve(eye(P) + mm(P, J), jnp.concatenate([P, shifted], axis=1))
+        both, extra = solve_coupled(P, mm(P, J), jnp.concatenate([P, shifted], axis=1))
         P, shifted = sym(both[:, : len(P)]), both[:, len(P) :]
         z, logdet = e - mm(J, shifted), None if logdet is None else logdet + extra
     if k is not None:

@@ -12,9 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-BLOCK = 512
-"""How many segments of a small system stay in a CPU's cache together."""
-
 
 class Timeline(NamedTuple):
     """Nodes in order. Times count from t0, so a large clock value costs no digits."""
@@ -91,7 +88,7 @@ def merge(
     times = jnp.where(rounding, lax.stop_gradient(inside) + ghost, inside)
     order, rank = _order(lax.stop_gradient(times))
     # A long timeline repeats its end, so that the sweeps can cut it evenly without a copy.
-    repeats = 1 if first < 8 * BLOCK else 1 + -(first + 2) % BLOCK
+    repeats = 1 if first < 2048 else 1 + -(first + 2) % 128
     ordered = times.at[order].get(unique_indices=True, mode="promise_in_bounds") if first else times
     return Timeline(
         jnp.concatenate([jnp.zeros(1), ordered, jnp.full(repeats, length)]),

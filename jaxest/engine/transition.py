@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ..model.arrays import as_columns
 from ..model.system import LinearSystem
 from .constant import constant_spans, is_exact
-from .field import Field, Sizes, Source
+from .field import Field
+from .loops import cut, join, scan_last
 from .settings import Solver, as_solver
-from .small import Stack, cut, eye, join, mm, scan_last, solve
+from .small import Stack, eye, mm, solve
 from .span import Span
+from .terms import Sizes, Source
 from .timeline import Timeline, merge
 from .varying import varying_spans
 

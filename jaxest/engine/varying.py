@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .field import Field
+from .loops import map_lanes
 from .settings import Solver
-from .small import diagonal, eye, map_chunks, mm, stored, sym, tr
+from .small import diagonal, eye, mm, stored, sym, tr
 from .span import Rates, Span, grow_end, grow_start, growth_rate
 
 Times = Float[Array, " N"]
@@ -114,8 +115,8 @@ def _integrate(
         return spans, jnp.broadcast_to(failed, start.shape)
 
     # Segments share their steps, which is fastest, unless a step is cubic in their number.
-    size = 1 if _is_implicit(solver) else 64
-    spans, failed = map_chunks(together, (passed, starts, ends), size)
+    pieces = len(starts) if _is_implicit(solver) else -(-len(starts) // 64)
+    spans, failed = map_lanes(together, (passed, starts, ends), pieces)
     return spans, jnp.any(failed)
 
 

@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from .careful import allowed_error
 from .constant import is_exact
-from .field import Field, inverse
+from .field import Field
 from .small import Stack, decorrelate, mm
+from .terms import inverse
 from .timeline import Timeline
 
 

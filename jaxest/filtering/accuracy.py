@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ..engine.compiling import compiled
 from ..engine.doubling import exact_span
 from ..engine.request import Request, field_of
-from ..engine.small import Stack, diagonal, eye, mm, solve, sym, tr
+from ..engine.small import Stack, diagonal, eye, mm, solve, solve_coupled, sym, tr
 from ..engine.span import Rates, Span
 from ..engine.watching import is_blurred
 from ..model.arrays import as_float, as_scalar, as_square, expect_shape
@@ -93,7 +93,10 @@ def _report(
     def filtered(more: Array) -> Stack:
         S = mm(tr(H), solve(W + (alpha + more[0]) * eye(W), H)[0])
         span, start = _span(A, Q + more[1] * velocity, S, t), P0 + more[2] * I
-        return sym(span.F @ solve(I + start @ cast(Stack, span.J), start)[0] @ span.F.T) + span.G
+        return (
+            sym(span.F @ solve_coupled(start, start @ cast(Stack, span.J), start)[0] @ span.F.T)
+            + span.G
+        )
 
     # The slopes of the claimed error are the squared norms of the filter's kernel y, and of the
     # weights that its error puts on the load and on the initial state.

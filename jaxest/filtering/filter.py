@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from ..engine.assemble import Assembly, assemble
 from ..engine.chain import Moments
 from ..engine.compiling import compiled
-from ..engine.field import inverse
 from ..engine.moments import chain_moments
 from ..engine.request import Request
 from ..engine.settings import Sweep, as_solver
 from ..engine.small import mm, solve, tr
+from ..engine.terms import inverse
 from ..model.arrays import as_float, as_scalar, as_times, as_vector
 from ..model.checks import Checks
 from ..model.data import as_data, as_missing, declared_missing

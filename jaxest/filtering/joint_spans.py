@@ -26,10 +26,11 @@ from ..engine.doubling import (
     series_step,
     taylor_step,
 )
-from ..engine.field import Field, inverse
+from ..engine.field import Field
 from ..engine.settings import Solver
-from ..engine.small import Stack, diagonal, eye, solve, sym
+from ..engine.small import Stack, diagonal, eye, solve_coupled, sym
 from ..engine.span import Rates, Span, grow_end
+from ..engine.terms import inverse
 from ..engine.varying import integrate
 
 
@@ -106,7 +107,7 @@ def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
     def twice(carry: Any) -> Any:
         (span, ones, h), T, Sigma = carry
         F = span.F + I * ones
-        M = solve(I + span.G @ span.J, I)[0]
+        M = solve_coupled(span.G, span.G @ span.J, I)[0]
         FM, back = F @ M, F.T @ M.T
         second = block_diag(jnp.eye(N), jnp.block([[I, FM @ span.G], [O, back]]))
         first = jnp.block([[FM, O], [-back @ span.J, I]])

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 from ..engine.careful import allowed_error
 from ..engine.compiling import compiled
 from ..engine.doubling import double, exact_span, taylor_step
-from ..engine.field import inverse
 from ..engine.request import Request, field_of
-from ..engine.small import Stack, decorrelate, diagonal, eye, mm, solve, sym, tr
+from ..engine.small import Stack, decorrelate, diagonal, eye, mm, solve_coupled, sym, tr
 from ..engine.span import Rates, Span, growth_rate
+from ..engine.terms import inverse
 from ..engine.watching import is_blurred
 from ..model.checks import Checks
 from ..model.prepare import checked_problem
@@ -39,7 +39,7 @@ class SteadyState(eqx.Module):
 
 def _after(span: Span, P: Stack) -> Stack:
     """P at the end of a span, from P at its start."""
-    P = P if span.J is None else solve(eye(P) + mm(P, span.J), P)[0]
+    P = P if span.J is None else solve_coupled(P, mm(P, span.J), P)[0]
     return sym(mm(span.F, mm(P, tr(span.F)))) + span.G
 
 

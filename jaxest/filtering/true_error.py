@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float
 from ..engine.assemble import beginning, timeline_of
 from ..engine.careful import allowed_error
 from ..engine.compiling import compiled
-from ..engine.field import Sizes, inverse
 from ..engine.readings import describe_samples, on_nodes
 from ..engine.request import Request, field_of, sizes_of
 from ..engine.settings import Solver
 from ..engine.small import Stack, decorrelate, diagonal, sym
 from ..engine.steps import Belief, Element, forward
+from ..engine.terms import Sizes, inverse
 from ..engine.timeline import Timeline
 from ..engine.watching import is_blurred, sharpness
 from ..model.arrays import as_float, expect_shape

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..engine.assemble import Assembly
-from ..engine.field import inverse
 from ..engine.roots import factor
 from ..engine.small import decorrelate, eye, mm, solve
+from ..engine.terms import inverse
 from ..model.arrays import as_square
 from ..model.noise import Correlated, noise_weight
 from ..model.priors import Ellipsoid

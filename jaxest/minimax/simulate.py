@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..engine.assemble import Assembly, assemble
 from ..engine.compiling import compiled
+from ..engine.loops import scan_last
 from ..engine.request import Request
 from ..engine.roots import factor
 from ..engine.settings import Solver, as_solver
-from ..engine.small import scan_last
 from ..engine.solve import healthy
 from ..model.arrays import as_times
 from ..model.checks import Checks

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine.field import inverse
 from ..engine.paths import Paths, paths
 from ..engine.request import Request, field_of
 from ..engine.settings import Solver
+from ..engine.terms import inverse
 from ..model.arrays import as_float
 from ..model.problem import Problem
 from ..model.results import RESULTS

@@ -56,7 +56,9 @@ def test_the_worst_case_lies_in_the_sets_and_attains_sigma():
     nodes, weights = np.polynomial.legendre.leggauss(16)
     ts = (knots[:-1, None] + np.diff(knots)[:, None] * (nodes + 1) / 2).ravel()
     dt, f, x = np.outer(np.diff(knots), weights / 2).ravel(), worst.input(ts)[:, 0], worst.state(ts)
-    assert_allclose([2, 1] @ (worst.x0 - np.array([1, -1])) ** 2 + 3 * dt @ (f - 0.5) ** 2, 1.5)
+    assert_allclose(
+        np.array([2, 1]) @ (worst.x0 - np.array([1, -1])) ** 2 + 3 * dt @ (f - 0.5) ** 2, 1.5
+    )
     assert_allclose(
         np.einsum("ni,ij,nj", worst.noise["p"], [[4, 1], [1, 2]], worst.noise["p"]), 0.3
     )
@@ -98,7 +100,7 @@ def test_monte_carlo_the_worst_case_attains_sigma_and_others_stay_under_it():
 def test_a_drawn_member_lies_on_the_ellipsoid_and_obeys_the_system():
     problem, ts = with_intervals(shared=False), np.linspace(0, 2, 2049)
     drawn = je.simulate(problem, jax.random.key(1), ts)
-    energy = [2, 1] @ (drawn.x0 - np.array([1, -1])) ** 2 + 3 * np.trapezoid(
+    energy = np.array([2, 1]) @ (drawn.x0 - np.array([1, -1])) ** 2 + 3 * np.trapezoid(
         (drawn.input[:, 0] - 0.5) ** 2, ts
     )
     assert_allclose(energy, 1.5, rtol=1e-5)
@@ -111,7 +113,7 @@ def test_gaussian_draws_have_the_stated_error_matrix():
     noises = lambda p: [p.prior, *(p.sensors[name].noise for name in "pab")]
     new = [
         je.Gaussian([2, 1], 3, [1, -1], 0.5),
-        je.White([[1, 1], [1, 1]]),
+        je.White([[1, 0.9], [0.9, 1]]),
         je.White(0.1),
         je.White(0.2),
     ]
