@@ -21,6 +21,8 @@ nav:
   - From the papers to the code: papers.md
   - Architecture: architecture.md
   - Reference: reference.md
+hooks:
+  - scripts/reference_hook.py
 plugins:
   - search
   - mkdocstrings:
@@ -28,7 +30,10 @@ plugins:
         python:
           options:
             show_source: false
-            heading_level: 2
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            filters: ['!^_', '!^check']
             merge_init_into_class: true
             show_signature_annotations: false
             docstring_options:

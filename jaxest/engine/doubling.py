@@ -185,11 +185,11 @@ def exact_span(rates: Rates | Series, h: Stack, ramp: bool, differentiable: bool
         count, shrink = halvings(rates.rate * h)
         span = series_step(rates, h * shrink)
     else:
-        if rates.A.ndim < 2 + h.ndim:
-            rates = jax.tree.map(lambda x: x[..., None], rates)
-        rate = growth_rate(lax.stop_gradient(rates), 1 / (64 * longest(h)))
+        spread = (...,) + (None,) * (2 + h.ndim - rates.A.ndim)
+        each: Rates = jax.tree.map(lambda x: x[spread], rates)
+        rate = growth_rate(lax.stop_gradient(each), 1 / (64 * longest(h)))
         count, shrink = halvings(TAYLOR_MARGIN * rate * h)
-        span = taylor_step(rates, ramp, h * shrink)
+        span = taylor_step(each, ramp, h * shrink)
     step = h * shrink
     ones = jnp.ones_like(span.F[:, :1])
     span, ones, _ = repeat(lambda x: double(x, ramp), count, (span, ones, step), differentiable)

@@ -40,7 +40,7 @@ def _route(chain: Chain, sources: Sources, solver: Solver) -> tuple[Solution, He
     held = [to_lanes(x, lane_length(count, n, solver.uses_tree)) for x in (chain.F, chain.G)]
 
     def careful() -> tuple[Solution, Health]:
-        F, G = (from_lanes(x, count) for x in held)
+        F, G = (from_lanes(x, count) for x in lax.optimization_barrier(held))
         return careful_solve(dataclasses.replace(chain, F=F, G=G), sources)
 
     return if_needed(~accurate, careful, (solution, healthy(sources)))
