@@ -136,8 +136,11 @@ def probe_open_ends(space: Space, run: Run) -> Steps:
     moves = [np.where(np.arange(len(moved)) == i, moved, 0) for i in far]
     for move in [moved, *moves] if len(far) else []:
         trial = yield space.project(best.u + move / 2, best.u)
+        if not trial.usable and np.abs(move).max() > 9:
+            # The objective fails further out. A minimum must show a rise before that.
+            trial = yield space.project(best.u + move / np.abs(move).max() / 2, best.u)
+            if not trial.usable:
+                return True
         if trial.cost <= best.cost + 1e-13 * abs(best.cost):
             return True
-        if run.result == RESULTS.search_blocked and not trial.usable:
-            return np.abs(move).max() > 9
     return False

@@ -104,8 +104,9 @@ def _true_error(
     wanted = timeline.nodes_of("queries")
     errors, spoilt = errors[wanted], spoilt[wanted] * jnp.finfo(Z.dtype).eps
     variances = jnp.diagonal(errors, axis1=1, axis2=2)
-    # At t0 a known mean leaves an error of exactly zero.
-    accurate = (spoilt <= allowed_error(Z) * variances) | (timeline.times[wanted] == 0)[:, None]
+    # At t0, a state that is known exactly has an error of zero but for rounding.
+    known = (timeline.times[wanted] == 0)[:, None] & (jnp.diag(true_P)[: true.state] == 0)
+    accurate = (spoilt <= allowed_error(Z) * variances) | known
     singular, information = sharpness(pair.model, passed[: len(pair.model.timed())], timeline)
     accurate &= ~is_blurred(information, jnp.moveaxis(claimed, 0, -1))
     result = first_failure(

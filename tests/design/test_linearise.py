@@ -68,7 +68,7 @@ def test_an_unknown_input_and_a_prior_match_the_linear_model():
     sensors = {"y": je.Points(TS, [1.0], je.White(0.01))}
     linear = je.Problem(je.LinearSystem(-0.5, 1.0, t1=6), prior, sensors)
     cost = je.minimax_cost(made, je.StateAt([1, 0, 0], 3.0))
-    assert cost == pytest.approx(je.minimax_cost(linear, je.StateAt([1], 3.0)), rel=1e-7)
+    assert cost == pytest.approx(float(je.minimax_cost(linear, je.StateAt([1], 3.0))), rel=1e-7)
 
 
 def test_mistakes_are_named():
