@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .careful import careful_solve
@@ -62,22 +63,26 @@ def _linear_solve(chain: Chain, sources: Sources, solver: Solver) -> Solution:
             return jax.tree.map(lambda x: jnp.where(health.inaccurate, jnp.nan, x), solution)
         return solution
 
-    def forward(_: Any, sources: Any) -> Any:
-        return tuple(route(Sources(*sources)))
+    # One vector, since JAX transposes a solve only if all of its right side has a derivative.
+    right, unravel = ravel_pytree(tuple(sources))
+    flat = lambda parts: ravel_pytree(parts)[0]
 
-    def transposed(_: Any, cotangent: Any) -> Any:
+    def forward(_: Any, right: Array) -> Array:
+        return flat(route(Sources(*unravel(right))))
+
+    def transposed(_: Any, cotangent: Array) -> Array:
         # The system is symmetric once the equations of the readings are scaled by their efforts.
         # A reading with no effort stands alone, and is solved for first.
-        x, z, nu = cotangent
+        x, z, nu = unravel(cotangent)
         on, rows = fixed.effort > 0, independent_rows(fixed)
         lone = jnp.where(on, 0, mm(tr(rows.E), mm(rows.E, nu) / rows.d))
         pushed = jnp.pad(mm(tr(fixed.H), lone), ((0, 0), (0, 0), (1, 0)))
         y = jnp.where(on, -nu / jnp.where(on, fixed.effort, 1), 0)
         found = route(Sources(z, x - pushed, y))
-        return found.z, found.x, lone - fixed.effort * found.nu
+        return flat((found.z, found.x, lone - fixed.effort * found.nu))
 
-    matvec = lambda solution: tuple(linear(partial(multiply, chain), Solution(*solution)))
-    return Solution(*lax.custom_linear_solve(matvec, tuple(sources), forward, transposed))
+    matvec = partial(linear, lambda found: flat(multiply(chain, Solution(*unravel(found)))))
+    return Solution(*unravel(lax.custom_linear_solve(matvec, right, forward, transposed)))
 
 
 @solve_chain.def_jvp

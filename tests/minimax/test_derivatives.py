@@ -68,8 +68,18 @@ def along(function, x, step=1e-5):
 def test_reverse_mode_in_every_array(kind):
     x, unravel = ravel_pytree(case(kind))
     both = jax.jit(jax.value_and_grad(lambda x: outputs(*unravel(x))))
-    expected = [(both(x + d)[0] - both(x - d)[0]) / 2e-5 for d in 1e-5 * np.eye(len(x))]
-    assert_allclose(both(x)[1], expected, rtol=1e-6, atol=1e-7)
+    # Through diffrax each evaluation is slow, so three random directions stand for all.
+    steps = (
+        np.random.default_rng(0).normal(size=(3, len(x))) if kind == "varying" else np.eye(len(x))
+    )
+    expected = [(both(x + d)[0] - both(x - d)[0]) / 2e-5 for d in 1e-5 * steps]
+    assert_allclose(steps @ both(x)[1], expected, rtol=1e-6, atol=1e-7)
+
+
+def test_reverse_mode_in_the_data_alone_gives_the_weights():
+    problem, data, _ = case("points")
+    slope = jax.jit(jax.grad(lambda y: je.recover(problem, data | {"p": y}).x0[0]))(data["p"])
+    assert_allclose(slope, je.guarantee(problem, je.Functional(1)).weights["p"], rtol=1e-11)
 
 
 @pytest.mark.parametrize(
