@@ -70,6 +70,11 @@ def run(quick):
     model = statsmodels_smoother(*case.discretise(gaps), ys)
     ready = measure(lambda: model.smooth().smoothed_state.T)
     yield compare(work, "statsmodels' smoother alone, its matrices ready", ours, ready, 1e-9)
+    model.smoother_output = kalman_smoother.SMOOTHER_ALL
+    default = measure(lambda: model.smooth().smoothed_state.T)
+    yield compare(
+        work, "the same with its default outputs, covariances included", ours, default, 1e-9
+    )
     theirs = measure(jax.jit(cuthbert_smoother), jnp.asarray(ts), jnp.asarray(ys), least=1)
     yield compare(work, "cuthbert's square-root smoother with expm", ours, theirs, 1e-7)
 

@@ -123,8 +123,10 @@ def test_gaussian_draws_have_the_stated_error_matrix():
     )
 
     def error(key):
-        drawn = je.simulate(problem, key, [0.0], target=targets, samples=41)
-        return drawn.value - je.recover(problem, drawn.data, missing={}).estimate(targets)
+        drawn = je.simulate(problem, key, [0.0], target=targets, samples=41, throw=False)
+        return drawn.value - je.recover(problem, drawn.data, missing={}, throw=False).estimate(
+            targets
+        )
 
     errors = jax.jit(jax.vmap(error))(jax.random.split(jax.random.key(0), 4000))
     whitened = np.linalg.solve(jnp.linalg.cholesky(je.minimax_cost(problem, targets)), errors.T)
