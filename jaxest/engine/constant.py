@@ -1,6 +1,7 @@
 """Spans of all segments where the matrices are constant on each and the sources linear."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from .span import Rates, Span, grow_end
 from .terms import Source
 
 Passed = list[Int[Array, " N"]]
+_MOST_REORDERED = 10**7  # entries of F in all
 
 
 def is_exact(field: Field) -> bool:
@@ -76,22 +78,22 @@ def _one_by_one(
     compute: Callable[..., Span],
     differentiable: bool,
 ) -> Span:
-    """Large spans, in order of length, so that equal steps share one."""
+    """Large spans, one after another, so that equal steps share one."""
     regime, length = _regimes(field, passed, len(h)), lax.stop_gradient(h)
     # Even steps differ by the rounding of the times that they came from.
     rounding = 2 * jnp.finfo(h.dtype).eps * jnp.sum(length)
-    order = jnp.lexsort((length, regime))
+    # Putting spans back in order copies them all. Very many are taken as they come instead.
+    reorder = len(h) * field.sizes.total**2 <= _MOST_REORDERED
+    order = jnp.lexsort((length, regime)) if reorder else jnp.arange(len(h))
 
     def step(carry: Any, index: Int[Array, ""]) -> tuple[Any, Span]:
         mine = [counts[index] for counts in passed]
         gap = jnp.abs(length[index] - carry[1])
         same = (regime[index] == carry[0]) & (gap <= jnp.minimum(rounding, 1e-9 * carry[1]))
         fresh = lambda: (regime[index], length[index], compute(mine, length[index]))
-        instant = lambda: (regime[index], length[index], empty)
-        carry = lax.switch(
-            jnp.where(same, 0, 1 + (length[index] == 0)), [lambda: carry, fresh, instant]
-        )
-        span = carry[2]
+        instant = length[index] == 0
+        carry = lax.cond(same | instant, lambda: carry, fresh)
+        span = jax.tree.map(partial(jnp.where, instant), empty, carry[2])
         if differentiable:  # zero, but it carries the mixed second derivatives in the length
             ghost = h[index] - length[index]
             span = jax.tree.map(
@@ -104,7 +106,7 @@ def _one_by_one(
     _, spans = lax.scan(
         jax.checkpoint(step), (jnp.full((), -1, regime.dtype), length[0], empty), order
     )
-    back = jnp.argsort(order)
+    back = jnp.argsort(order) if reorder else slice(None)
     return jax.tree.map(lambda x: jnp.moveaxis(x[back], 0, -1), spans)
 
 

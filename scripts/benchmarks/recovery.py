@@ -1,5 +1,7 @@
 """Smoothing a long record, and the cost with its gradient in the sample times."""
 
+from functools import partial
+
 import cuthbert
 import diffrax
 import harness
@@ -10,6 +12,8 @@ import two_masses as case
 from cuthbert.gaussian import kalman
 from harness import compare, measure
 from statsmodels.tsa.statespace import kalman_smoother
+
+import jaxest as je
 
 
 def statsmodels_smoother(F, G, ys):
@@ -83,8 +87,10 @@ def run(quick):
     work = "Cost and gradient in 32 sample times"
     # dynamax adds 1e-9 to the diagonals that it inverts.
     yield compare(work, "dynamax with expm", timed(case.cost), timed(case.dynamax_cost), 1e-5)
-    ours, peer = timed(lambda ts: case.cost(ts, varying)), "a scan of diffrax solves at rtol 1e-8"
-    yield compare(f"{work}, time-varying A", peer, ours, timed(diffrax_cost), 1e-6)
+    theirs, peer = timed(diffrax_cost), "a scan of diffrax solves at rtol 1e-8"
+    for rtol, which in ((1e-8, "rtol 1e-8"), (None, "the default rtol of 1e-9")):
+        ours = timed(partial(case.cost, A=varying, solver=je.Sweep(rtol=rtol)))
+        yield compare(f"{work}, time-varying A, at {which}", peer, ours, theirs, 1e-6)
 
 
 if __name__ == "__main__":

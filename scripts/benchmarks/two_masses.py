@@ -27,9 +27,9 @@ def smooth(ts, ys, **options):
     return je.recover(problem(ts, ts[-1]), {"y": ys}, **options).state(ts)
 
 
-def cost(ts, A=A):
+def cost(ts, A=A, solver=None):
     """The squared error of one component of the initial state."""
-    return je.minimax_cost(problem(ts, END, A), je.Functional(TARGET))
+    return je.minimax_cost(problem(ts, END, A), je.Functional(TARGET), solver=solver)
 
 
 def discretise(gaps, expm=scipy.linalg.expm):
