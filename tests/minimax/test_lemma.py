@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -108,6 +109,7 @@ def test_a_drawn_member_lies_on_the_ellipsoid_and_obeys_the_system():
     assert_allclose(drawn.state[-1] - drawn.x0, np.trapezoid(slope, ts, axis=0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gaussian_draws_have_the_stated_error_matrix():
     problem = with_intervals(shared=False)
     noises = lambda p: [p.prior, *(p.sensors[name].noise for name in "pab")]
