@@ -19,7 +19,7 @@ from .field import Field
 from .readings import Sampled, describe_samples, on_nodes, sampled_sensors
 from .request import Request, field_of, mean_square_prior
 from .settings import Solver
-from .small import Stack, diagonal, mm
+from .small import SMALL, Stack, diagonal, mm
 from .span import Span
 from .terms import Sizes
 from .timeline import Timeline, merge
@@ -45,7 +45,10 @@ class Assembly(NamedTuple):
     def at(self, group: Hashable, values: Array) -> Array:
         """`values` (..., nodes) at the events of a group, which come first in the result."""
         offset = values.shape[-1] - len(self.timeline.times)
-        return jnp.moveaxis(values[..., self.timeline.nodes_of(group) + offset], -1, 0)
+        nodes = self.timeline.nodes_of(group) + offset
+        if self.field.sizes.total > SMALL:  # the sweeps have left these with the nodes first
+            return jnp.moveaxis(values, -1, 0)[nodes]
+        return jnp.moveaxis(values[..., nodes], -1, 0)
 
     def segments_of(self, group: Hashable) -> tuple[list[Array], Array]:
         """What `Field.on_segment` needs at the events of a group, and their times."""
@@ -54,7 +57,7 @@ class Assembly(NamedTuple):
 
     def result(self, invalid: Bool[Array, ""], health: Health, cov: Stack | None = None) -> RESULTS:
         """How a computation on this assembly ended; `cov` is what it found on the nodes."""
-        variance = diagonal(self.chain.G)
+        variance = self.chain.added_variance
         if cov is not None:
             variance = jnp.maximum(variance, diagonal(cov[..., 1:]))
         blurred = is_blurred(self.sharpness.information, variance)
@@ -166,18 +169,19 @@ def assemble(problem: Problem, request: Request, solver: Solver) -> Assembly:
     """The chain of `problem`, with the sources that `request` asks for."""
     field, K = field_of(problem, request), request.columns
     timeline, passed = timeline_of(problem, request, field.timed())
+    table, failed = None, False
     if is_exact(field):
-        span, failed = constant_spans(field, passed, timeline.starts, timeline.times), False
+        span, table = constant_spans(field, passed, timeline.starts, timeline.times)
     else:
         span, failed = varying_spans(field, passed, timeline.starts, timeline.times, solver=solver)
     samples = describe_samples(problem, field.sizes, request.gaps(problem), request.alpha)
     F, G, J, b, e, k, logdet = _end_of_spans(problem, request, timeline, samples, span)
+    if any(sample.cleared is not None for sample in samples.values()):
+        table = None
 
     prior, C, centre = beginning(problem, field.sizes)
     first, r, known = _impulses(problem, request, timeline, field.sizes, centre)
     constant = jnp.sum(k, axis=-1)
-    if C is not None:  # the first segment is empty, so its F is free for this
-        F = jnp.where(jnp.arange(F.shape[-1]) == 0, C[..., None], F)
     if request.centred:
         start = jnp.pad(centre, (0, len(F) - len(centre)))
         b = b.at[:, 0, 0].add(start if C is None else C @ start)
@@ -191,8 +195,9 @@ def assemble(problem: Problem, request: Request, solver: Solver) -> Assembly:
     if not request.listening:
         H, R, y = H[:0], R[:0, :0], y[:0]
     r = jnp.concatenate([first[..., None], r], axis=-1) + jnp.pad(e, ((0, 0), (0, 0), (0, 1)))
+    chain = Chain(prior, F, G, J, H, R, effort, isinstance(problem.prior, Ellipsoid), table)
     return Assembly(
-        Chain(prior, F, G, J, H, R, effort, isinstance(problem.prior, Ellipsoid)),
+        chain if C is None else chain.starting_with(C),
         Sources(jnp.pad(b, ((0, 0), (0, 0), (1, 0))), r, y),
         constant,
         jnp.zeros(()) if logdet is None else jnp.sum(logdet),

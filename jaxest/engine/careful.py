@@ -17,6 +17,7 @@ from .chain import Chain, Health, Moments, Rows, Solution, Sources, independent_
 from .fast import elements_of, idle_logdet
 from .root_sweeps import Root, Rounding, Step, add_source, advance, retreat
 from .roots import Matrix, compress, factor, product
+from .sharing import looked_up, slots_of
 from .small import Stack, mm, tr
 from .steps import Element
 
@@ -54,16 +55,17 @@ def _twice(
     n, eps = len(chain.prior), float(jnp.finfo(chain.F.dtype).eps)
     elements, strength = elements_of(chain, rows, sources), jnp.sqrt(chain.effort)
     elements = elements._replace(h=elements.h * strength, y=elements.y * strength)
-    elements = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements)
+    elements = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements), slots_of(chain.table)
 
     def run(settings: Array) -> Any:
         amount, rounding = settings[0], Rounding(settings[1], settings[2])
 
-        def step(root: Root, x: tuple[Element, Array]) -> tuple[Root, Any]:
-            after, record = advance(root, _disturbed(x[0], amount, x[1]), rounding)
+        def step(root: Root, x: tuple[Any, Array]) -> tuple[Root, Any]:
+            element = _disturbed(looked_up(chain.table, *x[0]), amount, x[1])
+            after, record = advance(root, element, rounding)
             return after, (root, record)
 
-        last, (roots, steps) = lax.scan(step, start, (elements, jnp.arange(len(elements.F))))
+        last, (roots, steps) = lax.scan(step, start, (elements, jnp.arange(len(strength))))
         last = add_source(last, sources.r[..., -1], rounding.rank)
         return finish(elements, roots, steps, last, rounding.rank)
 
@@ -94,11 +96,11 @@ def careful_solve(chain: Chain, sources: Sources) -> tuple[Solution, Health]:
     """The solution. Directions that nothing determines get one of their possible values."""
     rows, n = independent_rows(chain), len(chain.prior)
 
-    def finish(elements: Element, roots: Root, steps: Step, last: Root, _: Array) -> Any:
+    def finish(elements: Any, roots: Root, steps: Step, last: Root, _: Array) -> Any:
         def back(carry: tuple[Matrix, Matrix], x: Any) -> tuple[Any, Any]:
             (w, z), (element, root, step) = carry, x
             w = step.shift + step.T.T @ w
-            z, (at_end, weights) = retreat(z, element, step)
+            z, (at_end, weights) = retreat(z, looked_up(chain.table, *element), step)
             spread = jnp.linalg.norm(_free(root)[:, :n], axis=0)
             return (w, z), (root.mean[:n] + root.U[:, :n].T @ w, spread, at_end, weights)
 
@@ -145,7 +147,7 @@ def careful_moments(
     """The moments and the last root. A variance is infinite where nothing determines the state."""
     rows, (n, K, _) = independent_rows(chain), sources.b.shape
 
-    def finish(_: Element, roots: Root, steps: Step, last: Root, tolerance: Array) -> Any:
+    def finish(_: Any, roots: Root, steps: Step, last: Root, tolerance: Array) -> Any:
         def moments(root: Root, w: Matrix, Y: Matrix, flat: Matrix) -> tuple[Matrix, Matrix]:
             U = root.U[:, :n]
             cov = _covariance(Y @ U, product(flat, U, tolerance), tolerance)
@@ -179,7 +181,7 @@ def careful_moments(
     variance, check = jnp.where(known, variance, 0), jnp.where(known, check, 0)
     allowed, eps = allowed_error(variance), jnp.finfo(variance.dtype).eps
     # Noise-free readings leave variances of zero, which only an absolute error can describe.
-    floor = jnp.any(rows.d == 0) * 1e3 * eps * jnp.max(jnp.diagonal(chain.G), axis=0)[:, None, None]
+    floor = jnp.any(rows.d == 0) * 1e3 * eps * jnp.max(chain.added_variance, axis=-1, keepdims=True)
     accurate &= jnp.all(
         jnp.abs(variance - check) <= allowed * variance + floor + _rounded(variance)
     )

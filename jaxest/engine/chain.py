@@ -11,13 +11,17 @@ x_0 = prior z_0 + b_0, or, where the prior is a weight, prior x_0 joins J_1 x_0 
 The weights of the readings are a nu. Every array is a stack (small.py) along the nodes.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .small import Stack, decorrelate, mm, sym, total, tr
+from .sharing import Table, spread
+from .small import Stack, decorrelate, diagonal, mm, sym, total, tr
 
 
 class Chain(eqx.Module):
@@ -31,6 +35,19 @@ class Chain(eqx.Module):
     R: Float[Array, "m m N"]
     effort: Float[Array, " N"]
     prior_is_weight: bool = eqx.field(static=True)
+    table: Table | None = None  # F, G and J once more, in the form that is quickest to sweep
+
+    @property
+    def added_variance(self) -> Float[Array, "n 1 N"]:
+        """The diagonal of G, without its derivative."""
+        if self.table is None:
+            return lax.stop_gradient(diagonal(self.G))
+        return spread(jax.vmap(diagonal)(self.table.G), self.table.slot)
+
+    def starting_with(self, F: Float[Array, "n n"]) -> "Chain":
+        """The chain with another map from node 0 to node 1, between which no time passes."""
+        stack = jnp.where(jnp.arange(self.F.shape[-1]) == 0, F[..., None], self.F)
+        return dataclasses.replace(self, F=stack, table=self.table and self.table.starting_with(F))
 
 
 class Sources(NamedTuple):

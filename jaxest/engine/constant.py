@@ -1,7 +1,5 @@
 """Spans of all segments where the matrices are constant on each and the sources linear."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +11,14 @@ from jaxtyping import Array, Float, Int
 from ..model.signals import Signal
 from .doubling import Series, exact_span, longest, series_of
 from .field import Field
-from .loops import lane_length, map_lanes
-from .small import SMALL, eye, mm, tr
+from .loops import lane_length, map_lanes, scan_last
+from .sharing import Table, fill, group, spread
+from .small import SMALL, mm, tr
 from .span import Rates, Span, grow_end
 from .terms import Source
+from .thin import FEWEST_STATES, thin_root
 
 Passed = list[Int[Array, " N"]]
-_MOST_REORDERED = 10**7  # entries of F in all
 
 
 def is_exact(field: Field) -> bool:
@@ -57,6 +56,29 @@ def _slope(field: Field, passed: Passed, h: Float[Array, "..."], span: Span) -> 
     return grow_end(span, rates)._replace(G=mm(mm(span.F, rates.W), tr(span.F)))
 
 
+def _stretched(field: Field, passed: Passed, h: Array, spans: Span, by: Array) -> Span:
+    """How spans change, to first order, when they are longer `by` so much."""
+
+    def change(x: tuple[Passed, Array, Span, Array]) -> Span:
+        return jax.tree.map(lambda slope: slope * x[3], _slope(field, *x[:3]))
+
+    if field.sizes.total <= SMALL:
+        return change((passed, h, spans, by))
+    # One at a time, and again on the way back, or each product would fill a stack.
+    return scan_last(jax.checkpoint(lambda _, x: (None, change(x))), None, (passed, h, spans, by))[
+        1
+    ]
+
+
+@jax.custom_jvp
+def _is_differentiated(h: Array) -> Float[Array, ""]:
+    """1 while a derivative in `h` is being taken, else 0."""
+    return jnp.zeros(())
+
+
+_is_differentiated.defjvp(lambda h, dh: (jnp.ones(()), jnp.zeros(())))
+
+
 def _regimes(field: Field, passed: Passed, count: int) -> Int[Array, " N"]:
     """A number per segment that changes whenever the matrices may."""
     if _is_shared(field):
@@ -71,46 +93,9 @@ def _regimes(field: Field, passed: Passed, count: int) -> Int[Array, " N"]:
     return jnp.cumsum(jnp.any(each != jnp.roll(each, 1, axis=0), axis=1))
 
 
-def _one_by_one(
-    field: Field,
-    passed: Passed,
-    h: Float[Array, " N"],
-    compute: Callable[..., Span],
-    differentiable: bool,
-) -> Span:
-    """Large spans, one after another, so that equal steps share one."""
-    regime, length = _regimes(field, passed, len(h)), lax.stop_gradient(h)
-    # Even steps differ by the rounding of the times that they came from.
-    rounding = 2 * jnp.finfo(h.dtype).eps * jnp.sum(length)
-    # Putting spans back in order copies them all. Very many are taken as they come instead.
-    reorder = len(h) * field.sizes.total**2 <= _MOST_REORDERED
-    order = jnp.lexsort((length, regime)) if reorder else jnp.arange(len(h))
-
-    def step(carry: Any, index: Int[Array, ""]) -> tuple[Any, Span]:
-        mine = [counts[index] for counts in passed]
-        gap = jnp.abs(length[index] - carry[1])
-        same = (regime[index] == carry[0]) & (gap <= jnp.minimum(rounding, 1e-9 * carry[1]))
-        fresh = lambda: (regime[index], length[index], compute(mine, length[index]))
-        instant = length[index] == 0
-        carry = lax.cond(same | instant, lambda: carry, fresh)
-        span = jax.tree.map(partial(jnp.where, instant), empty, carry[2])
-        if differentiable:  # zero, but it carries the mixed second derivatives in the length
-            ghost = h[index] - length[index]
-            span = jax.tree.map(
-                lambda x, d: x + ghost * d, span, _slope(field, mine, h[index], span)
-            )
-        return carry, span
-
-    shapes = jax.eval_shape(compute, [counts[0] for counts in passed], length[0])
-    empty = jax.tree.map(jnp.zeros_like, shapes)._replace(F=eye(shapes.F))
-    _, spans = lax.scan(
-        jax.checkpoint(step), (jnp.full((), -1, regime.dtype), length[0], empty), order
-    )
-    back = jnp.argsort(order) if reorder else slice(None)
-    return jax.tree.map(lambda x: jnp.moveaxis(x[back], 0, -1), spans)
-
-
-def _compute(field: Field, passed: Passed, h: Float[Array, " N"], differentiable: bool) -> Span:
+def _compute(
+    field: Field, passed: Passed, h: Float[Array, " N"], differentiable: bool
+) -> tuple[Span, Table | None]:
     series: Series | None = None
     if _is_shared(field) and (rates := _rates(field, passed)).S is None:
         series = series_of(
@@ -120,32 +105,59 @@ def _compute(field: Field, passed: Passed, h: Float[Array, " N"], differentiable
     def compute(passed: Passed, h: Float[Array, "..."]) -> Span:
         return exact_span(series or _rates(field, passed), h, _has_ramps(field), differentiable)
 
-    if field.sizes.total > SMALL:
-        return _one_by_one(field, passed, h, compute, differentiable)
-    # On a CPU, one step of all the sweeps' lanes at a time: that stays in cache, and in place.
-    length = lane_length(len(h), field.sizes.total, tree=False)
-    pieces = length if length < len(h) and jax.default_backend() == "cpu" else 1
-    return map_lanes(lambda x: compute(*x), (passed, h), pieces)
+    if field.sizes.total <= SMALL:
+        # On a CPU, one step of all the sweeps' lanes at a time: that stays in cache, and in place.
+        length = lane_length(len(h), field.sizes.total, tree=False)
+        pieces = length if length < len(h) and jax.default_backend() == "cpu" else 1
+        return map_lanes(lambda x: compute(*x), (passed, h), pieces), None
+
+    fixed = lax.stop_gradient(h)
+
+    @jax.jit
+    def whole(passed: Passed, h: Float[Array, ""]) -> tuple[Span, Array | None]:
+        span = compute(passed, h)
+        if span.J is None or len(span.J) < FEWEST_STATES:
+            return span, None
+        return span, thin_root(lax.stop_gradient(span.J))
+
+    def of_segment(index: Int[Array, ""]) -> tuple[Span, Array | None]:
+        mine, length = [counts[index] for counts in passed], fixed[index]
+        shapes = jax.eval_shape(whole, mine, length)
+        span, Z = jax.tree.map(jnp.zeros_like, shapes)
+        empty = span._replace(F=jnp.eye(len(span.F))), Z
+        return lax.cond(length == 0, lambda: empty, lambda: whole(mine, length))
+
+    slot, owner = group(_regimes(field, passed, len(h)), fixed)
+    rows, Z = fill(of_segment, slot, owner, differentiable)
+    spans = spread(rows, slot)
+    if differentiable:
+        # This adds zero, but carries the mixed second derivatives in the length. XLA drops it from
+        # a first derivative, whose memory it would otherwise raise by half.
+        tied = lambda x: jax.tree.map(jnp.add, x, _stretched(field, passed, h, x, h - fixed))
+        spans = lax.cond(_is_differentiated(h) > 0, tied, lambda x: x, spans)
+    return spans, lax.stop_gradient(Table(rows.F, rows.G, rows.J, Z, slot))
 
 
 @eqx.filter_custom_jvp
-def _basis_spans(field: Field, passed: Passed, h: Float[Array, " N"]) -> Span:
+def _basis_spans(field: Field, passed: Passed, h: Float[Array, " N"]) -> tuple[Span, Table | None]:
     return _compute(field, passed, h, differentiable=False)
 
 
 @_basis_spans.def_jvp
-def _basis_spans_jvp(primals: Any, tangents: Any) -> tuple[Span, Span]:
+def _basis_spans_jvp(primals: Any, tangents: Any) -> Any:
     """Lengths have their derivative in closed form; only matrices go through the doubling."""
     (field, passed, h), (d_field, _, d_h) = primals, tangents
     if jax.tree.leaves(d_field):
-        span, d_span = eqx.filter_jvp(lambda f: _compute(f, passed, h, True), (field,), (d_field,))
+        (span, table), (d_span, _) = eqx.filter_jvp(
+            lambda f: _compute(f, passed, h, True), (field,), (d_field,)
+        )
         d_span = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else d, span, d_span)
     else:
-        span = _basis_spans(field, passed, h)
+        span, table = _basis_spans(field, passed, h)
         d_span = jax.tree.map(jnp.zeros_like, span)
     if d_h is not None:
-        d_span = jax.tree.map(lambda d, s: d + s * d_h, d_span, _slope(field, passed, h, span))
-    return span, d_span
+        d_span = jax.tree.map(jnp.add, d_span, _stretched(field, passed, h, span, d_h))
+    return (span, table), (d_span, jax.tree.map(lambda _: None, table))
 
 
 def _matrices_only(field: Field) -> Field:
@@ -169,8 +181,8 @@ def _matrices_only(field: Field) -> Field:
 
 def constant_spans(
     field: Field, passed: Passed, starts: Float[Array, " N"], ends: Float[Array, " N"]
-) -> Span:
-    """The span of each segment, exact to rounding."""
+) -> tuple[Span, Table | None]:
+    """The span of each segment, exact to rounding, and for many states their table."""
 
     def drive(passed: Passed, t: Float[Array, ""]) -> Array:
         here = field.on_segment(passed)
@@ -178,5 +190,5 @@ def constant_spans(
             return here.drive(t)
         return jnp.concatenate(jax.jvp(here.drive, (t,), (jnp.ones_like(t),)))
 
-    spans = _basis_spans(_matrices_only(field), passed, ends - starts)
-    return spans.driven_by(jax.vmap(drive, out_axes=-1)(passed, starts))
+    spans, table = _basis_spans(_matrices_only(field), passed, ends - starts)
+    return spans.driven_by(jax.vmap(drive, out_axes=-1)(passed, starts)), table

@@ -5,11 +5,13 @@ the sources have twice the columns: first each held constant, then each multipli
 since the segment's start.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -80,6 +82,17 @@ def series_step(series: Series, h: Stack) -> Span:
     return jax.tree.map(at, series.table)
 
 
+def _exponential(M: Stack) -> Stack:
+    """exp(M) - I to degree 16, for a norm up to 1/4: Horner's rule in M^4 takes six products."""
+    square = mm(M, M)
+    powers = [M, square, mm(square, M), mm(square, square)]
+    weights = np.array([1 / math.factorial(j) for j in range(1, 17)]).reshape(4, 4)
+    part = lambda w: w[3] * powers[3] + w[2] * powers[2] + w[1] * powers[1] + w[0] * powers[0]
+    horner = lambda E, w: (part(w) + mm(powers[3], E), None)
+    weights = jnp.asarray(weights, M.dtype)
+    return lax.scan(horner, part(weights[3]), weights[:3], reverse=True)[0]
+
+
 def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
     """The span of a short step, less the identity, from the exponential of the Hamiltonian.
 
@@ -99,8 +112,7 @@ def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
         blocks(0.0 if S is None else S, -r, -tr(r), -q),
     )
     m = n + L
-    horner = lambda E, j: (mm(M, eye(M) + E) / j, None)
-    E, _ = lax.scan(horner, jnp.zeros_like(M), jnp.arange(14, 0, -1, dtype=M.dtype))
+    E = _exponential(M)
     E12, E21, E22 = E[:m, m:], E[m:, :m], E[m:, m:]
 
     def square(carry: tuple[Stack, Stack], _: Any) -> tuple[Any, None]:

@@ -6,7 +6,8 @@ from jaxtyping import Array, Bool
 
 from .chain import Chain, Moments, Rows, Solution, Sources, independent_rows
 from .lanes import sweep
-from .small import Stack, diagonal, invert, largest, mm, sym, total, tr
+from .sharing import Table
+from .small import SMALL, Stack, diagonal, invert, largest, mm, sym, total, tr
 from .steps import Adjoint, Belief, Element
 
 _PROBES = 3
@@ -33,6 +34,8 @@ def _start(chain: Chain, sources: Sources) -> tuple[Belief, Bool[Array, ""]]:
 
 def join_ends(first: Stack, rest: Stack) -> Stack:
     """One more node in front."""
+    if first.ndim == 2 and len(first) > SMALL:  # the sweeps have left these with the nodes first
+        return jnp.moveaxis(jnp.concatenate([first[None], jnp.moveaxis(rest, -1, 0)]), 0, -1)
     return jnp.concatenate([first[..., None], rest], axis=-1)
 
 
@@ -41,7 +44,8 @@ def fast_solve(chain: Chain, sources: Sources, tree: bool) -> tuple[Solution, Bo
     rows, limit = independent_rows(chain), _limit(chain.F)
     start, accurate = _start(chain, sources)
     elements, end = elements_of(chain, rows, sources), sources.r[..., -1]
-    final, _, record, seamless, first, _, smoothed = sweep(start, elements, Adjoint(end), tree)
+    swept = sweep(start, elements, Adjoint(end), tree, chain.table)
+    final, _, record, seamless, first, _, smoothed = swept
     assert first is not None and smoothed is not None
     last = final.mean + mm(final.P, end)
     x = jnp.concatenate([smoothed.x, last[..., None]], axis=-1)
@@ -68,13 +72,13 @@ def fast_solve(chain: Chain, sources: Sources, tree: bool) -> tuple[Solution, Bo
 
 
 def sweep_moments(
-    start: Belief, elements: Element, smooth: bool, tree: bool
+    start: Belief, elements: Element, smooth: bool, tree: bool, table: Table | None = None
 ) -> tuple[Stack, Stack, Belief, Stack, Bool[Array, ""]]:
     """Means and covariances at every node, the filter's beliefs, its variances, and `seamless`."""
     K = start.mean.shape[1]
     start = start._replace(k=jnp.zeros((K, K)), logdet=jnp.zeros(()))
     end = Adjoint(0 * start.mean, 0 * start.P) if smooth else None
-    _, filtered, record, seamless, _, _, smoothed = sweep(start, elements, end, tree)
+    _, filtered, record, seamless, _, _, smoothed = sweep(start, elements, end, tree, table)
     beliefs = Belief(*map(join_ends, start, filtered))  # pyright: ignore[reportArgumentType]
     mean, cov = beliefs.mean, beliefs.P
     if smoothed is not None and smoothed.cov is not None:
@@ -99,7 +103,7 @@ def fast_moments(
     signs[:, :K] = 0
     shake = jnp.asarray(signs)[..., jnp.arange(chain.F.shape[-1]) % 61]
     elements = elements_of(chain, rows, wide)._replace(shake=shake)
-    mean, cov, beliefs, before, seamless = sweep_moments(start, elements, smooth, tree)
+    mean, cov, beliefs, before, seamless = sweep_moments(start, elements, smooth, tree, chain.table)
     assert beliefs.k is not None and beliefs.logdet is not None
 
     error = jnp.mean(mean[:, K:] ** 2, axis=1, keepdims=True) + before

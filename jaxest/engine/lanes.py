@@ -4,6 +4,7 @@ Each lane is reduced to one span, the spans are swept as a shorter chain, and th
 swept at once from their known ends. Short lanes, applied again and again, give logarithmic depth.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .loops import from_lanes, lane_length, to_lanes
+from .sharing import Table, looked_up, slots_of
 from .small import Stack, diagonal, eye, tr
 from .steps import Adjoint, Belief, Element, Record, Smoothed, backward, forward
 
@@ -28,21 +30,24 @@ class Swept(NamedTuple):
     smoothed: Smoothed | None
 
 
-def _run(start: Belief, elements: Element, end: Adjoint | None) -> tuple[Any, ...]:
-    """Both sweeps along the leading axis."""
+def _run(
+    start: Belief, elements: Element, end: Adjoint | None, table: Table | None = None
+) -> tuple[Any, ...]:
+    """Both sweeps along the leading axis. The matrices come from `table` if there is one."""
+    slots, whole = slots_of(table), partial(looked_up, table)
 
-    def ahead(belief: Belief, element: Element) -> tuple[Belief, Any]:
-        belief, record = forward(belief, element)
+    def ahead(belief: Belief, step: tuple[Element, Array | None]) -> tuple[Belief, Any]:
+        belief, record = forward(belief, whole(*step))
         return belief, (belief, record)
 
-    def back(adjoint: Adjoint, step: tuple[Element, Record]) -> tuple[Adjoint, Any]:
-        before, smoothed = backward(adjoint, *step)
+    def back(adjoint: Adjoint, step: tuple[Element, Array | None, Record]) -> tuple[Adjoint, Any]:
+        before, smoothed = backward(adjoint, whole(*step[:2]), step[2])
         return before, (adjoint, smoothed)
 
-    last, (filtered, record) = lax.scan(jax.checkpoint(ahead), start, elements)
+    last, (filtered, record) = lax.scan(jax.checkpoint(ahead), start, (elements, slots))
     if end is None:
         return last, None, (filtered, record, None, None)
-    first, behind = lax.scan(jax.checkpoint(back), end, (elements, record), reverse=True)
+    first, behind = lax.scan(jax.checkpoint(back), end, (elements, slots, record), reverse=True)
     return last, first, (filtered, record, *behind)
 
 
@@ -75,13 +80,15 @@ def _agree(a: Stack, b: Stack, size: Stack) -> Bool[Array, ""]:
     return jnp.all(jnp.abs(a - b) <= jnp.finfo(a.dtype).eps ** 0.6 * size)
 
 
-def sweep(start: Belief, elements: Element, end: Adjoint | None, tree: bool) -> Swept:
+def sweep(
+    start: Belief, elements: Element, end: Adjoint | None, tree: bool, table: Table | None = None
+) -> Swept:
     """Sweep forward from `start` and, given `end`, back. The elements lie along the last axis."""
     n, _, count = elements.F.shape
     length = lane_length(count, n, tree)
     if length == count:
         last, first, out = _run(
-            start, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements), end
+            start, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), elements), end, table
         )
         out = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), out)
         return Swept(last, out[0], out[1], jnp.ones((), bool), first, out[2], out[3])

@@ -19,7 +19,7 @@ from .loops import if_needed
 from .root_sweeps import Root
 from .roots import factor
 from .settings import Sweep
-from .small import Stack, diagonal, eye, mm, solve, tr
+from .small import SMALL, Stack, diagonal, eye, mm, solve, tr
 from .solve import healthy
 from .steps import Belief
 
@@ -40,14 +40,22 @@ def chain_moments(
         U = jnp.pad(factor(moments.cov[..., -1], 0).root, ((0, len(start.U) - n), (0, K)))
         last = Root(U, jnp.pad(moments.mean[..., -1], ((0, K), (0, 0))), start.flat)
 
+    def turned(moments: Moments, source: int, place: int) -> Moments:
+        """Large covariances cross the branch with the nodes first, as the sweeps hold them."""
+        return (
+            moments._replace(cov=jnp.moveaxis(moments.cov, source, place)) if n > SMALL else moments
+        )
+
     def careful() -> tuple[Moments, Root | None, Health]:
         root = first_root(chain, sources) if start is None else start
         moments, root, health = careful_moments(chain, sources, root, smooth)
-        return moments, None if start is None else root, health
+        return turned(moments, -1, 0), None if start is None else root, health
 
     if not solver.careful:
         return moments, last, healthy(sources)._replace(inaccurate=~accurate)
-    return if_needed(~accurate, careful, (moments, last, healthy(sources)))
+    fast = turned(moments, -1, 0), last, healthy(sources)
+    moments, last, health = if_needed(~accurate, careful, fast)
+    return turned(moments, 0, -1), last, health
 
 
 def _restricted(weight: Stack) -> tuple[Stack, Stack]:

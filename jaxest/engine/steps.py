@@ -5,6 +5,7 @@ fall back on square roots. Every array may have batch axes last, for lanes.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .small import Stack, diagonal, eye, mm, solve_coupled, sym, tr
+from .thin import thin_update
 
 
 class Element(NamedTuple):
@@ -27,6 +29,7 @@ class Element(NamedTuple):
     y: Stack  # (m, K)
     effort: Stack
     shake: Stack | None = None  # (n, K), in standard deviations: see `forward`
+    Z: Stack | None = None  # a root of J with few rows: see thin.py
 
 
 class Belief(NamedTuple):
@@ -63,6 +66,12 @@ def _over_channels(step: Callable[..., Any], carry: Any, xs: Any, reverse: bool 
     return carry, jax.tree.map(lambda y: y[None], out)
 
 
+def _watch(P: Stack, mean: Stack, J: Stack, e: Stack) -> tuple[Stack, Stack, Stack]:
+    """P and the mean once a span's J and e have acted, and log det (I + P J)."""
+    both, logdet = solve_coupled(P, mm(P, J), jnp.concatenate([P, mean + mm(P, e)], axis=1))
+    return sym(both[:, : len(P)]), both[:, len(P) :], logdet
+
+
 def forward(belief: Belief, element: Element) -> tuple[Belief, Record]:
     """The belief after an element.
 
@@ -70,15 +79,16 @@ def forward(belief: Belief, element: Element) -> tuple[Belief, Record]:
     square follows the rounding error of P, in units of the machine epsilon.
     """
     P, mean, k, logdet = belief
-    F, G, J, b, e, _, _, _, effort, shake = element
+    F, G, J, b, e, _, _, _, effort, shake, Z = element
     if shake is not None and J is not None:
         # Square roots cannot undo the rounding of J, so it counts for less.
         weight = jnp.finfo(P.dtype).eps ** 0.1
         e = e + weight * jnp.sqrt(jnp.abs(diagonal(J))) * shake[::-1]
-    shifted, z = mean + mm(P, e), e
-    if J is not None:
-        both, extra = solve_coupled(P, mm(P, J), jnp.concatenate([P, shifted], axis=1))
-        P, shifted = sym(both[:, : len(P)]), both[:, len(P) :]
+    if J is None:
+        shifted, z = mean + mm(P, e), e
+    else:
+        general = partial(_watch, P, mean, J, e)
+        P, shifted, extra = general() if Z is None else thin_update(P, mean, J, Z, e, general)
         z, logdet = e - mm(J, shifted), None if logdet is None else logdet + extra
     if k is not None:
         k = k + mm(tr(z), mean) + mm(tr(shifted), e)

@@ -70,7 +70,7 @@ def spans_of(
 ) -> tuple[Span, Bool[Array, ""]]:
     """The spans of segments with no knot inside, and whether they could be integrated."""
     if is_exact(field):
-        return constant_spans(field, passed, starts, ends), jnp.array(True)
+        return constant_spans(field, passed, starts, ends)[0], jnp.array(True)
     span, failed = varying_spans(field, passed, starts, ends, solver=as_solver(solver))
     return span, ~failed
 

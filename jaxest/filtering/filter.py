@@ -1,5 +1,6 @@
 """The Kalman-Bucy filter with W + alpha I in place of the noise W: the engine's forward sweep."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -140,7 +141,7 @@ def _innovations(
 ) -> tuple[Innovations, RESULTS]:
     sensor, n, data = problem.sensors[name], problem.system.state_size, (request.data or {})[name]
     if not isinstance(sensor, Interval):
-        request = Request(**{**vars(request), "times": sensor.ts, "after": False})
+        request = dataclasses.replace(request, times=sensor.ts, after=False)
     assembly, moments, health = _sweep(problem, request, solver)
     mean, P = assembly.at("queries", moments.mean[:, 0]), assembly.at("queries", moments.cov)
     ts = request.times

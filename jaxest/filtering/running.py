@@ -1,5 +1,6 @@
 """The filter as a state that takes readings as they come."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -164,10 +165,8 @@ def _advance(
         root, so_far = first_root(*lax.stop_gradient((chain, sources))), 0
     else:  # node 0 now holds the present state, and the first span no longer maps x0 to it
         root, so_far = belief.root, belief.log_likelihood
-        F = chain.F.at[..., 0].set(jnp.eye(len(chain.F)))
-        chain = type(chain)(
-            **{**vars(chain), "prior": belief.cov, "F": F, "prior_is_weight": False}
-        )
+        chain = chain.starting_with(jnp.eye(len(chain.F)))
+        chain = dataclasses.replace(chain, prior=belief.cov, prior_is_weight=False)
         sources = sources._replace(b=sources.b.at[..., 0].set(belief.mean).at[..., 1].set(0))
     moments, root, health = chain_moments(chain, sources, root, smooth=False, solver=solver)
     assert root is not None

@@ -1,5 +1,6 @@
 """What results share when they are asked about further times."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +30,7 @@ def ask(
     """`compute` at `ts`. A single time gives results without an axis for the times."""
     checks, times = Checks(), as_times(ts, "ts")
     checks.within("ts", times, problem.system.t0, problem.system.t1)
-    request = Request(**{**vars(request), "times": times})
+    request = dataclasses.replace(request, times=times)
     invalid = checks.failed | (before != RESULTS.successful)
     found, result = compute(problem, request, invalid, solver)
     found = checks.finish(found, result, throw)
