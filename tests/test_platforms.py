@@ -25,6 +25,13 @@ def recovery(s):
     return found.x0[0] + found.state_sigma(s)[0] + found.input(s)[0]
 
 
+def data_sets(s):
+    problem, ys = theophylline(TS)[0], s * jnp.ones((5000, 40))
+    found = jax.vmap(lambda y: je.recover(problem, {"blood": y}, **OPTIONS).x0)
+    together = je.recover_states(problem, {"blood": ys}, TS, **OPTIONS)
+    return together.sum() + found(jax.lax.stop_gradient(ys)).sum()
+
+
 def weights(s):
     problem, area = theophylline(s * TS)
     best = je.guarantee(problem, area, **OPTIONS)
@@ -73,6 +80,7 @@ def width(s):
 @pytest.mark.parametrize(
     "function",
     [cost, filtering, bounds]
+    + [pytest.param(data_sets, marks=slow)]
     + [
         pytest.param(f, marks=slow)
         for f in (recovery, weights, varying, simulation, running, steady, true_error, width)

@@ -55,6 +55,18 @@ class Assembly(NamedTuple):
         passed = [self.at(group, counts) for counts in self.passed]
         return passed, self.at(group, self.timeline.times)
 
+    def unit_readings(self) -> Sources:
+        """The sources, then a column for each reading of each sensor, in which it alone is 1."""
+        (b, r, y), units = self.sources, []
+        for name, sample in self.samples.items():
+            nodes = self.timeline.nodes_of(("reading", name))
+            here = nodes[:, None, None] == jnp.arange(y.shape[-1])
+            unit = here & jnp.eye(len(y), len(sample.H), dtype=bool)[:, None, :, None]
+            units.append(unit.reshape(len(y), -1, y.shape[-1]) & self.present[:, None])
+        y = jnp.concatenate([y, *units], axis=1)
+        wide = lambda x: jnp.pad(x, ((0, 0), (0, y.shape[1] - x.shape[1]), (0, 0)))
+        return Sources(wide(b), wide(r), y)
+
     def result(self, invalid: Bool[Array, ""], health: Health, cov: Stack | None = None) -> RESULTS:
         """How a computation on this assembly ended; `cov` is what it found on the nodes."""
         variance = self.chain.added_variance

@@ -21,6 +21,8 @@ from .sharing import looked_up, slots_of
 from .small import Stack, mm, tr
 from .steps import Element
 
+_MOST_COLUMNS = 64  # solved together; a root's memory grows with their square
+
 
 def allowed_error(like: Array) -> float:
     """The relative error beyond which a result is refused: 6e-6 in 64 bits."""
@@ -95,6 +97,11 @@ def _close(a: Stack, b: Stack, size: Stack) -> Bool[Array, ""]:
 def careful_solve(chain: Chain, sources: Sources) -> tuple[Solution, Health]:
     """The solution. Directions that nothing determines get one of their possible values."""
     rows, n = independent_rows(chain), len(chain.prior)
+    if sources.b.shape[1] > _MOST_COLUMNS:
+        one = lambda column: careful_solve(chain, jax.tree.map(lambda x: x[:, None], column))
+        found, (inaccurate, clash, loose) = jax.vmap(one, 1)(sources)
+        found = jax.tree.map(lambda x: jnp.swapaxes(x[:, :, 0], 0, 1), found)
+        return found, Health(inaccurate.any(), clash.any(), loose[..., 0].T)
 
     def finish(elements: Any, roots: Root, steps: Step, last: Root, _: Array) -> Any:
         def back(carry: tuple[Matrix, Matrix], x: Any) -> tuple[Any, Any]:
@@ -125,7 +132,8 @@ def careful_solve(chain: Chain, sources: Sources) -> tuple[Solution, Health]:
         on, nu, (mm(rows.E, sources.y) - mm(rows.h, x[..., 1:])) / jnp.where(on, 1, rows.d)
     )
     exact = jnp.any(rows.d == 0)  # then an energy may be zero, and only its rounding be left
-    same_energy = jnp.abs(energy - other[4]) <= allowed_error(x) * (energy + _counted(sources))
+    allowed = allowed_error(x) * (energy + _counted(sources)) + _cancelled(chain, rows, sources)
+    same_energy = jnp.abs(energy - other[4]) <= allowed
     accurate = _close(x, other[0], size) & (jnp.all(same_energy) | exact)
     return Solution(x, jnp.moveaxis(z, 0, -1), mm(tr(rows.E), nu)), Health(~accurate, clash, loose)
 
@@ -133,6 +141,14 @@ def careful_solve(chain: Chain, sources: Sources) -> tuple[Solution, Health]:
 def _counted(sources: Sources) -> Array:
     """A misfit is judged against the number of readings, since it may itself be near zero."""
     return 100.0 * jnp.sum(sources.y != 0, axis=(0, 2))
+
+
+def _cancelled(chain: Chain, rows: Rows, sources: Sources) -> Array:
+    """What rounding leaves of a misfit of zero, when a free start undoes a known motion."""
+    known = jnp.max(jnp.abs(sources.b[..., 1:]), axis=-1, keepdims=True, initial=0)
+    seen = mm(jnp.abs(rows.h), jnp.broadcast_to(known, (*known.shape[:2], rows.h.shape[-1])))
+    energy = jnp.sum(chain.effort * seen**2 / jnp.where(rows.d > 0, rows.d, 1), axis=(0, 2))
+    return (1e3 * jnp.finfo(energy.dtype).eps) ** 2 * energy
 
 
 def _covariance(finite: Matrix, infinite: Matrix, tolerance: Array) -> Matrix:

@@ -1,42 +1,40 @@
 """Many data sets on one problem: the recovered states are one matrix times the readings."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from ..engine.assemble import assemble
+from ..engine.blocks import respond
 from ..engine.compiling import compiled
-from ..engine.paths import paths
-from ..engine.request import Request
+from ..engine.request import Request, sizes_of
 from ..engine.settings import Solver, as_solver
+from ..engine.solve import solve_chain
 from ..model.arrays import as_float, as_times, expect_shape
 from ..model.checks import Checks
 from ..model.data import as_missing, check_names
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
-from ..model.results import RESULTS, first_failure
+from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval, channels
+from .queries import is_sampled_at
+
+_respond = jax.jit(respond, static_argnums=3)
 
 
 @compiled
 def _affine_map(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, group: Hashable
 ) -> tuple[tuple[Array, Array], RESULTS]:
-    """The states' response to each reading, (readings, Q n), and the states for readings of 0."""
-    zero, unravel = ravel_pytree(request.data)
-
-    def states(y: Array) -> tuple[Array, Any]:
-        found, result = paths(
-            problem, Request(**{**vars(request), "data": unravel(y)}), invalid, solver
-        )
-        return found.state.ravel(), (found.state.ravel(), result)
-
-    matrix, (offset, result) = jax.jacfwd(states, has_aux=True)(zero)
-    lost = first_failure((jnp.isnan(matrix).any(), RESULTS.lost_precision))
-    return (matrix.T, offset), RESULTS.where(result == RESULTS.successful, lost, result)
+    """The states' response to each reading, (readings, Q, n), and the states for readings of 0."""
+    assembly = assemble(problem, request, solver)
+    solution, health = solve_chain(assembly.chain, assembly.unit_readings(), solver=solver)
+    states = assembly.at(group, solution.x[: problem.system.state_size])
+    states, result = jnp.moveaxis(states, -1, 0), assembly.result(invalid, health)
+    return spoil((states[1:], states[0]), result), result
 
 
 def recover_states(
@@ -79,11 +77,11 @@ def recover_states(
             f"{label} must be finite unless `missing` says so", lambda xp, y: ~xp.isfinite(y), y
         )
         zeros[name] = jnp.zeros(shape)
-        rows.append(y.reshape(len(y), -1))
-    request = Request((), True, zeros, gaps, ts)
-    found, result = _affine_map(problem, request, checks.failed, as_solver(solver))
+        rows.append(y)
+    # At a sensor's own times, the nodes are there already.
+    own = [name for name, sensor in problem.sensors.items() if is_sampled_at(sensor, ts)]
+    request = Request((), True, zeros, gaps, None if own else ts)
+    group = ("reading", own[0]) if own else "queries"
+    found, result = _affine_map(problem, request, checks.failed, as_solver(solver), group)
     matrix, offset = late.finish(checks.finish(found, result, throw), RESULTS.successful, throw)
-    # The offset joins the product, so that the large result is written only once.
-    readings = jnp.hstack([*rows, jnp.ones((len(rows[0]), 1))])
-    states = jnp.matmul(readings, jnp.vstack([matrix, offset]), precision="highest")
-    return states.reshape(len(readings), len(ts), problem.system.state_size)
+    return _respond(rows, matrix, offset, sizes_of(problem).total)

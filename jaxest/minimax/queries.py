@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..engine.paths import Paths
 from ..engine.request import Request, mean_square_prior
 from ..engine.settings import Solver
-from ..model.arrays import as_float, as_times, as_vector
+from ..model.arrays import as_float, as_times, as_vector, is_traced
 from ..model.checks import Checks
 from ..model.problem import Problem
 from ..model.results import RESULTS
+from ..model.sensors import Points
 from ..model.signals import value_at
 
 
@@ -35,6 +37,13 @@ def ask(
     found, result = compute(problem, request, invalid, solver)
     found = checks.finish(found, result, throw)
     return found if as_float(ts, "ts").ndim else Paths(found.x0, found.state[0], found.input[0])
+
+
+def is_sampled_at(sensor: Any, ts: Any) -> bool:
+    """Whether `ts` are the times of a `Points` sensor, as far as can be told while tracing."""
+    if not isinstance(sensor, Points):
+        return False
+    return ts is sensor.ts or (not is_traced(ts, sensor.ts) and np.array_equal(ts, sensor.ts))
 
 
 def initial_centre(problem: Problem) -> Float[Array, " k"]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import assemble
@@ -14,7 +13,6 @@ from ..engine.paths import paths, variances
 from ..engine.request import Request
 from ..engine.settings import Solver, as_solver
 from ..engine.value import evaluate
-from ..model.arrays import is_traced
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
 from ..model.display import show_recovery
@@ -24,7 +22,8 @@ from ..model.results import RESULTS, spoil
 from ..model.sensors import Points
 from ..model.targets import Target
 from .misfit import misfit_limit
-from .queries import ask, initial_centre, input_centre, root_of
+from .queries import ask, initial_centre, input_centre, is_sampled_at, root_of
+from .shared import sharing
 
 
 class Recovery(eqx.Module):
@@ -64,8 +63,7 @@ class Recovery(eqx.Module):
     def state(self, ts: Any) -> Float[Array, "... n"]:
         """The state at `ts`."""
         for name, states in self._at_samples.items():
-            own = self.problem.sensors[name].ts  # pyright: ignore[reportAttributeAccessIssue]
-            if ts is own or (not is_traced(ts, own) and np.array_equal(ts, own)):
+            if is_sampled_at(self.problem.sensors[name], ts):
                 return states
         return self._ask(paths, ts).state[..., 0]
 
@@ -149,7 +147,7 @@ def recover(
         data: by sensor name: (N, m), or (N,) for one row; for an `Interval`, a `Signal`, a
             function of t or a constant. NaN means missing.
         missing: by sensor name, masks that say which readings are missing, in place of NaN; `{}`
-            if none is. With it, `vmap` over data sets shares one factorisation.
+            if none is. With it, `vmap` over data sets always shares the factorisation.
         solver: `Sweep(...)` or `Dense(...)`.
         throw: raise on failure. If false, see `result`; the numbers are then NaN.
     """
@@ -157,6 +155,7 @@ def recover(
     problem = checked_problem(problem, checks)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
-    found, result = _recover(problem, Request((), True, readings, gaps), checks.failed, solver)
+    request = Request((), True, readings, gaps)
+    found, result = sharing(_recover, problem, request, checks.failed, solver)
     x0, misfit, limit, at_samples = checks.finish(found, result, throw)
     return Recovery(x0, misfit, limit, result, problem, readings, gaps, at_samples, solver, throw)

@@ -52,17 +52,11 @@ def run(quick):
     ours = measure(jax.jit(together), jnp.asarray(ts), jnp.asarray(records))
     theirs = timed(lambda ts, ys: case.dynamax_smoother(ts, ys).smoothed_means[1:])
     yield compare(f"{work} (`recover_states`)", "vmapped dynamax smoother", ours, theirs, 1e-5)
-    mapped = timed(lambda ts, ys: case.smooth(ts, ys, missing={}))
+    mapped = timed(case.smooth)
     yield compare(f"{work} (`vmap` of `recover`)", "vmapped dynamax smoother", mapped, theirs, 1e-5)
-    # The loop's time is proportional to its length, and the whole would take minutes.
-    share = len(records) // 10
-    theirs, ours.value = (
-        harness.measure_once(filterpy_loop, ts, records[:share]),
-        ours.value[:share],
-    )
-    theirs.seconds *= 10
-    peer = "a loop of filterpy's filter and smoother (10 times its time for a tenth)"
-    yield compare(f"{work} (`recover_states`)", peer, ours, theirs, 1e-9)
+    theirs = harness.measure_once(filterpy_loop, ts, records)
+    peer = "a loop of filterpy's filter and smoother"
+    yield compare(f"{work} (`vmap` of `recover`)", peer, mapped, theirs, 1e-9)
 
 
 if __name__ == "__main__":

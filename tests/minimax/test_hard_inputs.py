@@ -257,3 +257,11 @@ def test_32_bit_floats(pytestconfig):
         (134.257218, 19.0232258, 11.7480416, 1.56354374),
         rtol=1e-4,
     )
+
+
+def test_readings_of_zero_with_a_free_start_whose_centre_is_not_zero():
+    system = je.LinearSystem([[0, 1], [-2, -0.3]], np.eye(2), t1=9)
+    sensors = {"y": je.Points(np.linspace(0.1, 9, 20), [1, 1], je.White(0.1))}
+    problem = je.Problem(system, je.Ellipsoid(Q0=0, Q1=1, x0=[1, 2]), sensors)
+    found = je.recover(problem, {"y": np.zeros(20)})
+    assert_allclose([*found.x0, found.misfit], 0, atol=1e-12)

@@ -1,0 +1,144 @@
+"""`recover` under vmap over many data sets, which then share one solve.
+
+With the same readings missing in all of them, the states are an affine function of the readings
+and the misfit a quadratic one. Whether that is so is found at run time; if not, or if rounding
+would show, each data set is solved for by itself.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.custom_batching
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..engine.assemble import assemble
+from ..engine.blocks import respond
+from ..engine.chain import stationary_form
+from ..engine.request import Request
+from ..engine.settings import Solver, Sweep
+from ..engine.solve import solve_chain
+from ..model.arrays import is_traced
+from ..model.problem import Problem
+from ..model.results import RESULTS
+from ..model.sensors import Interval, Points
+from .misfit import misfit_limit
+from .queries import initial_centre
+
+_FEWEST_READINGS = 200_000  # in all data sets; for fewer, the longer compilation never pays
+_LARGEST_MATRIX = 4_000_000
+
+
+def _together(
+    problem: Problem, request: Request, invalid: Bool[Array, "..."], solver: Sweep
+) -> tuple[Bool[Array, ""], Callable[[], Any]]:
+    """Whether one solve serves all data sets, and a function that then gives their recoveries."""
+    data: dict[str, Any] = dict(sorted((request.data or {}).items()))
+    gaps: Any = request.missing
+    if gaps is None:
+        gaps = {name: jnp.isnan(y[0]) for name, y in data.items()}
+    zeros: Any = {name: jnp.zeros(y.shape[1:]) for name, y in data.items()}
+    assembly = assemble(problem, dataclasses.replace(request, data=zeros, missing=gaps), solver)
+    chain, hasty = assembly.chain, dataclasses.replace(solver, careful=False)
+    solution, health = solve_chain(chain, assembly.unit_readings(), solver=hasty)
+    serves = assembly.result(jnp.any(invalid), health) == RESULTS.successful
+
+    # Half the misfit's slope in each reading: column 0 at zero, the others per unit of a reading.
+    slopes, first = [], 1
+    for name, y in data.items():
+        mine = assembly.at(("reading", name), chain.effort * solution.nu[: y.shape[2]])
+        slopes.append(mine.reshape(y[0].size, -1))
+        curvature = jnp.diagonal(slopes[-1], first).reshape(y.shape[1:])
+        first += y[0].size
+        gone = gaps.get(name, False)
+        agrees = (jnp.isnan(y) == gone) | (request.missing is not None)
+        terms = jnp.where(gone, 0, curvature * y**2)
+        # One pass over the data. The terms of the misfit cancel, and must leave it nine digits.
+        both = lambda a, b: (a[0] + b[0], a[1] & b[1])
+        size, agrees = lax.reduce((terms, agrees), (jnp.zeros(()), True), both, (1, 2))
+        serves &= jnp.all(agrees & (size <= jnp.finfo(y).eps ** -0.4 * y[0].size))
+    slope, n, k = jnp.vstack(slopes), problem.system.state_size, problem.system.initial_size
+    at_zero = jax.tree.map(lambda x: x[:, :1], solution)
+    least = -(stationary_form(chain, assembly.sources, at_zero) + assembly.constant)[0, 0]
+
+    def recoveries(ys: list[Array]) -> Any:
+        flat, at_samples = jnp.hstack([y.reshape(len(y), -1) for y in ys]), {}
+        affine = lambda M: M[:, 0] + jnp.matmul(flat, M[:, 1:].T, precision="highest")
+        for name, sensor in problem.sensors.items():
+            if isinstance(sensor, Points):
+                x = jnp.moveaxis(assembly.at(("reading", name), solution.x[:n]), -1, 0)
+                at_samples[name] = respond(ys, x[1:], x[0], assembly.field.sizes.total)
+        x0 = initial_centre(problem) + affine(solution.x[:k, :, 0])
+        misfit = least + jnp.sum(flat * (affine(slope) + slope[:, 0]), axis=1)
+        limit = misfit_limit(problem, zeros, assembly.samples)
+        each = lambda x: jnp.broadcast_to(x, len(flat))
+        return (x0, misfit, each(limit), at_samples), jax.tree.map(each, RESULTS.successful)
+
+    def finish() -> Any:
+        cleared = lambda: [jnp.where(gaps.get(name, False), 0, y) for name, y in data.items()]
+        if not gaps:
+            return recoveries(list(data.values()))
+        some = jnp.stack([gone.any() for gone in gaps.values()]).any()
+        return lax.cond(some, lambda: recoveries(cleared()), lambda: recoveries([*data.values()]))
+
+    return serves, finish
+
+
+def _either(first: Bool[Array, ""], this: Callable[[], Any], that: Callable[[], Any]) -> Any:
+    """`lax.cond` on flat results, to which XLA cannot give a layout that needs a copy."""
+    that = jax.jit(that)
+    flat = lambda compute: lambda: jax.tree.map(jnp.ravel, compute())
+    found = lax.cond(first, flat(this), flat(that))
+    return jax.tree.map(lambda x, like: x.reshape(like.shape), found, jax.eval_shape(that))
+
+
+@eqx.filter_custom_jvp
+def _mappable(arguments: Any, *, recover: Callable[..., Any]) -> Any:
+    *arrays, solver = arguments
+    one = jax.custom_batching.custom_vmap(lambda *arrays: recover(*arrays, solver))
+
+    @one.def_vmap
+    def many(sets: int, batched: Any, problem: Problem, request: Request, invalid: Array) -> Any:
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+        apart = partial(jax.vmap(one.fun, axes, axis_size=sets), problem, request, invalid)
+        others = jax.tree.leaves((batched[0], batched[1].missing))
+        readings = sum(y.size for y in jax.tree.leaves(request.data)) // max(sets, 1)
+        if any(others) or not all(batched[1].data.values()) or not _pays(problem, sets, readings):
+            found = apart()
+        else:
+            found = _either(*_together(problem, request, invalid, solver), apart)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return one(*arrays)
+
+
+@_mappable.def_jvp
+def _mappable_jvp(primals: Any, tangents: Any, *, recover: Callable[..., Any]) -> Any:
+    return eqx.filter_jvp(lambda arguments: recover(*arguments), primals, tangents)
+
+
+def _pays(problem: Problem, sets: int, readings: int) -> bool:
+    fits = readings**2 * problem.system.state_size <= _LARGEST_MATRIX
+    return fits and sets >= 2 * readings and sets * readings >= _FEWEST_READINGS
+
+
+@eqx.filter_jit
+def _shared(recover: Callable[..., Any], *arguments: Any) -> Any:
+    return _mappable(arguments, recover=recover)
+
+
+def sharing(
+    recover: Callable[..., Any], problem: Problem, request: Request, invalid: Any, solver: Solver
+) -> Any:
+    """`recover(problem, request, invalid, solver)`, which gives x0, the misfit, its limit and the
+    states at the samples, and a result."""
+    sampled = not any(isinstance(sensor, Interval) for sensor in problem.sensors.values())
+    plain = all(map(eqx.is_array, jax.tree.leaves(problem)))
+    if is_traced(request.data) and sampled and plain and isinstance(solver, Sweep):
+        return _shared(recover, problem, request, jnp.asarray(invalid), solver)
+    return recover(problem, request, invalid, solver)
