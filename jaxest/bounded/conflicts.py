@@ -11,6 +11,7 @@ from ..engine.settings import Sweep
 from ..model.arrays import is_traced
 from ..model.checks import Checks
 from ..model.data import as_data
+from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from .direct import widened
@@ -104,7 +105,7 @@ def raise_if_contradictory(
         raise eqx.EquinoxRuntimeError(str(found))
 
 
-@eqx.filter_jit
+@kept
 def _conflict(
     problem: Problem, data: dict[str, Any], pieces: int, solver: Sweep | None, invalid: Array
 ) -> Conflict:

@@ -10,6 +10,7 @@ from ..engine.settings import Sweep
 from ..model.arrays import as_float
 from ..model.checks import Checks
 from ..model.data import as_data
+from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from .conflicts import raise_if_contradictory
@@ -71,7 +72,7 @@ def bounding_box(
     return finish(checks, found, throw)
 
 
-@eqx.filter_jit
+@kept
 def _box(
     problem: Problem,
     data: dict[str, Any],

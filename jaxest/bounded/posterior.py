@@ -13,6 +13,7 @@ from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
 from ..model.display import show_bounds
+from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from .conflicts import raise_if_contradictory
@@ -158,7 +159,7 @@ def initial_forms(directions: Float[Array, "D k"], unknowns: int) -> Forms:
     return Forms(jnp.pad(directions.T, ((0, unknowns - directions.shape[1]), (0, 0))), zero, zero)
 
 
-@eqx.filter_jit
+@kept
 def _bounds(
     problem: Problem,
     data: dict[str, Any],

@@ -12,6 +12,7 @@ from ..engine.settings import Sweep
 from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
+from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from .conflicts import raise_if_contradictory
@@ -90,7 +91,7 @@ def polygon(
     return checks.finish(found, found.result, throw)
 
 
-@eqx.filter_jit
+@kept
 def _polygon(
     problem: Problem,
     data: dict[str, Any],

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..engine.settings import Sweep
 from ..model.checks import Checks
 from ..model.hard_sets import Box
+from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import channels
@@ -41,7 +41,7 @@ def worst_case_width(
     return checks.finish(width, result, throw)
 
 
-@eqx.filter_jit
+@kept
 def _width(
     problem: Problem,
     directions: Array,

@@ -25,6 +25,11 @@ def start_jax() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
         # A damaged entry or a full disk only costs a compilation.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        if jax.config.values["jax_enable_compilation_cache"]:
+            from ..model.keeping import keep_programs
+            from .programs import Programs
+
+            keep_programs(Programs(folder))
 
 
 def cache_folder() -> Path | None:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..model.arrays import as_float, is_traced, warn_if_single, working_dtype
+from ..model.keeping import kept
 from .chart import Domain, Values, Vector
 from .positive import Positive, PositiveDefinite
 
@@ -87,7 +88,7 @@ def _split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return parts
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(kept, jit=functools.partial(jax.jit, static_argnums=0))
 def _costs_and_gradients(
     static: Any, arrays: list[Any], batch: Float[Array, "batch 1+n"]
 ) -> Float[Array, "batch 1+n"]:

@@ -7,18 +7,15 @@ with little optimisation.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..model.arrays import is_traced
+from ..model.keeping import Function, is_direct_call, kept
 from ..model.results import RESULTS, is_result
 from .settings import Sweep
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SMALL_PROBLEM = 10_000  # numbers in its description
 _QUICK = {
@@ -42,16 +39,9 @@ def quick_options() -> dict[str, Any]:
     return {name: _QUICK[name] for name in _QUICK if jax.default_backend() == "cpu" and known(name)}
 
 
-def is_direct_call(*arguments: Any) -> bool:
-    """Whether a call with these arguments runs now, outside every transformation."""
-    return not is_traced(arguments, jax.lax.neg(np.float32(0)))
-
-
 def compiled(function: Function) -> Function:
     """`function` compiled. It takes positional arguments, and returns a value and its result."""
-    plain = eqx.filter_jit(function)
-    jit: Any = eqx.filter_jit
-    quick = functools.cache(lambda: jit(function, compiler_options=quick_options()))
+    plain, quick = kept(function), functools.cache(lambda: kept(function, quick_options()))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -23,7 +23,8 @@ def schedule(ts: np.ndarray, effort: np.ndarray | None = None) -> je.Problem:
 
 def exposure_cost(problem: je.Problem) -> Array:
     """The guaranteed squared error of the area under the curve."""
-    return je.minimax_cost(problem, je.StateIntegral([0, 1], 0, 24))
+    # JAX keeps no program that can raise. A failure is then NaN, which the search avoids.
+    return je.minimax_cost(problem, je.StateIntegral([0, 1], 0, 24), throw=False)
 
 
 def run(folder: Path) -> None:

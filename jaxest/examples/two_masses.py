@@ -13,6 +13,8 @@ from scipy.linalg import expm
 
 import jaxest as je
 
+from ..model.keeping import kept
+
 # The paper prints -1.02 in the last row, but its results are those of -1.01.
 A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, 0, 0], [0.1, -1.01, 0, 0]])
 TRUE_X0 = np.array([0, 0, 0, 0.5])
@@ -52,12 +54,16 @@ def first_readings(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndar
     return {name: np.where(np.arange(len(y)) < count, y, np.nan) for name, y in data.items()}
 
 
+@kept
+def _scan(estimator: je.PositionalEstimator, ys: np.ndarray) -> je.LiveBounds:
+    return jax.lax.scan(lambda estimator, y: estimator.update(y, throw=False), estimator, ys)[1]
+
+
 def watch(
     problem: je.Problem, data: dict[str, np.ndarray], directions: np.ndarray
 ) -> je.LiveBounds:
-    """The bounds after each reading."""
-    estimator = je.PositionalEstimator(problem, directions)
-    return jax.lax.scan(je.PositionalEstimator.update, estimator, data["position"])[1]
+    """The bounds after each reading; NaN after a failure."""
+    return _scan(je.PositionalEstimator(problem, directions), data["position"])
 
 
 def _details(state: Any, times: Any) -> str:

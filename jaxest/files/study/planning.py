@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxest as je
 
-from ...model.arrays import as_float
+from ...model.arrays import as_float, is_traced
 from ...model.problem import Problem
 from ...model.sensors import Interval, Points
 from ..text import suggest
@@ -104,9 +104,11 @@ def read_plan(study: Study, case: Case) -> Plan:
 
 
 def _read_cost(section: Section, study: Study, case: Case) -> tuple[str, Callable[[Problem], Any]]:
+    # JAX's cache keeps no program that can raise. The search takes NaN, and asks again for a cause.
+    loud = lambda problem: not is_traced(problem)
     if case.problem.has_hard_bounds:
         _, rows, t, pieces = read_directions(study)
-        width = lambda p: je.worst_case_width(p, rows, at=t, pieces=pieces).sum()
+        width = lambda p: je.worst_case_width(p, rows, at=t, pieces=pieces, throw=loud(p)).sum()
         return section.choice("criterion", ["width"], "width"), width
     kind = section.choice("criterion", list(_MEANINGS)[:-1], "A")
     if kind == "field":
@@ -114,7 +116,7 @@ def _read_cost(section: Section, study: Study, case: Case) -> tuple[str, Callabl
             raise section.fault("'field' goes with a [structure].", "criterion")
         weight = study.model.structure.weight()
         return kind, lambda p: jnp.sum(
-            weight * je.riccati(p, p.system.t1[None], alpha=study.alpha)[0]
+            weight * je.riccati(p, p.system.t1[None], alpha=study.alpha, throw=loud(p))[0]
         )
     if not case.targets:
         raise section.fault("needs something to estimate: a table [targets.NAME].")
@@ -123,7 +125,7 @@ def _read_cost(section: Section, study: Study, case: Case) -> tuple[str, Callabl
         if name not in tables:
             raise section.fault(f"there is no target {name!r}. {suggest(name, tables)}", "targets")
         targets += study.targets(name, case.problem.system).values()
-    return kind, lambda p: je.criterion(je.minimax_cost(p, targets), kind)
+    return kind, lambda p: je.criterion(je.minimax_cost(p, targets, throw=loud(p)), kind)
 
 
 def _read_free(section: Section, study: Study, setup: Setup) -> tuple[Setup, Part]:
