@@ -89,9 +89,7 @@ def _split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
 
 
 @functools.partial(kept, jit=functools.partial(jax.jit, static_argnums=0))
-def _costs_and_gradients(
-    static: Any, arrays: list[Any], batch: Float[Array, "batch 1+n"]
-) -> Float[Array, "batch 1+n"]:
+def _costs_and_gradients(static: Any, arrays: list[Any], batch: Any) -> Float[Array, "batch 1+n"]:
     """Rows [wanted, free values] become rows [cost, gradient]. The wanted rows come first.
 
     One array goes in and one comes out, as each transfer costs as much as a small objective.

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float
 
 from ..engine.assemble import assemble
 from ..engine.compiling import compiled
 from ..engine.request import Request
 from ..engine.settings import Solver, as_solver
+from ..engine.tiles import tile_size, tiled_scalar
 from ..engine.value import evaluate
+from ..model.arrays import is_traced
 from ..model.checks import Checks
 from ..model.data import as_missing
 from ..model.prepare import checked_problem, checked_targets
@@ -26,6 +30,11 @@ def _cost(
     matrix, _, health = evaluate(assembly, solver, slice(None))
     result = assembly.result(invalid, health)
     return spoil(matrix[0, 0] if single else matrix, result), result
+
+
+@eqx.filter_jit
+def _tiled_cost(arguments: Any, solver: Solver, size: int) -> tuple[Float[Array, ""], RESULTS]:
+    return tiled_scalar(lambda *arguments: _cost(*arguments, solver, True), size, arguments)
 
 
 def minimax_cost(
@@ -53,5 +62,10 @@ def minimax_cost(
     problem = checked_problem(problem, checks)
     targets, single = checked_targets(problem, target, checks)
     request = Request(targets, missing=as_missing(problem, missing))
-    cost, result = _cost(problem, request, checks.failed, as_solver(solver), single)
+    arguments, solver = (problem, request, checks.failed), as_solver(solver)
+    plain = all(map(eqx.is_array, jax.tree.leaves(request)))
+    if single and plain and is_traced(arguments) and (size := tile_size(problem)):
+        cost, result = _tiled_cost(arguments, solver, size)
+    else:
+        cost, result = _cost(*arguments, solver, single)
     return checks.finish(cost, result, throw)

@@ -12,7 +12,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.custom_batching
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -23,6 +22,7 @@ from ..engine.chain import stationary_form
 from ..engine.request import Request
 from ..engine.settings import Solver, Sweep
 from ..engine.solve import solve_chain
+from ..engine.tiles import with_vmap_rule
 from ..model.arrays import is_traced
 from ..model.problem import Problem
 from ..model.results import RESULTS
@@ -97,39 +97,24 @@ def _either(first: Bool[Array, ""], this: Callable[[], Any], that: Callable[[], 
     return jax.tree.map(lambda x, like: x.reshape(like.shape), found, jax.eval_shape(that))
 
 
-@eqx.filter_custom_jvp
-def _mappable(arguments: Any, *, recover: Callable[..., Any]) -> Any:
-    *arrays, solver = arguments
-    one = jax.custom_batching.custom_vmap(lambda *arrays: recover(*arrays, solver))
-
-    @one.def_vmap
-    def many(sets: int, batched: Any, problem: Problem, request: Request, invalid: Array) -> Any:
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-        apart = partial(jax.vmap(one.fun, axes, axis_size=sets), problem, request, invalid)
-        others = jax.tree.leaves((batched[0], batched[1].missing))
-        readings = sum(y.size for y in jax.tree.leaves(request.data)) // max(sets, 1)
-        if any(others) or not all(batched[1].data.values()) or not _pays(problem, sets, readings):
-            found = apart()
-        else:
-            found = _either(*_together(problem, request, invalid, solver), apart)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return one(*arrays)
-
-
-@_mappable.def_jvp
-def _mappable_jvp(primals: Any, tangents: Any, *, recover: Callable[..., Any]) -> Any:
-    return eqx.filter_jvp(lambda arguments: recover(*arguments), primals, tangents)
-
-
 def _pays(problem: Problem, sets: int, readings: int) -> bool:
     fits = readings**2 * problem.system.state_size <= _LARGEST_MATRIX
     return fits and sets >= 2 * readings and sets * readings >= _FEWEST_READINGS
 
 
 @eqx.filter_jit
-def _shared(recover: Callable[..., Any], *arguments: Any) -> Any:
-    return _mappable(arguments, recover=recover)
+def _shared(recover: Callable[..., Any], arguments: Any, solver: Sweep) -> Any:
+    one = lambda *arguments: recover(*arguments, solver)
+
+    def many(sets: int, axes: Any, arguments: Any) -> Any:
+        (problem, request, invalid), apart = arguments, partial(jax.vmap(one, axes), *arguments)
+        only_data = not jax.tree.leaves((axes[0], axes[1].missing))
+        readings = sum(y.size for y in jax.tree.leaves(request.data)) // max(sets, 1)
+        if only_data and None not in axes[1].data.values() and _pays(problem, sets, readings):
+            return _either(*_together(problem, request, invalid, solver), apart)
+        return apart()
+
+    return with_vmap_rule(one, many, arguments)
 
 
 def sharing(
@@ -140,5 +125,5 @@ def sharing(
     sampled = not any(isinstance(sensor, Interval) for sensor in problem.sensors.values())
     plain = all(map(eqx.is_array, jax.tree.leaves(problem)))
     if is_traced(request.data) and sampled and plain and isinstance(solver, Sweep):
-        return _shared(recover, problem, request, jnp.asarray(invalid), solver)
+        return _shared(recover, (problem, request, jnp.asarray(invalid)), solver)
     return recover(problem, request, invalid, solver)

@@ -1,0 +1,47 @@
+"""A long vmap of costs runs in tiles, and gives what each design gives alone."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxest as je
+from tests import oracle
+
+A, ONE = np.array([[0, 1], [-2, -0.3]]), np.eye(2)
+DESIGNS = np.sort(np.random.default_rng(0).uniform(0, 9, (1601, 31)))
+
+
+def cost(ts, noise=0.1, throw=False):
+    sensors = {"y": je.Points(ts, [1, 1], je.White(noise))}
+    problem = je.Problem(je.LinearSystem(A, ONE, t1=9), je.Gaussian(1, 1), sensors)
+    return je.minimax_cost(problem, je.StateAt([1, 0], 4.0), throw=throw)
+
+
+def exact(ts, noise=0.1):
+    return oracle.condition(A, ONE, ONE, ts, [[1, 1]], [[noise]], 0 * ts, 4.0)[1][0, 0]
+
+
+def test_costs_and_gradients_with_one_bad_design():
+    designs = DESIGNS.copy()
+    designs[700, -1] = 10
+    mapped = jax.jit(jax.vmap(jax.value_and_grad(cost, (0, 1)), (0, None)))
+    traced = mapped.trace(designs, 0.1)
+    assert "f64[4,401]" in str(traced.jaxpr)
+    costs, (in_times, in_noise) = traced.lower().compile()(designs, 0.1)
+    assert np.flatnonzero(np.isnan(costs)).tolist() == [700]
+    assert np.flatnonzero(np.isnan(in_times).any(1)).tolist() == [700]
+    h, way = 1e-6, np.cos(np.arange(31))
+    for i in (0, 701, 1600):
+        assert_allclose(costs[i], exact(designs[i]), rtol=1e-10)
+        ends = [exact(designs[i] + step * way, 0.1 + step) for step in (h, -h)]
+        assert_allclose(in_times[i] @ way + in_noise[i], (ends[0] - ends[1]) / (2 * h), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_derivatives_from_outside_the_map():
+    mean = lambda noise: jax.vmap(cost, (0, None, None))(DESIGNS, noise, True).mean()
+    slope, h = jax.grad(mean), 1e-5
+    assert_allclose(slope(0.1), (mean(0.1 + h) - mean(0.1 - h)) / (2 * h), rtol=1e-7)
+    assert_allclose(jax.jvp(mean, (0.1,), (1.0,))[1], slope(0.1), rtol=1e-12)
+    assert_allclose(jax.grad(slope)(0.1), (slope(0.1 + h) - slope(0.1 - h)) / (2 * h), rtol=1e-6)
