@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..model.edition import edition
 from .atomic import DRAFTS, write_whole
+from .program import STATUS
 
 FORMAT, VERSION = "jaxest study checkpoints", 1
 _MANIFEST = "study.json"
@@ -17,7 +19,7 @@ _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-([0-9a-f]{16})\.npz")
 _DIFFERENCES = {
     "parameters": "its grid or cases differ",
     "outputs": "its function returns other arrays",
-    "function": "its function, a value that the function uses, or a library's version differs",
+    "function": "its function or a value that the function uses differs",
 }
 
 
@@ -25,11 +27,17 @@ class Checkpoints:
     """A manifest that identifies the study, and one file for each chunk.
 
     A chunk's name holds its range of members and a digest of the study, that range and its bytes.
-    So damage, renaming and a file from another study are all found before it is opened.
+    So damage, renaming and a file from another study are all found before it is opened. A chunk
+    holds the outputs in order, and the names of its status codes.
+
+    Attributes:
+        unconfirmed: whether `restore` found another version's trace of the function, which tells
+            nothing about whether it is the same function.
     """
 
-    def __init__(self, folder: Path, identity: dict[str, str]) -> None:
-        self._folder, self._identity = folder, identity
+    def __init__(self, folder: Path, identity: dict[str, str], statuses: list[str]) -> None:
+        self._folder, self._identity, self._statuses = folder, dict(identity), statuses
+        self.unconfirmed = np.zeros(1, bool)
 
     def restore(self, results: dict[str, np.ndarray], done: np.ndarray) -> None:
         """Claim the folder, or check that it is this study's and fill in what it holds."""
@@ -39,7 +47,7 @@ class Checkpoints:
         self._folder.mkdir(parents=True, exist_ok=True)
         names = sorted(path.name for path in self._folder.glob("[!.]*"))
         if not names:
-            record = {"format": FORMAT, "version": VERSION, **self._identity}
+            record = {"format": FORMAT, "version": VERSION, "edition": edition(), **self._identity}
             self._write(manifest, json.dumps(record, indent=1).encode())
         elif _MANIFEST not in names:
             raise ValueError(
@@ -57,6 +65,8 @@ class Checkpoints:
             with np.load(io.BytesIO(content)) as arrays:
                 for index, array in enumerate(results.values()):
                     array[start:stop] = arrays[f"arr_{index}"].view(array.dtype)
+                codes, names = results[STATUS][start:stop], arrays["statuses"].tolist()
+            codes[:] = [self._statuses.index(names[code]) for code in codes]
             done[start:stop] = True
         if damaged:
             raise ValueError(
@@ -68,7 +78,9 @@ class Checkpoints:
     def store(self, results: dict[str, np.ndarray], start: int, stop: int) -> None:
         """Keep members `start` to `stop`."""
         buffer = io.BytesIO()
-        np.savez(buffer, *(array[start:stop] for array in results.values()))
+        np.savez(
+            buffer, *(array[start:stop] for array in results.values()), statuses=self._statuses
+        )
         content = buffer.getvalue()
         self._write(self._folder / self._name(start, stop, content), content)
 
@@ -110,6 +122,9 @@ class Checkpoints:
                 f"{manifest} has format version {record.get('version')}, but this jaxest reads "
                 f"version {VERSION}. Resume with the jaxest that wrote it."
             )
+        if record.get("edition") != edition():
+            self.unconfirmed[0] = record.get("function") != self._identity["function"]
+            self._identity["function"] = str(record.get("function"))
         for part, difference in _DIFFERENCES.items():
             if record.get(part) != self._identity[part]:
                 raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from .inspection import live_bytes
 from .members import Members
@@ -61,7 +61,7 @@ class Chunks:
         self, program: Program, members: Members, devices: list[Any], budget: int, size: int | None
     ) -> None:
         self._members, self._spread = members, len({d.process_index for d in devices}) > 1
-        self._sharding = SingleDeviceSharding(devices[0])
+        self._sharding = make_single_device_sharding(devices[0])
         function = jax.vmap(program.call)
         if len(devices) > 1:
             mesh, split = Mesh(np.array(devices), ("member",)), PartitionSpec("member")
@@ -80,7 +80,7 @@ class Chunks:
             each = min(math.ceil(size / len(devices)), share)
         while True:
             self.size = each * len(devices)
-            self._compiled = function.lower(self._arguments(0, 1)).compile()
+            self._compiled = function.lower(self._arguments(np.arange(1))).compile()
             self.bytes = _needs(self._compiled) or each * live_bytes(program.jaxpr)
             if self.bytes <= budget:
                 break
@@ -90,18 +90,18 @@ class Chunks:
                 )
             each = max(int(0.9 * each * budget / self.bytes), 1)
 
-    def _arguments(self, start: int, stop: int) -> Any:
+    def _arguments(self, members: np.ndarray) -> Any:
         # A short chunk repeats its last member, so that the shapes stay the same.
-        arrays = self._members.take(np.minimum(np.arange(start, start + self.size), stop - 1))
+        arrays = self._members.take(np.pad(members, (0, self.size - len(members)), "edge"))
         place = lambda x: jax.make_array_from_callback(x.shape, self._sharding, x.__getitem__)
         return jax.tree.map(place, arrays)
 
-    def run(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        """The outputs of members `start` to `stop`, on the host of every process."""
+    def run(self, members: np.ndarray) -> dict[str, np.ndarray]:
+        """The outputs of at most `size` members, on the host of every process."""
         outputs: Any = None
         failure = None
         try:
-            outputs = jax.block_until_ready(self._compiled(self._arguments(start, stop)))
+            outputs = jax.block_until_ready(self._compiled(self._arguments(members)))
         except Exception as error:
             failure = error
         # A process that left now would keep the others waiting for its outputs.
@@ -109,13 +109,13 @@ class Chunks:
             failure = failure or RuntimeError("Another process failed; its error says why.")
         if failure is not None:
             failure.add_note(
-                f"The study stopped at members {start} to {stop - 1}. If an estimator raised "
-                "this, pass it throw=False to have the failure recorded in the member's status."
+                f"The study stopped at members {members[0]} to {members[-1]}. If an estimator "
+                "raised this, pass it throw=False to have the failure recorded in the status."
             )
             raise failure
         if self._spread:
             outputs = multihost_utils.process_allgather(outputs, tiled=True)
-        return {name: np.asarray(array)[: stop - start] for name, array in outputs.items()}
+        return {name: np.asarray(array)[: len(members)] for name, array in outputs.items()}
 
 
 def _needs(compiled: Any) -> int | None:

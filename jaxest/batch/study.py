@@ -1,5 +1,6 @@
 """Running one function over every member of a study."""
 
+import functools
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from .carrying import confirm
 from .checkpoints import Checkpoints
 from .chunks import Chunks, as_bytes, as_devices, ranges
 from .dataset import label, spell_status
@@ -68,28 +70,32 @@ def run_study(
     done = np.zeros(members.count, bool)
     dataset = label(members, program, results, dims)  # Bad names are refused before any work.
 
-    checkpoints = None
+    checkpoints, identity = None, {}
     if folder is not None or processes.several:
         layout = [(name, out.shape, out.dtype.name) for name, out in outputs]
         identity = {"parameters": members.fingerprint(), "outputs": repr(layout)}
         identity["function"] = fingerprint(program.jaxpr)
         processes.agree((identity, budget, chunk, folder is None))
-        checkpoints = None if folder is None else Checkpoints(Path(folder).expanduser(), identity)
-    if checkpoints is not None:
+    chunks = functools.cache(lambda: Chunks(program, members, devices, budget, chunk))
+    if folder is not None:
+        folder = Path(folder).expanduser()
+        checkpoints = Checkpoints(folder, identity, program.statuses)
         processes.first_does(checkpoints.restore, results, done)
         processes.share(done)
-        for array in results.values() if done.any() else ():
+        for array in (*results.values(), checkpoints.unconfirmed) if done.any() else ():
             processes.share(array)
+        if done.any() and checkpoints.unconfirmed[0]:
+            processes.agree(chunks().size)
+            confirm(chunks(), results, done, folder)
 
     resumed, hidden = int(done.sum()), not (progress and processes.is_first)
     failed = np.count_nonzero(results[STATUS])
     with tqdm(total=members.count, initial=resumed, unit="member", disable=hidden) as bar:
         if resumed < members.count:
-            chunks = Chunks(program, members, devices, budget, chunk)
-            processes.agree(chunks.size)
-            dataset.attrs.update(chunk_size=chunks.size, chunk_bytes=chunks.bytes)
-            for start, stop in ranges(done, chunks.size):
-                for name, array in chunks.run(start, stop).items():
+            processes.agree(size := chunks().size)
+            dataset.attrs.update(chunk_size=size, chunk_bytes=chunks().bytes)
+            for start, stop in ranges(done, size):
+                for name, array in chunks().run(np.arange(start, stop)).items():
                     results[name][start:stop] = array
                 if checkpoints is not None:
                     processes.first_does(checkpoints.store, results, start, stop)

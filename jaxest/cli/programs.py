@@ -6,13 +6,10 @@ A call that involves anyone else's code, or a function with no name to import, i
 """
 
 import contextlib
-import functools
 import hashlib
-import importlib.metadata
 import io
 import os
 import pickle
-import sys
 import types
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -22,8 +19,9 @@ import equinox as eqx
 import jax
 import jax.export
 
-_LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "numpy", "scipy")
-_KNOWN_CODE = {"builtins", "copyreg", "jaxest", *_LIBRARIES}
+from ..model.edition import LIBRARIES, edition
+
+_KNOWN_CODE = {"builtins", "copyreg", "jaxest", *LIBRARIES}
 
 
 class _Describer(pickle.Pickler):
@@ -36,13 +34,6 @@ class _Describer(pickle.Pickler):
         return NotImplemented
 
 
-@functools.cache
-def _code() -> bytes:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    versions = [sys.version, *map(importlib.metadata.version, _LIBRARIES)]
-    return hashlib.sha256(b"\0".join([repr(versions).encode(), *sources])).digest()
-
-
 def _name(call: Any) -> str | None:
     """The file name for a call, or None if it cannot be described."""
     switches = {key: value for key, value in os.environ.items() if key.startswith("EQX_")}
@@ -50,10 +41,10 @@ def _name(call: Any) -> str | None:
     describer = _Describer(described := io.BytesIO())
     describer.fast = True  # equal calls then give equal bytes, whichever objects they share
     try:
-        describer.dump((call, settings, jax.devices()[0].device_kind))
+        describer.dump((edition(), call, settings, jax.devices()[0].device_kind))
     except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
-    return f"{hashlib.sha256(_code() + described.getvalue()).hexdigest()}-traced-cache"
+    return f"{hashlib.sha256(described.getvalue()).hexdigest()}-traced-cache"
 
 
 def _apart(tree: Any) -> tuple[list[Any], Any]:

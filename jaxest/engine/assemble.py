@@ -17,7 +17,7 @@ from .chain import Chain, Health, Sources
 from .constant import constant_spans, is_exact
 from .field import Field
 from .readings import Sampled, describe_samples, on_nodes, sampled_sensors
-from .request import Request, field_of, mean_square_prior
+from .request import Request, field_of, initial_centre, mean_square_prior
 from .settings import Solver
 from .small import SMALL, Stack, diagonal, mm
 from .span import Span
@@ -112,7 +112,7 @@ def beginning(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack | None, Stac
     """
     system, prior, (n, _, drift, total) = problem.system, mean_square_prior(problem), sizes
     k = system.initial_size
-    centre = jnp.zeros(k) if prior.x0 is None else as_vector(prior.x0, k)
+    centre = initial_centre(problem)
     if isinstance(prior, Ellipsoid):
         padding = jnp.diag(jnp.arange(total) >= k + drift)
         matrix = jnp.pad(as_square(prior.Q0, k) / prior.eps, (0, total - k)) + padding

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..model.arrays import as_vector
 from ..model.data import Data, Missing, missing_in
 from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Problem
@@ -52,6 +53,12 @@ class Request(eqx.Module):
     def gaps(self, problem: Problem) -> Missing:
         """`missing`, with its default filled in."""
         return missing_in(problem, self.data or {}) if self.missing is None else self.missing
+
+
+def initial_centre(problem: Problem) -> Float[Array, " k"]:
+    """The centre of x0."""
+    x0, k = mean_square_prior(problem).x0, problem.system.initial_size
+    return jnp.zeros(k) if x0 is None else as_vector(x0, k)
 
 
 def mean_square_prior(problem: Problem) -> Ellipsoid | Gaussian:

@@ -46,12 +46,6 @@ def is_sampled_at(sensor: Any, ts: Any) -> bool:
     return ts is sensor.ts or (not is_traced(ts, sensor.ts) and np.array_equal(ts, sensor.ts))
 
 
-def initial_centre(problem: Problem) -> Float[Array, " k"]:
-    """The centre of x0."""
-    x0, k = mean_square_prior(problem).x0, problem.system.initial_size
-    return jnp.zeros(k) if x0 is None else as_vector(x0, k)
-
-
 def input_centre(problem: Problem, ts: Any) -> Float[Array, "... r"]:
     """f0 at a time or at a vector of times."""
     f0, r = mean_square_prior(problem).f0, problem.system.input_size

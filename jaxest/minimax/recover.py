@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..engine.assemble import assemble
 from ..engine.compiling import compiled
 from ..engine.paths import paths, variances
-from ..engine.request import Request
+from ..engine.request import Request, initial_centre
 from ..engine.settings import Solver, as_solver
 from ..engine.value import evaluate
 from ..model.checks import Checks
@@ -22,7 +22,7 @@ from ..model.results import RESULTS, spoil
 from ..model.sensors import Points
 from ..model.targets import Target
 from .misfit import misfit_limit
-from .queries import ask, initial_centre, input_centre, is_sampled_at, root_of
+from .queries import ask, input_centre, is_sampled_at, root_of
 from .shared import sharing
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool
 from ..engine.assemble import assemble
 from ..engine.blocks import respond
 from ..engine.chain import stationary_form
-from ..engine.request import Request
+from ..engine.request import Request, initial_centre
 from ..engine.settings import Solver, Sweep
 from ..engine.solve import solve_chain
 from ..engine.tiles import with_vmap_rule
@@ -28,7 +28,6 @@ from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.sensors import Interval, Points
 from .misfit import misfit_limit
-from .queries import initial_centre
 
 _FEWEST_READINGS = 200_000  # in all data sets; for fewer, the longer compilation never pays
 _LARGEST_MATRIX = 4_000_000

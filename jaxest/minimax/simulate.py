@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..engine.assemble import Assembly, assemble
 from ..engine.compiling import compiled
 from ..engine.loops import scan_last
-from ..engine.request import Request
+from ..engine.request import Request, initial_centre
 from ..engine.roots import factor
 from ..engine.settings import Solver, as_solver
 from ..engine.solve import healthy
@@ -26,7 +26,7 @@ from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval
 from ..model.targets import Target
 from .draws import draw_member, draw_readings, rank_tolerance
-from .queries import initial_centre, input_centre
+from .queries import input_centre
 
 
 class Simulation(eqx.Module):

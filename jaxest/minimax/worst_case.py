@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..engine.assemble import assemble
 from ..engine.compiling import compiled
-from ..engine.request import Request
+from ..engine.request import Request, initial_centre
 from ..engine.settings import Solver
 from ..engine.small import mm
 from ..engine.value import evaluate
@@ -23,7 +23,7 @@ from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval, channels, is_one_row
 from ..model.signals import Signal, value_at
 from .misfit import budget_of
-from .queries import initial_centre, input_centre
+from .queries import input_centre
 from .weights import Posed, along_interval
 
 

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -78,6 +79,17 @@ def test_small_changes_of_the_function_are_noticed(tmp_path, first, second):
 
 
 KEY = jax.random.key(1)
+
+
+def test_version_1_of_the_checkpoints_resumes_after_an_upgrade(tmp_path):
+    """The sample lacks its last chunk. Its writer had another trace and other status codes."""
+    folder = shutil.copytree(Path(__file__).parent / "data" / "checkpoints-v1", tmp_path / "old")
+    refused(folder, "member 3 now gives another 'value'", function=lambda x: jnp.sqrt(2 * x - 4))
+    for resumed in (9, 10):
+        found = study(folder, lambda x: jnp.sqrt(x - 2))
+        assert found.resumed == resumed
+        assert list(found.status) == 2 * ["not_a_number"] + 8 * ["successful"]
+        np.testing.assert_allclose(found.value[2:], np.sqrt(X[:8]), rtol=1e-15)
 
 
 def test_a_folder_with_other_files_or_another_version_is_refused(tmp_path):

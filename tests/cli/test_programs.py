@@ -42,7 +42,7 @@ def test_a_program_is_found_again_only_for_the_same_call(tmp_path, monkeypatch):
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:-1])
     assert traces(X, 2) and not traces(X, 2)
-    monkeypatch.setattr(programs, "_code", lambda: b"a later release")
+    monkeypatch.setattr(programs, "edition", lambda: "a later release")
     assert traces(X, 2)
 
 

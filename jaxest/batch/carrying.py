@@ -1,0 +1,36 @@
+"""Carrying finished chunks over an upgrade, after which the same function is traced otherwise."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from .chunks import Chunks
+
+_FEWEST_CHECKED = 32
+
+
+def confirm(chunks: Chunks, results: dict[str, np.ndarray], done: np.ndarray, folder: Path) -> None:
+    """Raise unless finished members, spread over all of them, come out the same again."""
+    finished = np.flatnonzero(done)
+    count = min(max(chunks.size, _FEWEST_CHECKED), len(finished))
+    chosen = finished[np.linspace(0, len(finished) - 1, count).round().astype(int)]
+    for first in range(0, count, chunks.size):
+        members = chosen[first : first + chunks.size]
+        for name, now in chunks.run(members).items():
+            if not (same := _same(results[name][members], now)).all():
+                raise ValueError(
+                    f"folder {folder} belongs to another study: it was begun with another version "
+                    f"of jaxest or its libraries, and member {members[same.argmin()]} now gives "
+                    f"another {name!r}. Give a new or empty folder. Nothing was changed."
+                )
+
+
+def _same(before: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """For each member, whether they agree to half their digits, beside its largest entry."""
+    before, now = before.reshape(len(now), -1), now.reshape(len(now), -1)
+    if not jnp.issubdtype(now.dtype, jnp.inexact):
+        return (before == now).all(axis=1)
+    size = np.abs(now).max(axis=1, keepdims=True, initial=0, where=np.isfinite(now))
+    allowed = float(jnp.finfo(now.dtype).eps) ** 0.5 * size
+    return np.isclose(before, now, rtol=0, atol=allowed, equal_nan=True).all(axis=1)
