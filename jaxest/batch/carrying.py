@@ -1,6 +1,7 @@
 """Carrying finished chunks over an upgrade, after which the same function is traced otherwise."""
 
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ def confirm(chunks: Chunks, results: dict[str, np.ndarray], done: np.ndarray, fo
                 )
 
 
-def _same(before: np.ndarray, now: np.ndarray) -> np.ndarray:
+def _same(before: np.ndarray, now: np.ndarray) -> Any:
     """For each member, whether they agree to half their digits, beside its largest entry."""
     before, now = before.reshape(len(now), -1), now.reshape(len(now), -1)
     if not jnp.issubdtype(now.dtype, jnp.inexact):

@@ -34,7 +34,8 @@ def _cost(
 
 @eqx.filter_jit
 def _tiled_cost(arguments: Any, solver: Solver, size: int) -> tuple[Float[Array, ""], RESULTS]:
-    return tiled_scalar(lambda *arguments: _cost(*arguments, solver, True), size, arguments)
+    cost = lambda problem, request, invalid: _cost(problem, request, invalid, solver, True)
+    return tiled_scalar(cost, size, arguments)
 
 
 def minimax_cost(
