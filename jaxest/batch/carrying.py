@@ -28,10 +28,10 @@ def confirm(chunks: Chunks, results: dict[str, np.ndarray], done: np.ndarray, fo
 
 
 def _same(before: np.ndarray, now: np.ndarray) -> Any:
-    """For each member, whether they agree to half their digits, beside its largest entry."""
+    """By member, whether each entry agrees to half its digits, or to rounding of the largest."""
     before, now = before.reshape(len(now), -1), now.reshape(len(now), -1)
     if not jnp.issubdtype(now.dtype, jnp.inexact):
         return (before == now).all(axis=1)
     size = np.abs(now).max(axis=1, keepdims=True, initial=0, where=np.isfinite(now))
-    allowed = float(jnp.finfo(now.dtype).eps) ** 0.5 * size
-    return np.isclose(before, now, rtol=0, atol=allowed, equal_nan=True).all(axis=1)
+    eps = float(jnp.finfo(now.dtype).eps)
+    return np.isclose(before, now, rtol=eps**0.5, atol=16 * eps * size, equal_nan=True).all(axis=1)

@@ -63,6 +63,8 @@ class Checkpoints:
                 damaged.append(match[0])
                 continue
             with np.load(io.BytesIO(content)) as arrays:
+                if "statuses" not in arrays:
+                    continue  # Its codes cannot be read, so its members are computed again.
                 for index, array in enumerate(results.values()):
                     array[start:stop] = arrays[f"arr_{index}"].view(array.dtype)
                 codes, names = results[STATUS][start:stop], arrays["statuses"].tolist()

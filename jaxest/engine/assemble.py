@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.arrays import as_columns, as_square, as_vector
@@ -62,7 +63,7 @@ class Assembly(NamedTuple):
             nodes = self.timeline.nodes_of(("reading", name))
             here = nodes[:, None, None] == jnp.arange(y.shape[-1])
             unit = here & jnp.eye(len(y), len(sample.H), dtype=bool)[:, None, :, None]
-            units.append(unit.reshape(len(y), -1, y.shape[-1]) & self.present[:, None])
+            units.append(lax.collapse(unit, 1, 3) & self.present[:, None])
         y = jnp.concatenate([y, *units], axis=1)
         wide = lambda x: jnp.pad(x, ((0, 0), (0, y.shape[1] - x.shape[1]), (0, 0)))
         return Sources(wide(b), wide(r), y)

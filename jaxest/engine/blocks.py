@@ -54,8 +54,8 @@ def _low_rank(
 
 def _plain(ys: Sequence[Array], matrix: Array, offset: Array) -> Array:
     # The offset joins the product, so that the large result is written only once.
-    readings = jnp.hstack([*(y.reshape(len(y), -1) for y in ys), jnp.ones((len(ys[0]), 1))])
-    rows = jnp.vstack([matrix.reshape(len(matrix), -1), offset.ravel()])
+    readings = jnp.hstack([*(lax.collapse(y, 1) for y in ys), jnp.ones((len(ys[0]), 1))])
+    rows = jnp.vstack([lax.collapse(matrix, 1), offset.ravel()])
     return _product(readings, rows).reshape(len(readings), *offset.shape)
 
 
@@ -74,7 +74,7 @@ def respond(
     blocks = _block_count([y.shape[1] for y in ys], Q, readings)
     terms = rank + sum(-(-y.shape[1] // blocks) * y.shape[2] for y in ys)
     worthwhile = sets >= _FEWEST_SETS and terms <= min(_MOST_TERMS, readings / 3)
-    if not worthwhile or jax.default_backend() != "cpu":
+    if not (worthwhile and Q and all(y.size for y in ys)) or jax.default_backend() != "cpu":
         return _plain(ys, matrix, offset)
 
     def by_block(x: Array) -> Array:

@@ -109,7 +109,8 @@ def _shared(recover: Callable[..., Any], arguments: Any, solver: Sweep) -> Any:
         (problem, request, invalid), apart = arguments, partial(jax.vmap(one, axes), *arguments)
         only_data = not jax.tree.leaves((axes[0], axes[1].missing))
         readings = sum(y.size for y in jax.tree.leaves(request.data)) // max(sets, 1)
-        if only_data and None not in axes[1].data.values() and _pays(problem, sets, readings):
+        each = all(axes[1].data[name] is not None and y.size for name, y in request.data.items())
+        if only_data and each and _pays(problem, sets, readings):
             return _either(*_together(problem, request, invalid, solver), apart)
         return apart()
 

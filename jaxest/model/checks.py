@@ -7,14 +7,13 @@ which becomes `RESULTS.invalid_input` and, with `throw=True`, an error at run ti
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import is_traced
-from .results import RESULTS, raise_on_failure
+from .results import RESULTS, error_if, raise_on_failure
 
 Tree = TypeVar("Tree")
 
@@ -131,4 +130,4 @@ class Checks:
         messages = [f"{message}." for _, message in self._pending]
         index = jnp.where(flags.any(), flags.argmax(), len(messages) + result._value)
         failed = flags.any() | (result != RESULTS.successful)
-        return eqx.branched_error_if(tree, failed, index, messages + RESULTS._index_to_message)
+        return error_if(tree, failed, index, messages + RESULTS._index_to_message)

@@ -1,5 +1,6 @@
 """How a computation ended, and the one place where a failure is raised."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -92,10 +93,31 @@ def is_result(result: RESULTS, code: Any) -> bool:
     return int(result._value) == int(code._value)
 
 
+@eqx.filter_custom_jvp
+def _guarding_derivatives(
+    tree: Tree, failed: Any, index: Any, *, messages: tuple[str, ...]
+) -> Tree:
+    return tree
+
+
+@_guarding_derivatives.def_jvp
+def _guarding_derivatives_jvp(primals: Any, tangents: Any, *, messages: tuple[str, ...]) -> Any:
+    one = eqx.branched_error_if(jnp.ones((), jnp.int8), *primals[1:], messages)
+    changes = jax.tree.map(lambda change: change * one, tangents[0])
+    return _guarding_derivatives(*primals, messages=messages), changes
+
+
+def error_if(tree: Tree, failed: Any, index: Any, messages: Sequence[str]) -> Tree:
+    """Raise `messages[index]` if `failed`, when `tree` or only a derivative of it is used."""
+    tree = eqx.branched_error_if(tree, failed, index, messages)
+    return _guarding_derivatives(tree, failed, index, messages=tuple(messages))
+
+
 def raise_on_failure(tree: Tree, result: RESULTS) -> Tree:
     """Raise the message of a failed `result`: at once, or under jit when `tree` is used."""
     if is_traced(result):
-        return result.error_if(tree, result != RESULTS.successful)
+        failed = result != RESULTS.successful
+        return error_if(tree, failed, result._value, RESULTS._index_to_message)
     if not is_result(result, RESULTS.successful):
         raise eqx.EquinoxRuntimeError(RESULTS[result])
     return tree

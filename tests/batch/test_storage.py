@@ -92,6 +92,14 @@ def test_version_1_of_the_checkpoints_resumes_after_an_upgrade(tmp_path):
         np.testing.assert_allclose(found.value[2:], np.sqrt(X[:8]), rtol=1e-15)
 
 
+def test_an_upgrade_hides_no_change_of_a_small_entry(tmp_path, monkeypatch):
+    pair = lambda k: lambda x: jnp.stack([2e11, k * x])
+    study(tmp_path, pair(1))
+    monkeypatch.setattr("jaxest.batch.checkpoints.edition", lambda: "later")
+    refused(tmp_path, "member 1 now gives", function=pair(2))
+    assert study(tmp_path, pair(1 + 1e-15)).resumed == 10
+
+
 def test_a_folder_with_other_files_or_another_version_is_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("years of work")
     refused(tmp_path, "not a study's")

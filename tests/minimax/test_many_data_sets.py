@@ -144,3 +144,14 @@ def test_maps_outside_a_gradient_and_outside_another_map():
     # The misfit is y' S^-1 y.
     slopes = jax.vmap(jax.grad(lambda y: one(y)[1]))(ys[1])
     assert_allclose(np.sum(slopes * ys[1], axis=1) / 2, found[1][1], rtol=1e-9)
+
+
+@slow
+def test_a_sensor_with_no_samples_and_no_data_sets():
+    empty = je.Points(np.zeros(0), [1, 0], je.White(1))
+    problem = je.Problem(simple().system, simple().prior, simple().sensors | {"none": empty})
+    data = {"y": RNG.normal(size=(SETS, 101)), "none": np.zeros((SETS, 0))}
+    found = jax.vmap(lambda data: summary(problem, data))(data)
+    agree(problem, data, found)
+    assert_allclose(je.recover_states(problem, data, TS), found[3], atol=1e-11)
+    assert je.recover_states(simple(), {"y": data["y"][:0]}, TS).shape == (0, 101, 2)

@@ -45,3 +45,11 @@ def test_derivatives_from_outside_the_map():
     assert_allclose(slope(0.1), (mean(0.1 + h) - mean(0.1 - h)) / (2 * h), rtol=1e-7)
     assert_allclose(jax.jvp(mean, (0.1,), (1.0,))[1], slope(0.1), rtol=1e-12)
     assert_allclose(jax.grad(slope)(0.1), (slope(0.1 + h) - slope(0.1 - h)) / (2 * h), rtol=1e-6)
+
+
+@pytest.mark.parametrize("derive", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+def test_a_failure_raises_when_only_the_derivative_is_kept(derive):
+    slope = jax.jit(derive(lambda noise: cost(DESIGNS[0, :3], noise, throw=True)))
+    assert slope(0.1) > 0
+    with pytest.raises(Exception, match="must be finite and not negative"):
+        jax.block_until_ready(slope(-1.0))
