@@ -102,7 +102,8 @@ def _guarding_derivatives(
 
 @_guarding_derivatives.def_jvp
 def _guarding_derivatives_jvp(primals: Any, tangents: Any, *, messages: tuple[str, ...]) -> Any:
-    one = eqx.branched_error_if(jnp.ones((), jnp.int8), *primals[1:], messages)
+    _, failed, index = primals
+    one = eqx.branched_error_if(jnp.ones((), jnp.int8), failed, index, messages)
     changes = jax.tree.map(lambda change: change * one, tangents[0])
     return _guarding_derivatives(*primals, messages=messages), changes
 
