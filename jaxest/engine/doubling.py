@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .loops import batch_max
+from ..model.arrays import batch_max
 from .small import Stack, diagonal, eye, mm, solve, solve_coupled, sym, tr
 from .span import Rates, Span, growth_rate, hamiltonian
 

@@ -7,7 +7,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .small import SMALL
 
@@ -65,8 +65,3 @@ def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: An
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
 
     return lax.cond(eqxi.unvmap_any(needed), replace, lambda: otherwise)
-
-
-def batch_max(count: Int[Array, "..."]) -> Int[Array, ""]:
-    """The largest count, over vmapped axes too, so that a loop's length is not batched."""
-    return eqxi.unvmap_max(jnp.max(count))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .loops import batch_max
+from ..model.arrays import batch_max
 from .small import Stack
 from .steps import Element
 

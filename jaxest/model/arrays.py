@@ -4,10 +4,11 @@ import warnings
 from typing import Any
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 _warned = False
 
@@ -15,6 +16,18 @@ _warned = False
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(count: Int[Array, "..."]) -> Int[Array, ""]:
+    """The largest count, over vmapped axes too, so that the answer is not batched.
+
+    It is 0 for an empty batch, on which Equinox's `unvmap_max` fails.
+    """
+    return jnp.max(count, initial=0)
+
+
+batch_max.def_vmap(lambda size, batched, count: (batch_max(count), False))
 
 
 def working_dtype() -> np.dtype:

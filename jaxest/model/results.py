@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool
 
-from .arrays import is_traced
+from .arrays import batch_max, is_traced
 
 Tree = TypeVar("Tree")
 
@@ -109,7 +109,11 @@ def _guarding_derivatives_jvp(primals: Any, tangents: Any, *, messages: tuple[st
 
 
 def error_if(tree: Tree, failed: Any, index: Any, messages: Sequence[str]) -> Tree:
-    """Raise `messages[index]` if `failed`, when `tree` or only a derivative of it is used."""
+    """Raise `messages[index]` if `failed`, when `tree` or only a derivative of it is used.
+
+    Under vmap the message is that of the largest index among the members that failed.
+    """
+    index = batch_max(jnp.where(failed, index, 0))
     tree = eqx.branched_error_if(tree, failed, index, messages)
     return _guarding_derivatives(tree, failed, index, messages=tuple(messages))
 

@@ -53,3 +53,14 @@ def test_a_failure_raises_when_only_the_derivative_is_kept(derive):
     assert slope(0.1) > 0
     with pytest.raises(Exception, match="must be finite and not negative"):
         jax.block_until_ready(slope(-1.0))
+
+
+@pytest.mark.parametrize("noises", [[0.1, -1.0], [-1.0, 0.1]])
+def test_one_bad_member_among_good_ones_has_its_cause_named(noises):
+    mapped = jax.vmap(lambda noise: cost(DESIGNS[0, :3], noise, throw=True))
+    with pytest.raises(Exception, match="must be finite and not negative"):
+        jax.block_until_ready(mapped(np.array(noises)))
+
+
+def test_no_designs():
+    assert jax.vmap(lambda ts: cost(ts, throw=True))(DESIGNS[:0, :3]).shape == (0,)
