@@ -24,6 +24,7 @@ from ..model.priors import Ellipsoid
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval
+from ..model.signals import Signal
 from ..model.targets import Target
 from .draws import draw_member, draw_readings, rank_tolerance
 from .queries import input_centre
@@ -108,7 +109,10 @@ def _simulate(
         inaccurate=~jnp.isfinite(lax.stop_gradient(x)).all()
     )
     result, centre = assembly.result(invalid, overflow), initial_centre(problem)
-    return spoil((centre + x0[: len(centre)], state, f, data, value), result), result
+    x0, state, f, data, value = spoil((centre + x0[: len(centre)], state, f, data, value), result)
+    # The times are not spoilt: under vmap all draws then share them, and so share their spans.
+    data |= {name: Signal(grid, data[name].values) for name, grid in grids.items()}
+    return (x0, state, f, data, value), result
 
 
 def simulate(

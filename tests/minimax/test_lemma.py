@@ -109,6 +109,13 @@ def test_a_drawn_member_lies_on_the_ellipsoid_and_obeys_the_system():
     assert_allclose(drawn.state[-1] - drawn.x0, np.trapezoid(slope, ts, axis=0), atol=1e-5)
 
 
+@pytest.mark.parametrize("throw", [False, True])
+def test_draws_under_vmap_share_the_times_of_their_signals(throw):
+    problem, keys = with_intervals(shared=False), jax.random.split(jax.random.key(0), 3)
+    times = lambda key: je.simulate(problem, key, [0.0], samples=5, throw=throw).data["a"].ts
+    assert jax.eval_shape(jax.vmap(times, out_axes=None), keys).shape == (5,)
+
+
 @pytest.mark.slow
 def test_gaussian_draws_have_the_stated_error_matrix():
     problem = with_intervals(shared=False)
