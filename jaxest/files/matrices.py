@@ -107,7 +107,7 @@ def _matlab(content: bytes, path: Path, name: str | None) -> Any:
     if listed[name][1] != "sparse":
         limits.at_most(f"{path}: entries", math.prod(listed[name][0]), limits.CELLS)
     with _damaged(path):
-        return scipy.io.loadmat(io.BytesIO(content), variable_names=[name])[name]
+        return scipy.io.loadmat(io.BytesIO(content), variable_names=[name], spmatrix=False)[name]
 
 
 def _archive(content: bytes, path: Path, name: str | None) -> Any:
@@ -135,7 +135,7 @@ def _market(text: str, path: Path, coordinates: str | None) -> Any:
     limits.at_most(f"{path}: rows or columns", max(rows, columns), limits.MATRIX_ROWS)
     limits.at_most(f"{path}: entries", entries, limits.CELLS)
     with _damaged(path):
-        matrix: Any = scipy.io.mmread(io.BytesIO(text.encode()))
+        matrix: Any = scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)
     if symmetry != "general" and scipy.sparse.issparse(matrix) and matrix.tocsr().nnz < matrix.nnz:
         raise ValueError(f"{path} is read as {symmetry}, but lists an entry or its mirror twice.")
     return matrix

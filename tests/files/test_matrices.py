@@ -6,6 +6,8 @@ import scipy.sparse as sp
 import jaxest as je
 from jaxest.files.matrices import read_series
 
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:jaxest")
+
 M = np.array([[1.0, 0.0, -2.5], [0.0, 3.0, 4.0]])
 
 
@@ -65,7 +67,7 @@ def test_a_series_runs_along_its_lines(tmp_path):
 def test_published_matrices(outside_data):
     for path in outside_data.glob("slicot_*.mat"):
         for name in "ABC":
-            expected = dense(scipy.io.loadmat(path)[name])
+            expected = dense(scipy.io.loadmat(path, spmatrix=False)[name])
             np.testing.assert_array_equal(dense(je.read_matrix(path, name)), expected)
     stiffness = je.read_matrix(outside_data / "bcsstk01_noheader.txt", coordinates="symmetric")
     assert stiffness[0, 4] == stiffness[4, 0] == 1e6

@@ -8,7 +8,7 @@ import jaxest as je
 
 
 def test_el_centro_errors_fit_the_stated_band(outside_data):
-    file = scipy.io.loadmat(outside_data / "slicot_build.mat")
+    file = scipy.io.loadmat(outside_data / "slicot_build.mat", spmatrix=False)
     A, B = (
         np.asarray(x.toarray() if hasattr(x, "toarray") else x, float)
         for x in (file["A"], file["B"])

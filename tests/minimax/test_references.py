@@ -145,7 +145,7 @@ def test_heating_power_of_a_building(outside_data):
     ],
 )
 def test_slicot_models_against_scipy(outside_data, name):
-    file = scipy.io.loadmat(outside_data / f"slicot_{name}.mat")
+    file = scipy.io.loadmat(outside_data / f"slicot_{name}.mat", spmatrix=False)
     A, B, H = (
         np.asarray(x.toarray() if hasattr(x, "toarray") else x, float) for x in map(file.get, "ABC")
     )

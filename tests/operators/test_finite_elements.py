@@ -19,7 +19,10 @@ def chain(size):
 def test_a_real_structure_with_a_singular_mass(outside_data):
     rows, columns, entries = np.loadtxt(outside_data / "bcsstk01_noheader.txt", skiprows=1).T
     lower = sp.coo_array((entries, (rows.astype(int) - 1, columns.astype(int) - 1)))
-    K, M = lower + sp.tril(lower, -1).T, scipy.io.mmread(outside_data / "bcsstm01.mtx")
+    K, M = (
+        lower + sp.tril(lower, -1).T,
+        scipy.io.mmread(outside_data / "bcsstm01.mtx", spmatrix=False),
+    )
     for mass, stiffness in ((M, K), (M.toarray(), K.toarray())):
         frame = je.FiniteElements(mass, stiffness, 24)
         np.testing.assert_allclose(frame.eigenvalues[:3], [27.27049, 69.67379, 77.52224], rtol=2e-7)
