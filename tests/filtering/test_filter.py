@@ -180,6 +180,7 @@ def test_nothing_known_is_infinite_until_it_is_read():
     assert_allclose(P[2], [[1, 1], [1, 2]])
 
 
+@pytest.mark.slow
 def test_no_negative_variance_on_a_sharply_read_double_integrator():
     ts = np.arange(1, 10_001) / 100
     system = je.LinearSystem([[0, 1], [0, 0]], [0, 1], t1=100)

@@ -59,6 +59,7 @@ def test_the_filter_of_forty_states_solves_its_equations(spread):
     assert (found.cov == found.cov.swapaxes(1, 2)).all()
 
 
+@pytest.mark.slow
 def test_recovery_of_forty_states_equals_the_dense_solver():
     problem, data = watched(*model(40, 1)), {"y": [0.7]}
     swept, dense = (je.recover(problem, data, solver=s) for s in (je.Sweep(), je.Dense()))

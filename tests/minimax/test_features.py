@@ -123,6 +123,7 @@ def test_doses_add_up_and_count_at_their_own_time():
     assert_allclose(state, [[1, 1], at_one, sl.expm(A) @ at_one], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_rate_bounds_the_input_at_an_instant():
     # The set is a ball of a Sobolev space, whose reproducing kernel is known.
     system, ts = je.LinearSystem(0, 1, t1=2), np.array([0, 0.5, 1.7])
@@ -166,6 +167,7 @@ def test_misfit_tells_compatible_from_incompatible():
 
 @pytest.mark.parametrize("tree", [False, True])
 @pytest.mark.parametrize("growth", [-0.1, 30])
+@pytest.mark.slow
 def test_lanes_and_trees_on_a_long_record(tree, growth):
     rng = np.random.default_rng(0)
     ts, matrix = np.sort(rng.uniform(0, 30, 600)), np.array([[growth, 1], [0, -1]])

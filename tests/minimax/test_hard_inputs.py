@@ -137,6 +137,7 @@ def test_one_reading_of_three_unknowns():
 
 
 @pytest.mark.parametrize("wrap", [lambda x: x, lambda x: lambda t: x])
+@pytest.mark.slow
 def test_metres_beside_nanometres(wrap):
     def answers(D):
         system = je.LinearSystem(wrap(D[:, None] * A / D), np.diag(D), t1=2, known=D)
@@ -167,6 +168,7 @@ def test_a_large_clock_value():
 
 @pytest.mark.parametrize("at", [0.0, 12.5, 25.0])
 @pytest.mark.parametrize("turn", [0.0, 0.6])
+@pytest.mark.slow
 def test_growth_a_vague_prior_and_a_sharp_sensor_at_once(at, turn):
     Q = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
     matrix, ts = Q @ [[2, 1], [0, -0.1]] @ Q.T, np.arange(1, 51.0) / 2

@@ -77,6 +77,7 @@ def test_the_worst_case_lies_in_the_sets_and_attains_sigma():
     assert_allclose(bias**2 + harms[0] ** 2 + harms[1] ** 2, best.cost)
 
 
+@pytest.mark.slow
 def test_monte_carlo_the_worst_case_attains_sigma_and_others_stay_under_it():
     best = je.guarantee(PROBLEM, AREA)
     worst, ts = best.worst_case(), np.linspace(0, 24, 4801)

@@ -37,6 +37,7 @@ def test_time_varying_recovery():
     assert_allclose(found.sigma(target) ** 2, 2.449851470, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_time_varying_weights_give_the_same_estimate():
     problem, data, target = time_varying()
     best = je.guarantee(problem, target)
@@ -62,6 +63,7 @@ def test_time_varying_gradient_in_times():
     assert_allclose(ends, (0.2197210, -0.04986872, 0.02392245, -0.1852539), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_time_varying_gradient_in_weights_and_in_a_closure():
     def cost(d, q):
         problem, _, target = time_varying(d=d, q=q)
@@ -72,6 +74,7 @@ def test_time_varying_gradient_in_weights_and_in_a_closure():
     assert_allclose(q, -1.346247, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_clock_value_in_functions_of_time():
     # These times stay exact when 1.7e9 is added to them.
     times = {"ts": (0.5, 1.25, 2.25, 3.5), "ends": (0.75, 1.875, 1.5, 3)}
