@@ -32,8 +32,8 @@ from .design.spaced import Spaced as Spaced
 from .design.subset import best_subset as best_subset
 from .design.windows import sampling_windows as sampling_windows
 from .design.within import Within as Within
-from .engine.settings import Dense as Dense
-from .engine.settings import Sweep as Sweep
+from .engine import Dense as Dense
+from .engine import Sweep as Sweep
 from .files.frames import Clock as Clock
 from .files.frames import to_frame as to_frame
 from .files.matrices import read_matrix as read_matrix

@@ -3,6 +3,7 @@
 import argparse
 import ast
 import dataclasses
+import graphlib
 import inspect
 import re
 import subprocess
@@ -17,7 +18,9 @@ from jaxest.cli.arguments import build_parser
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    ["numerics"],
     ["model"],
+    ["runtime"],
     ["engine", "operators"],
     ["minimax", "filtering", "bounded"],
     ["design", "batch"],
@@ -96,13 +99,45 @@ def test_the_public_surface_is_kept_and_pinned():
     assert not now - pinned, "add these lines to tests/public_api.txt"
 
 
+def imports():
+    """Each module of the package, with those of its modules that it imports, at any depth."""
+    paths = {
+        path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.glob("jaxest/**/*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                base = module[: -node.level] if node.level else ()
+                base += tuple(node.module.split(".")) if node.module else ()
+                for alias in node.names:
+                    choices = [
+                        (*base, alias.name),
+                        base,
+                        (*base, "__init__"),
+                    ]
+                    graph[module].update([choice for choice in choices if choice in paths][:1])
+    return graph
+
+
 def test_imports_point_one_way():
     level = {package: i for i, layer in enumerate(LAYERS) for package in layer}
-    for path in (ROOT / "jaxest").glob("*/**/*.py"):
-        parts = path.relative_to(ROOT / "jaxest").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert level[node.module.split(".")[0]] < level[parts[0]], (path, node.module)
+    for module, imported in imports().items():
+        for other in imported:
+            if len(module) > 2 and len(other) > 2 and other[1] != module[1]:
+                assert level[other[1]] < level[module[1]], (module, other)
+
+
+def test_no_import_circle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100
+
+
+def test_the_engine_is_used_through_its_interface_alone():
+    used = {x for module, each in imports().items() if module[1] != "engine" for x in each}
+    assert {module for module in used if module[1] == "engine"} == {
+        ("jaxest", "engine", "__init__")
+    }
 
 
 def test_importing_is_light():

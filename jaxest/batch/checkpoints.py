@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.edition import edition
+from ..runtime.source_hash import source_hash
 from .atomic import DRAFTS, write_whole
 from .program import STATUS
 
@@ -47,7 +47,12 @@ class Checkpoints:
         self._folder.mkdir(parents=True, exist_ok=True)
         names = sorted(path.name for path in self._folder.glob("[!.]*"))
         if not names:
-            record = {"format": FORMAT, "version": VERSION, "edition": edition(), **self._identity}
+            record = {
+                "format": FORMAT,
+                "version": VERSION,
+                "edition": source_hash(),
+                **self._identity,
+            }
             self._write(manifest, json.dumps(record, indent=1).encode())
         elif _MANIFEST not in names:
             raise ValueError(
@@ -124,7 +129,7 @@ class Checkpoints:
                 f"{manifest} has format version {record.get('version')}, but this jaxest reads "
                 f"version {VERSION}. Resume with the jaxest that wrote it."
             )
-        if record.get("edition") != edition():
+        if record.get("edition") != source_hash():
             self.unconfirmed[0] = record.get("function") != self._identity["function"]
             self._identity["function"] = str(record.get("function"))
         for part, difference in _DIFFERENCES.items():

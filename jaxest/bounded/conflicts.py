@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.settings import Sweep
+from ..engine import Sweep
 from ..model.arrays import is_traced
 from ..model.checks import Checks
 from ..model.data import as_data
-from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
+from ..runtime.jit import compiled
 from .direct import widened
 from .program import build, check_count, check_problem, locate
 from .rows import combine
@@ -105,7 +105,7 @@ def raise_if_contradictory(
         raise eqx.EquinoxRuntimeError(str(found))
 
 
-@kept
+@compiled
 def _conflict(
     problem: Problem, data: dict[str, Any], pieces: int, solver: Sweep | None, invalid: Array
 ) -> Conflict:

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine.settings import Sweep
+from ..engine import Sweep
 from ..model.arrays import as_float
 from ..model.checks import Checks
 from ..model.data import as_data
-from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
+from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
 from .posterior import initial_forms
 from .program import build, check_count, check_problem
@@ -72,7 +72,7 @@ def bounding_box(
     return finish(checks, found, throw)
 
 
-@kept
+@compiled
 def _box(
     problem: Problem,
     data: dict[str, Any],

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..engine.loops import if_needed
+from ..numerics.loops import if_needed
 from .dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
 from .rows import Rows, join
 from .solve import default_steps, drowned, ray_lengths, read_off

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.settings import Sweep
-from ..engine.transition import Anchors, anchors_of, move, transition
+from ..engine import Anchors, Sweep, anchors_of, move, transition
 from ..model.arrays import as_float, as_scalar, expect_shape
 from ..model.checks import Checks
-from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from ..model.sensors import Points, channels, sample_rows
 from ..model.signals import Signal, value_at
+from ..runtime.jit import compiled, optimised
 from .memory import Memory, absorb, empty_memory, report
 from .program import (
     Readings,
@@ -170,7 +169,7 @@ def _is_per_sample(sensor: Points) -> bool:
     return rows or effort or any(len(limit) != 1 for limit in limits)
 
 
-@kept
+@compiled
 def _prepare(
     problem: Problem, directions: int, capacity: int, solver: Sweep | None, invalid: Array
 ) -> tuple[_Plan, _Position]:
@@ -197,7 +196,7 @@ def _prepare(
     return _Plan(dict(zip(sensors, maps, strict=True)), anchors, units), position
 
 
-@kept
+@optimised
 def _update(
     estimator: PositionalEstimator, name: str, y: Array, t: Array | None, invalid: Array
 ) -> tuple[_Position, LiveBounds]:

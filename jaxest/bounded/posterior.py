@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.settings import Sweep
+from ..engine import Sweep
 from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
 from ..model.display import show_bounds
-from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
+from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
 from .program import Forms, as_directions, build, check_count, check_problem, locate
 from .solve import finish, forgiven, outcome, solve
@@ -159,7 +159,7 @@ def initial_forms(directions: Float[Array, "D k"], unknowns: int) -> Forms:
     return Forms(jnp.pad(directions.T, ((0, unknowns - directions.shape[1]), (0, 0))), zero, zero)
 
 
-@kept
+@compiled
 def _bounds(
     problem: Problem,
     data: dict[str, Any],

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.settings import Sweep
-from ..engine.transition import relative_error, transition
+from ..engine import Sweep, relative_error, transition
 from ..model.arrays import as_float, as_vector
 from ..model.checks import Checks
 from ..model.hard_sets import Bounded, Box, Polytope

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.settings import Sweep
+from ..engine import Sweep
 from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
-from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
+from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
 from .dual import begin, dual_method
 from .posterior import initial_forms
@@ -91,7 +91,7 @@ def polygon(
     return checks.finish(found, found.result, throw)
 
 
-@kept
+@compiled
 def _polygon(
     problem: Problem,
     data: dict[str, Any],

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.loops import if_needed
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure
+from ..numerics.loops import if_needed
 from .direct import direct_method, first_phase, ray_length
 from .dual import Run, begin, dual_method
 from .rows import Rows, combine, finite_or_zero, rescale, row_factors, units_of

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..engine.settings import Sweep
-from ..engine.transition import anchors_of, move
+from ..engine import Sweep, anchors_of, move
 from ..model.problem import Problem
 from ..model.sensors import channels, sample_rows
 from .dual import Run, advance, begin

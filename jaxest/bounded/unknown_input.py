@@ -12,21 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..engine.loops import scan_last
-from ..engine.settings import Sweep
-from ..engine.small import mm, tr
-from ..engine.transition import (
-    follow,
-    free_field,
-    initial_map,
-    jump_sizes,
-    relative_error,
-    spans_of,
-    timeline_of,
-)
+from ..engine import Sweep, follow, initial_map, input_spans, relative_error
 from ..model.arrays import as_vector
 from ..model.hard_sets import Box, Polytope
 from ..model.problem import Problem
+from ..numerics.batched import matmul, transpose
+from ..numerics.loops import scan_last
 
 
 def input_forms(
@@ -45,28 +36,22 @@ def input_forms(
     n, r, length = system.state_size, system.input_size, (system.t1 - system.t0) / pieces
     half_width = as_vector(prior.input[1] - prior.input[0], r) / 2
     groups: dict[Any, Array] = {"forms": ts, "edges": system.t0 + length * jnp.arange(1, pieces)}
-    timeline, passed = timeline_of(system, free_field(system, jnp.ones(r)), groups)
-
-    def of_channel(channel: Array) -> Any:
-        field = free_field(system, channel)
-        span, ok = spans_of(field, passed, timeline.starts, timeline.times, solver)
-        return (span.F, span.b, span.G), ok
-
-    (F, b, G), ok = jax.vmap(of_channel, out_axes=(2, 0))(jnp.eye(r))
-    known = b[:, :1, 0] + jump_sizes(system, timeline)
+    timeline, F, known, b, G, ok = input_spans(system, groups, solver)
     accuracy = relative_error(system, solver, len(timeline.times))
 
     def step(carry: Any, segment: Any) -> tuple[Any, Any]:
         (state, means, gramians), (F, known, b, G, piece, h) = carry, segment
         here, wide = (jnp.arange(pieces) == piece)[:, None], F[..., None, None]
         state = follow(F, known, state)
-        means = mm(wide, means) + jnp.where(here, b[:, None, None], 0)
-        gramians = mm(mm(wide, gramians), tr(wide)) + jnp.where(here, G[:, :, None], 0)
+        means = matmul(wide, means) + jnp.where(here, b[:, None, None], 0)
+        gramians = matmul(matmul(wide, gramians), transpose(wide)) + jnp.where(
+            here, G[:, :, None], 0
+        )
 
         row = h[None, :, None, None]
-        mean, square = mm(row, means)[0, 0], mm(mm(row, gramians), tr(row))[0, 0]
+        mean, square = matmul(row, means)[0, 0], matmul(matmul(row, gramians), transpose(row))[0, 0]
         # The difference cancels where g is nearly constant, so its rounding is added.
-        size = mm(mm(jnp.abs(row), jnp.abs(gramians)), tr(jnp.abs(row)))[0, 0]
+        size = matmul(matmul(jnp.abs(row), jnp.abs(gramians)), transpose(jnp.abs(row)))[0, 0]
         spread = length * (square + accuracy * size) - mean**2
         spread = jnp.where(spread <= 0, 0, jnp.sqrt(jnp.where(spread <= 0, 1, spread)))
         form = h @ state
@@ -75,13 +60,13 @@ def input_forms(
 
     start = initial_map(system), jnp.zeros((n, 1, pieces, r)), jnp.zeros((n, n, pieces, r))
     segments = (
-        F[:, :, 0],
+        F,
         known,
-        b[:, 1],
+        b,
         G,
         timeline.passed("edges"),
         timeline.place("forms", H, 0),
     )
     _, forms = scan_last(jax.checkpoint(step), start, segments)
     d, offset, margin = (x[..., timeline.nodes_of("forms")] for x in forms)
-    return d, offset, margin, ok.all()
+    return d, offset, margin, ok

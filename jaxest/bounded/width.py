@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine.settings import Sweep
+from ..engine import Sweep
 from ..model.checks import Checks
 from ..model.hard_sets import Box
-from ..model.keeping import kept
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import channels
+from ..runtime.jit import compiled
 from .posterior import check_question, initial_forms
 from .program import build, check_count, check_problem, prior_rows, sensors_of
 from .rows import Rows, box_rows, join
@@ -41,7 +41,7 @@ def worst_case_width(
     return checks.finish(width, result, throw)
 
 
-@kept
+@compiled
 def _width(
     problem: Problem,
     directions: Array,

@@ -14,8 +14,7 @@ from ..model.sensors import Averages, Interval
 from ..model.targets import InputMean
 from ..plot.axes import plain
 from .job import Answer
-from .report import printable
-from .runtime import note
+from .runtime import note, printable
 
 if TYPE_CHECKING:
     from ..files.study.study import Case, Study

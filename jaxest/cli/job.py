@@ -91,7 +91,7 @@ def for_each(
             elif drawn:
                 ts = np.linspace(grid[0], grid[-1], most_drawn)
             try:
-                answer = solve(case, None if ts is None else _padded(ts, len(cases)))
+                answer = solve(case, ts)
             except (ValueError, RuntimeError) as error:
                 if case.subject is None:
                     raise
@@ -102,12 +102,6 @@ def for_each(
                 answer = answer._replace(curves=_dated(curves, case, study.unit))
             answers.append(answer)
     return answers
-
-
-def _padded(ts: np.ndarray, subjects: int) -> np.ndarray:
-    """Times repeated up to a length that subjects share, so that they share a compiled program."""
-    size = max(32, 1 << (len(ts) - 1).bit_length()) if subjects > 1 else len(ts)
-    return np.pad(ts, (0, size - len(ts)), mode="edge")
 
 
 def _dated(curves: pd.DataFrame, case: "Case", unit: str | None) -> pd.DataFrame:

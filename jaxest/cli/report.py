@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..files.writing import as_csv, as_json, write_files
 from .job import SUBJECTS_DRAWN, Answer
-from .runtime import note
+from .runtime import note, printable
 
 if TYPE_CHECKING:
     from ..files.study.study import Case, Study
@@ -19,11 +19,6 @@ if TYPE_CHECKING:
 FORMAT = 1
 _DIGITS = 6
 _TIMES = ("t", "t0", "t1")
-
-
-def printable(text: object) -> str:
-    """Text on one line, with nothing that a terminal would obey."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 def _cell(value: Any, column: str) -> str:

@@ -25,11 +25,6 @@ def start_jax() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
         # A damaged entry or a full disk only costs a compilation.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        if jax.config.values["jax_enable_compilation_cache"]:
-            from ..model.keeping import keep_programs
-            from .programs import Programs
-
-            keep_programs(Programs(folder))
 
 
 def cache_folder() -> Path | None:
@@ -41,7 +36,7 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     with contextlib.suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        entries = [(path.stat(), path) for path in folder.rglob("*") if path.is_file()]
         kept = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             kept += status.st_size
@@ -62,3 +57,8 @@ def timed(what: str) -> Iterator[None]:
     start = time.perf_counter()
     yield
     note(f"Done in {time.perf_counter() - start:.1f} s.")
+
+
+def printable(text: object) -> str:
+    """Text on one line, with nothing that a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

@@ -5,8 +5,7 @@ the gradient, so that many descents can share one batched evaluation.
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,33 +13,10 @@ from ..model.results import RESULTS
 from .chart import Vector
 from .curvature import model_step, new_model
 from .kinks import along_kinks
+from .progress import Point, Run
 from .space import Space
 
-
-class Point(NamedTuple):
-    """An evaluated point."""
-
-    u: Vector
-    cost: float
-    gradient: Vector
-
-    @property
-    def usable(self) -> bool:
-        """Whether a descent can go on from here."""
-        return bool(np.isfinite(self.cost) and np.isfinite(self.gradient).all())
-
-
 Steps: TypeAlias = Generator[Vector, Point, Any]
-
-
-@dataclass
-class Run:
-    """One descent: where it began, its best point, its costs so far and how it ended."""
-
-    first: Point
-    best: Point
-    history: list[float] = field(default_factory=list)
-    result: Any = None
 
 
 def _line_search(space: Space, here: Point, step: Vector, most: float, noise: float) -> Steps:

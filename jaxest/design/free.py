@@ -1,6 +1,5 @@
 """What may change in a design, and the objective as one compiled function of just that."""
 
-import functools
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..model.arrays import as_float, is_traced, warn_if_single, working_dtype
-from ..model.keeping import kept
+from ..runtime.jit import run_compiled
 from .chart import Domain, Values, Vector
 from .positive import Positive, PositiveDefinite
 
@@ -88,7 +87,6 @@ def _split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return parts
 
 
-@functools.partial(kept, jit=functools.partial(jax.jit, static_argnums=0))
 def _costs_and_gradients(static: Any, arrays: list[Any], batch: Any) -> Float[Array, "batch 1+n"]:
     """Rows [wanted, free values] become rows [cost, gradient]. The wanted rows come first.
 
@@ -170,6 +168,7 @@ class Evaluator:
         leaves = [None if i in self.slots else leaf for i, leaf in enumerate(leaves)]
         self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self.quick = True
         self.static = (structure, others, self.slots, self.shapes)
 
     def build(self, trial: Trial) -> PyTree:
@@ -179,6 +178,10 @@ class Evaluator:
             leaves[slot] = jax.device_put(part)
         return jax.tree.unflatten(self.structure, leaves)
 
+    def _compiled(self, batch: np.ndarray) -> Array:
+        arguments = self.static, self.arrays, batch
+        return run_compiled(_costs_and_gradients, arguments, quick=self.quick)
+
     def _batch(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
         rows = [np.concatenate([1.0, *trial], axis=None) for trial in trials]
         batch = np.array(rows + rows[:1] * (self.batch - len(rows)), working_dtype())
@@ -186,10 +189,10 @@ class Evaluator:
         log = logging.getLogger("jax._src.callback")
         log.addFilter(_worth_logging)
         try:
-            found = np.asarray(_costs_and_gradients(self.static, self.arrays, batch), float)
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            found = np.asarray(self._compiled(batch), float)
+        except (RuntimeError, ValueError) as error:
             # An estimator that throws for one trial must not end the search for all.
-            if "EquinoxRuntimeError" not in str(error):
+            if "EquinoxRuntimeError" not in repr(error):
                 raise
             if len(trials) > 1:
                 return [self._batch([trial])[0] for trial in trials]

@@ -5,17 +5,15 @@ nearby, and a trial that fails adds the plane that was missing.
 """
 
 from collections.abc import Generator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
 from .chart import Vector
+from .progress import Point, Run
 from .space import Space
-
-if TYPE_CHECKING:
-    from .descent import Point, Run
 
 _MOST_PLANES = 40
 _MOST_FAILURES = 25
@@ -50,8 +48,8 @@ def _lowest(
 
 
 def along_kinks(
-    space: Space, run: "Run", max_steps: int, tolerance: float
-) -> Generator[Vector, "Point", Any]:
+    space: Space, run: Run, max_steps: int, tolerance: float
+) -> Generator[Vector, Point, Any]:
     """Improve `run` until the planes promise nothing more. Say whether the steps sufficed."""
     planes, failures = [run.best], 0
     reach = 0.1 / (np.abs(run.best.gradient).max() or 1.0)

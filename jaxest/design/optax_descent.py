@@ -11,7 +11,8 @@ import optax
 
 from ..model.results import RESULTS
 from .chart import Vector
-from .descent import Point, Run, Steps, ran_away
+from .descent import Steps, ran_away
+from .progress import Point, Run
 from .space import Space
 
 _PATIENCE = 100

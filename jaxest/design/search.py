@@ -12,8 +12,9 @@ from tqdm.auto import tqdm
 from ..model.arrays import working_dtype
 from ..model.results import RESULTS
 from .chart import Values, Vector
-from .descent import Point, Run, Steps, probe_open_ends, quasi_newton
+from .descent import Steps, probe_open_ends, quasi_newton
 from .free import BATCH, Trial
+from .progress import Point, Run
 from .space import Space
 
 Evaluate: TypeAlias = Callable[[Sequence[Trial]], list[tuple[float, list[Values]]]]

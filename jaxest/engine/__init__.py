@@ -1,1 +1,82 @@
 """The one boundary value problem under the estimators, and its derivatives."""
+
+from .continuous.augmentation import coefficients_of, initial_centre, mean_square_prior, sizes_of
+from .discretise.assemble import Discretised, discretise
+from .discretise.conditioning import is_ill_conditioned
+from .discretise.transition import (
+    Anchors,
+    anchors_of,
+    follow,
+    initial_map,
+    input_spans,
+    move,
+    relative_error,
+    transition,
+)
+from .inference.cost import target_cost
+from .inference.error_matrix import error_matrix
+from .inference.mismatch import mismatch_errors
+from .inference.moments import kalman_filter
+from .inference.posterior import Posterior
+from .inference.smoothing import target_matrix
+from .inference.solve import solve_model
+from .inference.steady_state import (
+    constant_matrices,
+    covariance_after,
+    has_constant_matrices,
+    riccati_span,
+    steady_covariance,
+)
+from .inference.trajectories import Trajectories, trajectories
+from .kalman.equations import stationary_form
+from .kalman.model import Diagnostics, Moments
+from .kalman.sqrt import SqrtState
+from .kalman.sqrt_driver import initial_root
+from .request import Request
+from .solvers import Dense, Solver, Sweep, as_solver, compiled_estimator
+from .standard_form import at_own_times, padded
+
+__all__ = [
+    "Anchors",
+    "Dense",
+    "Diagnostics",
+    "Discretised",
+    "Moments",
+    "Posterior",
+    "Request",
+    "Solver",
+    "SqrtState",
+    "Sweep",
+    "Trajectories",
+    "anchors_of",
+    "as_solver",
+    "at_own_times",
+    "coefficients_of",
+    "compiled_estimator",
+    "constant_matrices",
+    "covariance_after",
+    "discretise",
+    "error_matrix",
+    "follow",
+    "has_constant_matrices",
+    "initial_centre",
+    "initial_map",
+    "initial_root",
+    "input_spans",
+    "is_ill_conditioned",
+    "kalman_filter",
+    "mean_square_prior",
+    "mismatch_errors",
+    "move",
+    "padded",
+    "relative_error",
+    "riccati_span",
+    "sizes_of",
+    "solve_model",
+    "stationary_form",
+    "steady_covariance",
+    "target_cost",
+    "target_matrix",
+    "trajectories",
+    "transition",
+]

@@ -15,8 +15,8 @@ from jaxtyping import Array
 
 import jaxest as je
 
-from ..engine.compiling import compiled
 from ..model.results import first_failure, raise_on_failure
+from ..runtime.jit import compiled
 
 HORIZON = 25.0
 

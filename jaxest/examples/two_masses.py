@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 import jaxest as je
 
-from ..model.keeping import kept
+from ..runtime.jit import compiled
 
 # The paper prints -1.02 in the last row, but its results are those of -1.01.
 A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, 0, 0], [0.1, -1.01, 0, 0]])
@@ -54,7 +54,7 @@ def first_readings(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndar
     return {name: np.where(np.arange(len(y)) < count, y, np.nan) for name, y in data.items()}
 
 
-@kept
+@compiled
 def _scan(estimator: je.PositionalEstimator, ys: np.ndarray) -> je.LiveBounds:
     return jax.lax.scan(lambda estimator, y: estimator.update(y, throw=False), estimator, ys)[1]
 

@@ -20,7 +20,7 @@ import jaxest as je
 from ..model.arrays import is_traced, warn_if_single
 from ..model.results import RESULTS
 from . import limits
-from .kinds import CALLS, RECORDS, call_of, class_of, kind_of
+from .kinds import CALLS, OPTIONS, RECORDS, call_of, class_of, kind_of
 from .matrices import read_npy
 from .writing import write_files
 
@@ -105,7 +105,8 @@ def _encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
         return {"kind": "integrator", "name": name}
     kind, fields = kind_of(value), lambda names: {n: getattr(value, n) for n in names.split()}
     if kind in RECORDS:
-        return {"kind": kind, "fields": parts(fields(RECORDS[kind]))}
+        added = {name: x for name, x in fields(OPTIONS.get(kind, "")).items() if x}
+        return {"kind": kind, "fields": parts(fields(RECORDS[kind]) | added)}
     if kind in CALLS:
         call, numbers = call_of(kind, value), fields(CALLS[kind][1])
         return {"kind": kind, "call": parts(call), "fields": parts(numbers)}

@@ -4,27 +4,29 @@ The state is (q, dq/dt) with q'' + F q = v. Each of F, the covariances of q(t0) 
 the intensity of v, H and the sensors' noise may differ from the truth by eps in the spectral norm.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..engine.compiling import compiled
-from ..engine.doubling import exact_span
-from ..engine.request import Request, field_of
-from ..engine.small import Stack, diagonal, eye, mm, solve, solve_coupled, sym, tr
-from ..engine.span import Rates, Span
-from ..engine.watching import is_blurred
-from ..model.arrays import as_float, as_scalar, as_square, expect_shape
+from ..engine import (
+    constant_matrices,
+    covariance_after,
+    has_constant_matrices,
+    is_ill_conditioned,
+    riccati_span,
+)
+from ..model.arrays import as_float, as_scalar, as_square, expect_shape, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.prepare import checked_problem
 from ..model.priors import Gaussian
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from ..model.sensors import Interval
+from ..numerics.batched import Stack, diagonal, eye, matmul, solve, transpose
+from ..runtime.jit import compiled
 from .filter import checked_alpha
 from .true_error import checked_pair
 
@@ -57,24 +59,16 @@ class AccuracyReport(eqx.Module):
     result: RESULTS
 
 
-def _span(A: Stack, W: Stack, S: Stack | None, h: Array) -> Span:
-    none = jnp.zeros((len(A), 0))
-    return exact_span(Rates(A, W, S, none, none, none[:0]), h, False, differentiable=True)
-
-
 def _integrated(A: Stack, W: Stack, P0: Stack, weight: Stack, h: Array) -> Array:
     """The integral of Tr[weight K], where K is the covariance of the unobserved state."""
-    _, change = jax.jvp(lambda S: _span(A, W, S, h), (0 * weight,), (weight,))
+    _, change = jax.jvp(lambda S: riccati_span(A, W, S, h), (0 * weight,), (weight,))
     return change.logdet + jnp.sum(P0 * change.J)  # pyright: ignore[reportOptionalOperand]
 
 
 def _matrices(problem: Problem) -> tuple[Stack, Stack, Stack, Stack, Stack]:
-    """A, the intensity of the state's noise, P0, and all sensors' H and noise as one."""
-    field = field_of(problem, Request())
-    here, t = field.on_segment([jnp.ones((), int) for _ in field.timed()]), jnp.zeros(())
-    readings, (A, W, *_) = [here.reading(watch, t) for watch in here.watches], here.rates(t)
-    H, R = jnp.vstack([r[0] for r in readings]), block_diag(*[r[1] for r in readings])
-    return A, W, as_square(problem.prior.P0, len(A)), H, R  # pyright: ignore
+    """In the paper's letters: A, the state's noise Q, P0, and all sensors' H and noise W."""
+    A, Q, H, W = constant_matrices(problem)
+    return A, Q, as_square(problem.prior.P0, len(A)), H, W  # pyright: ignore
 
 
 def _norm(M: Stack) -> Array:
@@ -91,12 +85,8 @@ def _report(
     position, velocity = I * half, I * ~half
 
     def filtered(more: Array) -> Stack:
-        S = mm(tr(H), solve(W + (alpha + more[0]) * eye(W), H)[0])
-        span, start = _span(A, Q + more[1] * velocity, S, t), P0 + more[2] * I
-        return (
-            sym(span.F @ solve_coupled(start, start @ cast(Stack, span.J), start)[0] @ span.F.T)
-            + span.G
-        )
+        S = matmul(transpose(H), solve(W + (alpha + more[0]) * eye(W), H)[0])
+        return covariance_after(riccati_span(A, Q + more[1] * velocity, S, t), P0 + more[2] * I)
 
     # The slopes of the claimed error are the squared norms of the filter's kernel y, and of the
     # weights that its error puts on the load and on the initial state.
@@ -120,7 +110,7 @@ def _report(
     root = jnp.sqrt(nominal + eps * (kernel + load + initial)) + eps_n
     root += eps * jnp.sqrt(load) * size_q + jnp.sqrt(kernel) * (eps * size_x + spillover)
 
-    step = _span(A, Q, None, t / 256)
+    step = riccati_span(A, Q, None, t / 256)
     advance = lambda x, _: ((step.F @ x[0], step.F @ x[1] @ step.F.T + step.G), x[0])
     (last, K_end), flows = jax.lax.scan(advance, (I, P0), length=256)
     phi = jnp.maximum(jnp.max(_norm(flows)), _norm(last))
@@ -140,7 +130,9 @@ def _report(
     second = c * second**2 + 2 * eps_n * c * second + eps_n**2
 
     lost: Bool[Array, ""] = ~(jnp.isfinite(root) & (nominal >= 0))
-    lost |= is_blurred(t * diagonal(mm(tr(H), solve(W + alpha * eye(W), H)[0])), diagonal(P))
+    lost |= is_ill_conditioned(
+        t * diagonal(matmul(transpose(H), solve(W + alpha * eye(W), H)[0])), diagonal(P)
+    )
     result = first_failure((invalid, RESULTS.invalid_input), (lost, RESULTS.lost_precision))
     terms = (claimed, nominal, eps_n, eps_f, eps_B, eps_chi, first, second)
     return AccuracyReport(
@@ -152,7 +144,7 @@ def _check_paper_form(problem: Problem, checks: Checks) -> None:
     system, sensors, prior = problem.system, problem.sensors.values(), problem.prior
     plain = isinstance(prior, Gaussian) and system.C is None and system.state_size % 2 == 0
     plain = plain and sensors and all(isinstance(s, Interval) and s.effort is None for s in sensors)
-    if not plain or any(map(callable, field_of(problem, Request()).matrices())):
+    if not plain or not has_constant_matrices(problem):
         raise ValueError(
             "Theorem 4 is about a state (q, dq/dt) with constant matrices, a Gaussian prior and "
             "Interval sensors without efforts. For any other problem, use true_error."
@@ -168,7 +160,8 @@ def _check_paper_form(problem: Problem, checks: Checks) -> None:
         raise ValueError("Theorem 4 is about zero means, but the system has jumps.")
     for name, s in problem.sensors.items():
         message = f"sensor {name!r} must read throughout the horizon"
-        ends = (jnp.stack([s.start, s.end]), jnp.stack([system.t0, system.t1]))  # pyright: ignore
+        stacked = lambda xp, *pairs: [xp.stack(pair) for pair in pairs]
+        ends = with_numpy_if_known(stacked, (s.start, s.end), (system.t0, system.t1))  # pyright: ignore
         checks.refuse(message, lambda _, own, whole: own != whole, *ends)
 
 
@@ -216,11 +209,11 @@ def accuracy_report(
     return checks.finish(report, result, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _truncation(truth: Problem, z: Stack, embedding: Stack) -> tuple[Array, Array]:
     (A, Q, P0, H, _), t = _matrices(truth), truth.system.t1 - truth.system.t0
     discarded = eye(A) - embedding @ jnp.linalg.pinv(embedding)
-    span, z, H = _span(A, Q, None, t), z @ discarded, H @ discarded
+    span, z, H = riccati_span(A, Q, None, t), z @ discarded, H @ discarded
     at_end = z @ (span.F @ P0 @ span.F.T + span.G) @ z
     return jnp.sqrt(at_end), jnp.sqrt(_integrated(A, Q, P0, H.T @ H, t))
 

@@ -12,9 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine.assemble import assemble
-from ..engine.request import Request
-from ..engine.value import evaluate
+from ..engine import Request, discretise, error_matrix
 from ..model.arrays import as_float, as_square, expect_weight
 from ..model.checks import Checks
 from ..model.data import Data, as_data
@@ -111,7 +109,7 @@ def _minus_likelihood(s: Array, args: Any) -> tuple[Array, Array]:
     (problem, data), solver = _as_samples(*args[:2]), args[2]
 
     def score(alpha: Array) -> Array:
-        request = Request((), True, data, None, jnp.zeros(0), True, alpha)
+        request = Request(centred=True, data=data, times=jnp.zeros(0), after=True, alpha=alpha)
         return -run_filter(problem, request, jnp.zeros((), bool), solver)[0][2]  # pyright: ignore
 
     return _with_slope(score, s)
@@ -119,10 +117,12 @@ def _minus_likelihood(s: Array, args: Any) -> tuple[Array, Array]:
 
 def _discrepancy(s: Array, args: Any) -> tuple[Array, Array]:
     (problem, data), solver = _as_samples(*args[:2]), args[2]
-    assembly = assemble(problem, Request((), True, data, alpha=jnp.exp(s)), solver)
-    matrix, _, health = evaluate(assembly, solver, slice(0))
-    count = jnp.sum(assembly.present & (assembly.chain.effort > 0))
-    excess = spoil(jnp.log(-matrix[0, 0] / count), assembly.result(jnp.zeros((), bool), health))
+    discretised = discretise(problem, Request(centred=True, data=data, alpha=jnp.exp(s)), solver)
+    matrix, _, diagnostics = error_matrix(discretised, solver, targets=slice(0))
+    count = jnp.sum(discretised.present & (discretised.model.effort > 0))
+    excess = spoil(
+        jnp.log(-matrix[0, 0] / count), discretised.result(jnp.zeros((), bool), diagnostics)
+    )
     return excess**2, -excess  # the misfit falls as alpha grows, so this has the slope's sign
 
 

@@ -1,4 +1,4 @@
-"""The Kalman-Bucy filter with W + alpha I in place of the noise W: the engine's forward sweep."""
+"""The Kalman-Bucy filter with W + alpha I in place of the noise W: Tikhonov's regularisation."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..engine.assemble import Assembly, assemble
-from ..engine.chain import Moments
-from ..engine.compiling import compiled
-from ..engine.moments import chain_moments
-from ..engine.request import Request
-from ..engine.settings import Sweep, as_solver
-from ..engine.small import mm, solve, tr
-from ..engine.terms import inverse
-from ..model.arrays import as_float, as_scalar, as_times, as_vector
+from ..engine import (
+    Discretised,
+    Moments,
+    Request,
+    Sweep,
+    as_solver,
+    at_own_times,
+    compiled_estimator,
+    discretise,
+    kalman_filter,
+    padded,
+)
+from ..model.arrays import as_float, as_scalar, as_times, as_vector, indexed, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import as_data, as_missing, declared_missing
 from ..model.display import show_filtered
@@ -26,6 +30,7 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval
 from ..model.signals import value_at
+from ..numerics.batched import invert_weight, matmul, solve, transpose
 
 
 def as_sweep(solver: Any) -> Sweep:
@@ -48,14 +53,6 @@ def checked_times(problem: Problem, ts: Any, checks: Checks) -> Float[Array, " Q
     ts = as_times(ts, "ts")
     checks.within("ts", ts, problem.system.t0, problem.system.t1)
     return ts
-
-
-def log_likelihood(assembly: Assembly, moments: Moments) -> Float[Array, ""]:
-    """The log-likelihood of the first column, with the constants that the sweeps leave out."""
-    effort = assembly.chain.effort
-    units = jnp.log(2 * jnp.pi / jnp.where(effort > 0, effort, 1))
-    units = jnp.sum(jnp.where(assembly.present & (effort > 0), units, 0))
-    return moments.log_likelihood[0] + (assembly.constant[0, 0] - assembly.logdet - units) / 2
 
 
 class Innovations(eqx.Module):
@@ -99,14 +96,14 @@ class Filtered(eqx.Module):
     @property
     def sigma(self) -> Float[Array, "Q n"]:
         """The claimed standard deviation of each component."""
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        return with_numpy_if_known(lambda xp, cov: xp.sqrt(xp.diagonal(cov, 0, -2, -1)), self.cov)
 
     def innovations(self, name: str) -> Innovations:
         """The innovations of a sensor, with their covariance and the gain."""
         if name not in self.problem.sensors:
             known = ", ".join(map(repr, self.problem.sensors))
             raise ValueError(f"There is no sensor {name!r}. The sensors are: {known}.")
-        invalid = self.result != RESULTS.successful
+        invalid = Checks().failed_after(self.result)
         found, result = _innovations(self.problem, self._request, invalid, self.solver, name)
         return Checks().finish(found, result, self.throw)
 
@@ -114,57 +111,58 @@ class Filtered(eqx.Module):
         return show_filtered(self)
 
 
-def _sweep(problem: Problem, request: Request, solver: Sweep) -> tuple[Assembly, Moments, Any]:
-    assembly = assemble(problem, request, solver)
-    chain, sources = assembly.chain, assembly.sources
-    moments, _, health = chain_moments(chain, sources, None, smooth=False, solver=solver)
-    return assembly, moments, health
+def _filter(problem: Problem, request: Request, solver: Sweep) -> tuple[Discretised, Moments, Any]:
+    discretised = discretise(problem, request, solver)
+    model, sources = discretised.model, discretised.sources
+    moments, _, diagnostics = kalman_filter(model, sources, None, solver=solver)
+    return discretised, moments, diagnostics
 
 
-@compiled
+@compiled_estimator
 def run_filter(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep
 ) -> tuple[tuple[Array | None, Array, Array | None], RESULTS]:
     """The mean, covariance and log-likelihood; without data, the covariance alone."""
-    assembly, moments, health = _sweep(problem, request, solver)
-    n, result = problem.system.state_size, assembly.result(invalid, health, moments.cov)
-    cov = assembly.at("queries", moments.cov[:n, :n])
+    discretised, moments, diagnostics = _filter(problem, request, solver)
+    n, result = problem.system.state_size, discretised.result(invalid, diagnostics, moments.cov)
+    cov = discretised.at("queries", moments.cov[:, :n, :n], nodes_first=True)
     if not request.centred:
         return spoil((None, cov, None), result), result
-    mean = assembly.at("queries", moments.mean[:n, 0])
-    return spoil((mean, cov, log_likelihood(assembly, moments)), result), result
+    mean = discretised.at("queries", moments.mean[:, :n, 0], nodes_first=True)
+    return spoil((mean, cov, discretised.log_likelihood(moments)), result), result
 
 
-@compiled
+@compiled_estimator
 def _innovations(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep, name: str
 ) -> tuple[Innovations, RESULTS]:
     sensor, n, data = problem.sensors[name], problem.system.state_size, (request.data or {})[name]
     if not isinstance(sensor, Interval):
         request = dataclasses.replace(request, times=sensor.ts, after=False)
-    assembly, moments, health = _sweep(problem, request, solver)
-    mean, P = assembly.at("queries", moments.mean[:, 0]), assembly.at("queries", moments.cov)
+    discretised, moments, diagnostics = _filter(problem, request, solver)
+    mean = discretised.at("queries", moments.mean[..., 0], nodes_first=True)
+    P = discretised.at("queries", moments.cov, nodes_first=True)
     ts = request.times
     assert ts is not None
     if isinstance(sensor, Interval):
 
         def at(t: Array, mean: Array, P: Array) -> tuple[Array, Array, Array]:
-            here = assembly.field.at_time(t)
-            H, R, effort, gone = here.reading(here.watch(name), t - here.origin)
-            value = jnp.where(gone, jnp.nan, as_vector(value_at(data, t), len(H)) - H @ mean)
-            return value, R / effort, (P @ H.T @ inverse(R) * effort)[:n]
+            here = discretised.coefficients.at_time(t)
+            H, R, effort, missing = here.reading(here.sensor(name), t - here.origin)
+            value = jnp.where(missing, jnp.nan, as_vector(value_at(data, t), len(H)) - H @ mean)
+            return value, R / effort, (P @ H.T @ invert_weight(R) * effort)[:n]
 
         parts = jax.vmap(at)(ts, mean, P)
     else:
-        H, R, effort, gone, _ = assembly.samples[name]
-        PH = mm(jnp.moveaxis(P, 0, -1), tr(H))
-        cov, m = mm(H, PH) + R / effort, len(H)
-        gone = gone | (effort == 0)
-        read = jnp.where(gone[:, None] | gone[None], jnp.eye(m)[..., None], cov)
-        gain = solve(read, jnp.where(gone[:, None], 0, tr(PH)))[0]
-        value = jnp.where(gone, jnp.nan, data.T - mm(H, mean.T[:, None])[:, 0])  # pyright: ignore
+        H, R, effort, missing, _ = discretised.samples[name]
+        PH = matmul(jnp.moveaxis(P, 0, -1), transpose(H))
+        cov, m = matmul(H, PH) + R / effort, len(H)
+        missing = missing | (effort == 0)
+        read = jnp.where(missing[:, None] | missing[None], jnp.eye(m)[..., None], cov)
+        gain = solve(read, jnp.where(missing[:, None], 0, transpose(PH)))[0]
+        value = jnp.where(missing, jnp.nan, data.T - matmul(H, mean.T[:, None])[:, 0])  # pyright: ignore
         parts = value.T, jnp.moveaxis(cov, -1, 0), gain[:, :n].T
-    result = assembly.result(invalid, health, moments.cov)
+    result = discretised.result(invalid, diagnostics, moments.cov)
     return Innovations(ts, *spoil(parts, result)), result  # pyright: ignore
 
 
@@ -182,9 +180,9 @@ def riccati(
     problem = checked_problem(problem, checks)
     times, alpha = checked_times(problem, ts, checks), checked_alpha(alpha, checks)
     request = Request(missing=as_missing(problem, missing), times=times, after=True, alpha=alpha)
-    (_, cov, _), result = run_filter(problem, request, checks.failed, as_sweep(solver))
-    cov = checks.finish(cov, result, throw)
-    return cov if as_float(ts, "ts").ndim else cov[0]
+    (_, cov, _), result = run_filter(*padded(problem, request), checks.failed, as_sweep(solver))
+    cov = checks.finish(at_own_times(cov, request), result, throw)
+    return cov if as_float(ts, "ts").ndim else indexed(cov, 0)
 
 
 def kalman_bucy(
@@ -213,7 +211,8 @@ def kalman_bucy(
     ts, alpha = checked_times(problem, ts, checks), checked_alpha(alpha, checks)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
-    request = Request((), True, readings, gaps, ts, True, alpha)
-    found, result = run_filter(problem, request, checks.failed, solver)
+    request = Request(centred=True, data=readings, missing=gaps, times=ts, after=True, alpha=alpha)
+    (*moments, likelihood), result = run_filter(*padded(problem, request), checks.failed, solver)
+    found = (*at_own_times(moments, request), likelihood)
     mean, cov, likelihood = checks.finish(found, result, throw)
     return Filtered(ts, mean, cov, likelihood, result, problem, request, solver, throw)  # pyright: ignore

@@ -1,38 +1,43 @@
 """The filter as a state that takes readings as they come."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.assemble import assemble
-from ..engine.careful import first_root
-from ..engine.compiling import compiled
-from ..engine.moments import chain_moments
-from ..engine.request import Request
-from ..engine.root_sweeps import Root
-from ..engine.settings import Sweep
-from ..model.arrays import as_float, as_scalar, expect_shape
+from ..engine import (
+    Request,
+    SqrtState,
+    Sweep,
+    compiled_estimator,
+    discretise,
+    initial_root,
+    kalman_filter,
+)
+from ..model.arrays import as_float, as_scalar, expect_shape, indexed, reshaped, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import Data, as_data
-from ..model.noise import noise_weight
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
-from ..model.results import RESULTS, spoil
-from ..model.sensors import Averages, Interval, Points, channels
-from .filter import as_sweep, checked_alpha, log_likelihood
+from ..model.results import RESULTS, earlier_failure_or, spoil
+from ..model.sensors import Averages, Interval, Points, channels, per_sample_fields
+from ..runtime.jit import compiled
+from .filter import as_sweep, checked_alpha
 
 
-class _Belief(eqx.Module):
-    """The longer state. Its moments carry the derivatives, and its root the digits."""
+class _State(eqx.Module):
+    """The augmented state. Gradients use the mean and covariance; the root keeps the accuracy."""
 
     mean: Float[Array, "n 1"]
     cov: Float[Array, "n n"]
-    root: Root
+    root: SqrtState
     log_likelihood: Float[Array, ""]
 
 
@@ -51,7 +56,7 @@ class RunningFilter(eqx.Module):
     result: RESULTS
     problem: Problem = eqx.field(repr=False)
     alpha: Float[Array, ""]
-    _belief: _Belief = eqx.field(repr=False)
+    _state: _State = eqx.field(repr=False)
     _taken: dict[str, Int[Array, ""]] = eqx.field(repr=False)
     solver: Sweep = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
@@ -59,18 +64,18 @@ class RunningFilter(eqx.Module):
     @property
     def mean(self) -> Float[Array, " n"]:
         """The estimate of the state."""
-        return self._belief.mean[: self.problem.system.state_size, 0]
+        return indexed(self._state.mean, np.s_[: self.problem.system.state_size, 0])
 
     @property
     def cov(self) -> Float[Array, "n n"]:
         """Its claimed covariance."""
         n = self.problem.system.state_size
-        return self._belief.cov[:n, :n]
+        return indexed(self._state.cov, np.s_[:n, :n])
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         """The log-likelihood of the readings so far."""
-        return self._belief.log_likelihood
+        return self._state.log_likelihood
 
     def update(self, t: Any, data: Mapping[str, Any] | None = None) -> "RunningFilter":
         """The filter at a later time `t`, within the horizon.
@@ -94,45 +99,32 @@ class RunningFilter(eqx.Module):
             if isinstance(sensor, Points):
                 y, m = as_float(y, label), channels(sensor)
                 expect_shape(label, y.shape, (m,), *([()] if m == 1 else []))
-                data[name] = y.reshape(1, m)
-                if any(map(_per_sample(sensor).get, ("H", "weight", "effort"))):
+                data[name] = reshaped(y, (1, m))
+                if per_sample_fields(sensor):
                     message = f"sensor {name!r} has values for {len(sensor.ts)} samples and no more"
                     checks.refuse(message, lambda _, k, n=len(sensor.ts): k >= n, self._taken[name])
-        stretch = _stretch(self.problem, self.t, t, {name: self._taken[name] for name in data})
+        stretch = _restricted(self.problem, self.t, t, {name: self._taken[name] for name in data})
         readings = as_data(stretch, data, checks)
-        arguments = (stretch, readings, self.alpha, self._belief, checks.failed, self.solver)
-        belief, result = _advance(*arguments)
-        result = RESULTS.where(self.result == RESULTS.successful, result, self.result)
-        taken = {name: count + (name in data) for name, count in self._taken.items()}
-        belief = checks.finish(belief, result, self.throw)
+        arguments = (stretch, readings, self.alpha, self._state, checks.failed, self.solver)
+        state, result = _filter_stretch(*arguments)
+        result = earlier_failure_or(self.result, result)
+        count = lambda _, taken: {name: n + (name in data) for name, n in taken.items()}
+        taken = with_numpy_if_known(count, self._taken)
+        state = checks.finish(state, result, self.throw)
         return RunningFilter(
-            t, result, self.problem, self.alpha, belief, taken, self.solver, self.throw
+            t, result, self.problem, self.alpha, state, taken, self.solver, self.throw
         )
 
 
-def _per_sample(sensor: Points) -> dict[str, bool]:
-    weight, count = noise_weight(sensor.noise)[1], len(sensor.ts)  # pyright: ignore
-    stacked = lambda x: not callable(x) and x.ndim == 3
-    scalars = not callable(weight) and channels(sensor) == 1 and weight.shape == (count,) != (1,)
-    effort = sensor.effort is not None and sensor.effort.ndim == 1
-    return {"H": stacked(sensor.H), "weight": stacked(weight) or scalars, "effort": effort}
-
-
 def _one_sample(sensor: Points, t: Array, index: Array) -> Points:
-    letter, varies = noise_weight(sensor.noise)[0], _per_sample(sensor)  # pyright: ignore
-    places = {
-        "H": lambda s: s.H,
-        "weight": lambda s: getattr(s.noise, letter),
-        "effort": lambda s: s.effort,
-    }
-    for name, place in places.items():
-        if varies[name]:
-            sensor = eqx.tree_at(place, sensor, replace_fn=lambda x: x[index][None])
+    """The sensor with one sample at `t`, which has the values of its sample number `index`."""
+    for name in per_sample_fields(sensor):
+        sensor = eqx.tree_at(operator.attrgetter(name), sensor, replace_fn=lambda x: x[index][None])
     return eqx.tree_at(lambda s: s.ts, sensor, t[None])
 
 
-@eqx.filter_jit
-def _stretch(problem: Problem, start: Array, end: Array, taken: dict[str, Array]) -> Problem:
+@compiled
+def _restricted(problem: Problem, start: Array, end: Array, taken: dict[str, Array]) -> Problem:
     """The problem on (start, end], with the sensors in `taken` alone."""
     sensors, system = {}, problem.system
     for name, index in taken.items():
@@ -150,29 +142,29 @@ def _stretch(problem: Problem, start: Array, end: Array, taken: dict[str, Array]
     return eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))
 
 
-@compiled
-def _advance(
+@compiled_estimator
+def _filter_stretch(
     stretch: Problem,
     data: Data,
     alpha: Array,
-    belief: _Belief | None,
+    state: _State | None,
     invalid: Bool[Array, ""],
     solver: Sweep,
-) -> tuple[_Belief, RESULTS]:
-    assembly = assemble(stretch, Request((), True, data, alpha=alpha), solver)
-    chain, sources = assembly.chain, assembly.sources
-    if belief is None:
-        root, so_far = first_root(*lax.stop_gradient((chain, sources))), 0
+) -> tuple[_State, RESULTS]:
+    discretised = discretise(stretch, Request(centred=True, data=data, alpha=alpha), solver)
+    model, sources = discretised.model, discretised.sources
+    if state is None:
+        root, so_far = initial_root(*lax.stop_gradient((model, sources))), 0
     else:  # node 0 now holds the present state, and the first span no longer maps x0 to it
-        root, so_far = belief.root, belief.log_likelihood
-        chain = chain.starting_with(jnp.eye(len(chain.F)))
-        chain = dataclasses.replace(chain, prior=belief.cov, prior_is_weight=False)
-        sources = sources._replace(b=sources.b.at[..., 0].set(belief.mean).at[..., 1].set(0))
-    moments, root, health = chain_moments(chain, sources, root, smooth=False, solver=solver)
+        root, so_far = state.root, state.log_likelihood
+        model = model.with_first_transition(jnp.eye(len(model.F)))
+        model = dataclasses.replace(model, prior=state.cov, prior_is_information=False)
+        sources = sources._replace(b=sources.b.at[..., 0].set(state.mean).at[..., 1].set(0))
+    moments, root, diagnostics = kalman_filter(model, sources, root, solver=solver)
     assert root is not None
-    total = so_far + log_likelihood(assembly, moments)
-    result = assembly.result(invalid, health, moments.cov)
-    return spoil(_Belief(moments.mean[..., -1], moments.cov[..., -1], root, total), result), result
+    total = so_far + discretised.log_likelihood(moments)
+    result = discretised.result(invalid, diagnostics, moments.cov)
+    return spoil(_State(moments.mean[-1], moments.cov[-1], root, total), result), result
 
 
 def start_filter(
@@ -185,9 +177,9 @@ def start_filter(
         if isinstance(sensor, Averages):
             raise ValueError(f"Sensor {name!r} reads Averages, which need kalman_bucy.")
     t0 = problem.system.t0
-    instant = _stretch(problem, jnp.full_like(t0, -jnp.inf), t0, {})
+    instant = _restricted(problem, as_scalar(-np.inf, "t"), t0, {})
     instant = eqx.tree_at(lambda p: p.system.t0, instant, t0)
-    belief, result = _advance(instant, {}, alpha, None, checks.failed, solver)
-    taken = {name: jnp.zeros((), int) for name in problem.sensors}
-    belief = checks.finish(belief, result, throw)
-    return RunningFilter(t0, result, problem, alpha, belief, taken, solver, throw)
+    state, result = _filter_stretch(instant, {}, alpha, None, checks.failed, solver)
+    taken = {name: jax.device_put(np.zeros((), int)) for name in problem.sensors}
+    state = checks.finish(state, result, throw)
+    return RunningFilter(t0, result, problem, alpha, state, taken, solver, throw)

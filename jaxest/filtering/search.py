@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..engine.compiling import compiled
-from ..model.arrays import as_scalar
+from ..model.arrays import as_scalar, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure, spoil
+from ..runtime.jit import compiled
 
 _GRID, _REFINEMENTS = 17, 22
 
@@ -102,4 +102,4 @@ def checked_range(lower: Any, upper: Any, checks: Checks) -> Array:
     checks.positive("lower", lower)
     message = "upper must be finite and above lower"
     checks.refuse(message, lambda xp, high, low: ~((high > low) & xp.isfinite(high)), upper, lower)
-    return jnp.stack([lower, upper])
+    return with_numpy_if_known(lambda xp, *ends: xp.stack(ends), lower, upper)

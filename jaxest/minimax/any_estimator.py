@@ -6,11 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..engine.assemble import assemble
-from ..engine.compiling import compiled
-from ..engine.request import Request
-from ..engine.settings import Solver, as_solver
-from ..engine.value import evaluate
+from ..engine import (
+    Request,
+    Solver,
+    as_solver,
+    compiled_estimator,
+    discretise,
+    error_matrix,
+    padded,
+)
 from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
@@ -24,7 +28,7 @@ from .queries import root_of
 from .weights import IntervalWeights
 
 
-@compiled
+@compiled_estimator
 def _mean_square(
     problem: Problem,
     request: Request,
@@ -32,10 +36,10 @@ def _mean_square(
     invalid: Bool[Array, ""],
     solver: Solver,
 ) -> tuple[Float[Array, ""], RESULTS]:
-    assembly = assemble(problem, request, solver)
-    matrix, _, health = evaluate(assembly, solver, slice(1, 2))
+    discretised = discretise(problem, request, solver)
+    matrix, _, diagnostics = error_matrix(discretised, solver, targets=slice(1, 2))
     prior, noise = matrix[1, 1], matrix[2, 2]
-    for name, sample in assembly.samples.items():
+    for name, sample in discretised.samples.items():
         u, on = request.weights[name].T, sample.effort > 0  # pyright: ignore
         each = jnp.sum(u[:, None] * sample.R * u[None], axis=(0, 1))
         lost = jnp.where(jnp.any(u != 0, axis=0), jnp.inf, 0)  # weight on a sample that is off
@@ -44,7 +48,7 @@ def _mean_square(
         bias = matrix[0, 1] - offset
         ellipsoid = isinstance(problem.prior, Ellipsoid)
         prior = (root_of(prior) + jnp.abs(bias)) ** 2 if ellipsoid else prior + bias**2
-    result = assembly.result(invalid, health)
+    result = discretised.result(invalid, diagnostics)
     return spoil(prior + noise, result), result
 
 
@@ -65,8 +69,8 @@ def _cost_of(
         if not callable(u):
             checks.finite(f"weights of sensor {name!r}", u)
     offset = None if offset is None else as_scalar(offset, "offset")
-    request = Request(targets, True, listening=False, weights=weights)
-    cost, result = _mean_square(problem, request, offset, checks.failed, as_solver(solver))
+    request = Request(targets=targets, centred=True, use_observations=False, weights=weights)
+    cost, result = _mean_square(*padded(problem, request), offset, checks.failed, as_solver(solver))
     return checks.finish(cost, result, throw)
 
 

@@ -3,39 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..engine.assemble import assemble
-from ..engine.compiling import compiled
-from ..engine.request import Request
-from ..engine.settings import Solver, as_solver
-from ..engine.tiles import tile_size, tiled_scalar
-from ..engine.value import evaluate
-from ..model.arrays import is_traced
+from ..engine import Request, as_solver, target_cost, target_matrix
 from ..model.checks import Checks
 from ..model.data import as_missing
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
-from ..model.results import RESULTS, spoil
 from ..model.targets import Target
-
-
-@compiled
-def _cost(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
-) -> tuple[Float[Array, "..."], RESULTS]:
-    assembly = assemble(problem, request, solver)
-    matrix, _, health = evaluate(assembly, solver, slice(None))
-    result = assembly.result(invalid, health)
-    return spoil(matrix[0, 0] if single else matrix, result), result
-
-
-@eqx.filter_jit
-def _tiled_cost(arguments: Any, solver: Solver, size: int) -> tuple[Float[Array, ""], RESULTS]:
-    cost = lambda problem, request, invalid: _cost(problem, request, invalid, solver, True)
-    return tiled_scalar(cost, size, arguments)
 
 
 def minimax_cost(
@@ -62,11 +37,9 @@ def minimax_cost(
     checks = Checks()
     problem = checked_problem(problem, checks)
     targets, single = checked_targets(problem, target, checks)
-    request = Request(targets, missing=as_missing(problem, missing))
-    arguments, solver = (problem, request, checks.failed), as_solver(solver)
-    plain = all(map(eqx.is_array, jax.tree.leaves(request)))
-    if single and plain and is_traced(arguments) and (size := tile_size(problem)):
-        cost, result = _tiled_cost(arguments, solver, size)
+    request = Request(targets=targets, missing=as_missing(problem, missing))
+    if single:
+        cost, result = target_cost((problem, request), checks.failed, solver=as_solver(solver))
     else:
-        cost, result = _cost(*arguments, solver, single)
+        cost, result = target_matrix(problem, request, checks.failed, as_solver(solver))
     return checks.finish(cost, result, throw)

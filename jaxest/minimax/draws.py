@@ -10,24 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..engine.assemble import Assembly
-from ..engine.roots import factor
-from ..engine.small import decorrelate, eye, mm, solve
-from ..engine.terms import inverse
+from ..engine import Discretised
 from ..model.arrays import as_square
 from ..model.noise import Correlated, noise_weight
 from ..model.priors import Ellipsoid
 from ..model.problem import Problem
 from ..model.sensors import Interval, channels, is_one_row
 from ..model.signals import Signal, value_at
+from ..numerics.batched import decorrelate, eye, invert_weight, matmul, solve
+from ..numerics.sqrt import pivoted_cholesky
+from ..numerics.tolerances import pivot_tolerance
 from .misfit import budget_of
 
 _KNOTS, _WAVES = 65, 12
-
-
-def rank_tolerance(M: Array) -> float:
-    """The relative pivot that is only rounding."""
-    return 8 * len(M) * float(jnp.finfo(M.dtype).eps)
 
 
 def _input_energy(prior: Ellipsoid, g: Signal) -> Float[Array, "r r"]:
@@ -52,7 +47,7 @@ def draw_member(problem: Problem, key: PRNGKeyArray) -> tuple[Float[Array, " k"]
     system, prior, keys = problem.system, problem.prior, jr.split(key, 3)
     assert isinstance(prior, Ellipsoid)
     Q0, r = as_square(prior.Q0, system.initial_size), system.input_size
-    x0 = jr.normal(keys[0], (len(Q0),)) @ factor(Q0, rank_tolerance(Q0)).inverse
+    x0 = jr.normal(keys[0], (len(Q0),)) @ pivoted_cholesky(Q0, pivot_tolerance(len(Q0))).inverse
     energy, g = x0 @ Q0 @ x0, None
     if r:
         along, waves = jnp.linspace(0, 1, _KNOTS), jnp.arange(_WAVES)
@@ -71,7 +66,7 @@ def _on_grid(sensor: Interval, ts: Array, states: Array) -> tuple[Array, Array, 
 
     def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
         weight = value_at(noise_weight(noise)[1], t)  # pyright: ignore[reportArgumentType]
-        R = noise.eps * inverse(weight) if isinstance(noise, Correlated) else weight
+        R = noise.eps * invert_weight(weight) if isinstance(noise, Correlated) else weight
         effort = jnp.ones(()) if sensor.effort is None else value_at(sensor.effort, t)
         return jnp.atleast_2d(value_at(sensor.H, t)) @ x, as_square(R, m), effort
 
@@ -80,9 +75,9 @@ def _on_grid(sensor: Interval, ts: Array, states: Array) -> tuple[Array, Array, 
 
 def draw_readings(
     problem: Problem,
-    assembly: Assembly,
+    discretised: Discretised,
     x: Float[Array, "n N"],
-    watched: dict[str, tuple[Array, Array]],
+    on_grids: dict[str, tuple[Array, Array]],
     key: PRNGKeyArray,
 ) -> dict[str, Any]:
     """Readings of the states `x` on the nodes, and of (times, states) for each `Interval`."""
@@ -90,12 +85,16 @@ def draw_readings(
     totals: dict[Any, Any] = defaultdict(float)
     for name, sensor in sorted(problem.sensors.items()):
         if isinstance(sensor, Interval):
-            ts = watched[name][0]
-            exact[name] = _on_grid(sensor, *watched[name])
+            ts = on_grids[name][0]
+            exact[name] = _on_grid(sensor, *on_grids[name])
             measures[name] = jnp.convolve(jnp.diff(ts), jnp.array([0.5, 0.5]))
         else:
-            H, R, effort = assembly.samples[name][:3]
-            exact[name] = (mm(H, assembly.at(("reading", name), x).T[:, None])[:, 0], R, effort)
+            H, R, effort = discretised.samples[name][:3]
+            exact[name] = (
+                matmul(H, discretised.at(("reading", name), x).T[:, None])[:, 0],
+                R,
+                effort,
+            )
             measures[name] = jnp.ones(len(sensor.ts))
         totals[budget_of(problem, name)] += channels(sensor) * jnp.sum(
             measures[name] * (exact[name][2] > 0)
@@ -116,7 +115,7 @@ def draw_readings(
         on = effort * measure > 0
         spread = jnp.where(d > 0, jnp.sqrt(jnp.where(d > 0, d, 1)), 0)
         unit = unit * lax.rsqrt(jnp.where(on, effort * measure, 1))
-        y = jnp.where(on, y + mm(solve(E, eye(E))[0], spread * unit[:, None])[:, 0], jnp.nan).T
+        y = jnp.where(on, y + matmul(solve(E, eye(E))[0], spread * unit[:, None])[:, 0], jnp.nan).T
         y = y[:, 0] if is_one_row(sensor) else y
-        data[name] = Signal(watched[name][0], y) if isinstance(sensor, Interval) else y
+        data[name] = Signal(on_grids[name][0], y) if isinstance(sensor, Interval) else y
     return data

@@ -7,11 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..engine.assemble import assemble
-from ..engine.compiling import compiled
-from ..engine.request import Request
-from ..engine.settings import Solver, as_solver
-from ..engine.value import evaluate
+from ..engine import (
+    Request,
+    Solver,
+    as_solver,
+    compiled_estimator,
+    discretise,
+    error_matrix,
+    padded,
+    target_matrix,
+)
+from ..model.arrays import indexed
 from ..model.checks import Checks
 from ..model.data import as_data, as_missing, declared_missing
 from ..model.display import show_guarantee
@@ -21,7 +27,6 @@ from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval, channels, is_one_row
 from ..model.targets import Target
 from .queries import root_of
-from .recover import estimate_targets
 from .weights import IntervalWeights, Posed
 from .worst_case import WorstCase, find_worst_case
 
@@ -62,10 +67,13 @@ class Guarantee(eqx.Module):
         readings = as_data(problem, data, checks)
         if any(isinstance(sensor, Interval) for sensor in problem.sensors.values()):
             gaps = declared_missing(problem, readings, request.missing, checks)
-            request = Request(request.targets, True, readings, gaps)
-            invalid = checks.failed | (self.result != RESULTS.successful)
-            (estimate, _), result = estimate_targets(problem, request, invalid, solver, single)
-            return checks.finish(estimate, result, throw)
+            request = Request(targets=request.targets, centred=True, data=readings, missing=gaps)
+            matrix, result = target_matrix(
+                problem, request, checks.failed_after(self.result), solver
+            )
+            return checks.finish(
+                indexed(matrix, (0, 1 if single else slice(1, None))), result, throw
+            )
         estimate = self.offset
         for name, y in readings.items():
             weights = self.weights[name].reshape(self.offset.shape + y.shape)  # pyright: ignore
@@ -90,19 +98,21 @@ class Guarantee(eqx.Module):
         return show_guarantee(self)
 
 
-@compiled
+@compiled_estimator
 def _guarantee(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
 ) -> tuple[Any, RESULTS]:
-    assembly = assemble(problem, request, solver)
-    matrix, (_, _, nu), health = evaluate(assembly, solver, slice(1, None), solution=True)
+    discretised = discretise(problem, request, solver)
+    matrix, (_, _, nu), diagnostics = error_matrix(
+        discretised, solver, targets=slice(1, None), differentiable_solution=True
+    )
     which, weights = 1 if single else slice(1, None), {}
-    for name in assembly.samples:
+    for name in discretised.samples:
         sensor = problem.sensors[name]
-        u = assembly.at(("reading", name), -assembly.chain.effort * nu[: channels(sensor)])
+        u = discretised.at(("reading", name), -discretised.model.effort * nu[: channels(sensor)])
         weights[name] = jnp.moveaxis(u[:, 0] if is_one_row(sensor) else u, -1, 0)[which]
     found = (root_of(jnp.diagonal(matrix)[which]), matrix[which, which], weights, matrix[0, which])
-    result = assembly.result(invalid, health)
+    result = discretised.result(invalid, diagnostics)
     return spoil(found, result), result
 
 
@@ -123,12 +133,14 @@ def guarantee(
     problem = checked_problem(problem, checks)
     targets, single = checked_targets(problem, target, checks)
     gaps = as_missing(problem, missing)
-    found, result = _guarantee(
-        problem, Request(targets, True, None, gaps), checks.failed, solver, single
-    )
+    request = Request(targets=targets, centred=True, missing=gaps)
+    found, result = _guarantee(*padded(problem, request), checks.failed, solver, single)
     sigma, cost, weights, offset = checks.finish(found, result, throw)
-    posed = Posed(problem, Request(targets, missing=gaps), result, single, solver, throw)
+    posed = Posed(problem, Request(targets=targets, missing=gaps), result, single, solver, throw)
     for name, sensor in problem.sensors.items():
         if isinstance(sensor, Interval):
             weights[name] = IntervalWeights(posed, name)
+        else:  # without the padding
+            own = slice(len(sensor.ts))
+            weights[name] = indexed(weights[name], own if single else (slice(None), own))
     return Guarantee(sigma, cost, weights, offset, posed)

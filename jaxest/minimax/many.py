@@ -5,35 +5,42 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..engine.assemble import assemble
-from ..engine.blocks import respond
-from ..engine.compiling import compiled
-from ..engine.request import Request, sizes_of
-from ..engine.settings import Solver, as_solver
-from ..engine.solve import solve_chain
-from ..model.arrays import as_float, as_times, expect_shape
+from ..engine import (
+    Request,
+    Solver,
+    as_solver,
+    compiled_estimator,
+    discretise,
+    sizes_of,
+    solve_model,
+)
+from ..model.arrays import as_float, as_times, expect_shape, reshaped
 from ..model.checks import Checks
 from ..model.data import as_missing, check_names
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval, channels
+from ..numerics.semiseparable import semiseparable_product
 from .queries import is_sampled_at
 
-_respond = jax.jit(respond, static_argnums=3)
+_product = jax.jit(semiseparable_product, static_argnums=3)
 
 
-@compiled
+@compiled_estimator
 def _affine_map(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, group: Hashable
 ) -> tuple[tuple[Array, Array], RESULTS]:
     """The states' response to each reading, (readings, Q, n), and the states for readings of 0."""
-    assembly = assemble(problem, request, solver)
-    solution, health = solve_chain(assembly.chain, assembly.unit_readings(), solver=solver)
-    states = assembly.at(group, solution.x[: problem.system.state_size])
-    states, result = jnp.moveaxis(states, -1, 0), assembly.result(invalid, health)
+    discretised = discretise(problem, request, solver)
+    solution, diagnostics = solve_model(
+        discretised.model, discretised.unit_readings(), solver=solver
+    )
+    states = discretised.at(group, solution.x[: problem.system.state_size])
+    states, result = jnp.moveaxis(states, -1, 0), discretised.result(invalid, diagnostics)
     return spoil((states[1:], states[0]), result), result
 
 
@@ -71,17 +78,17 @@ def recover_states(
         y = as_float(data[name], label)
         sets = rows[0].shape[:1] if rows else y.shape[:1]
         expect_shape(label, y.shape, sets + shape, *([sets + shape[:1]] if shape[1] == 1 else []))
-        y = y.reshape(sets + shape)
+        y = reshaped(y, sets + shape)
         y = jnp.where(gaps[name], 0, y) if name in gaps else y  # pyright: ignore
         late.refuse(
             f"{label} must be finite unless `missing` says so", lambda xp, y: ~xp.isfinite(y), y
         )
-        zeros[name] = jnp.zeros(shape)
+        zeros[name] = np.zeros(shape, y.dtype)
         rows.append(y)
     # At a sensor's own times, the nodes are there already.
     own = [name for name, sensor in problem.sensors.items() if is_sampled_at(sensor, ts)]
-    request = Request((), True, zeros, gaps, None if own else ts)
+    request = Request(centred=True, data=zeros, missing=gaps, times=None if own else ts)
     group = ("reading", own[0]) if own else "queries"
     found, result = _affine_map(problem, request, checks.failed, as_solver(solver), group)
     matrix, offset = late.finish(checks.finish(found, result, throw), RESULTS.successful, throw)
-    return _respond(rows, matrix, offset, sizes_of(problem).total)
+    return _product(rows, matrix, offset, sizes_of(problem).total)

@@ -1,14 +1,15 @@
 """How large a misfit the stated sets allow."""
 
-import jax.numpy as jnp
-from jax import lax
+from typing import Any
+
 from jaxtyping import Array, Float
 
-from ..engine.readings import Sampled
-from ..model.data import Data
+from ..model.arrays import concrete, with_numpy_if_known, working_dtype
+from ..model.data import Data, Missing
 from ..model.noise import Correlated
 from ..model.priors import Ellipsoid
 from ..model.problem import Problem
+from ..model.results import RESULTS
 from ..model.sensors import Interval, channels
 from ..model.signals import Signal
 
@@ -22,22 +23,35 @@ def budget_of(problem: Problem, name: str) -> tuple[str, str]:
     return ("budget", shared) if shared else ("sensor", name)
 
 
-def misfit_limit(problem: Problem, data: Data, samples: dict[str, Sampled]) -> Float[Array, ""]:
-    """1 for an ellipsoid and for each budget, and a chi-square quantile for what is random."""
-    ellipsoid, budgets, freedom = isinstance(problem.prior, Ellipsoid), set(), jnp.zeros(())
-    for name, sensor in problem.sensors.items():
-        readings, count = data[name], channels(sensor)
-        if not isinstance(sensor, Interval):
-            read = ~samples[name].gone & (samples[name].effort > 0)
-            count = jnp.broadcast_to(read, (count, len(sensor.ts))).sum()
-        elif isinstance(readings, Signal):
-            inside = (readings.ts >= sensor.start) & (readings.ts <= sensor.end)
-            count = jnp.maximum(count, jnp.sum(inside & ~jnp.isnan(readings.values.T)))
-        if isinstance(sensor.noise, Correlated):
-            budgets.add(budget_of(problem, name))
-        # The readings also bound how many of a Gaussian prior's variables can show in the misfit.
-        if not isinstance(sensor.noise, Correlated) or not ellipsoid:
-            freedom += count
-    spread = 2 / (9 * jnp.maximum(freedom, 1))  # Wilson and Hilferty's cube root
-    chance = freedom * (1 - spread + _NORMAL_QUANTILE * jnp.sqrt(spread)) ** 3
-    return lax.stop_gradient(ellipsoid + len(budgets) + chance)
+def _count_of_readings(xp: Any, sensor: Any, readings: Any, missing: Any) -> Any:
+    if not isinstance(sensor, Interval):
+        read = xp.ones((len(sensor.ts), channels(sensor)), bool)
+        read = read if missing is None else read & ~missing
+        return xp.sum(read if sensor.effort is None else read.T & (sensor.effort > 0))
+    if not isinstance(readings, Signal):
+        return channels(sensor)
+    inside = (readings.ts >= sensor.start) & (readings.ts <= sensor.end)
+    return xp.maximum(channels(sensor), xp.sum(inside & ~xp.isnan(readings.values.T)))
+
+
+def misfit_limit(
+    problem: Problem, data: Data, missing: Missing, result: RESULTS
+) -> Float[Array, ""]:
+    """1 for an ellipsoid and for each budget, and a chi-square quantile for what is random.
+
+    It is NaN after a failure, like the misfit itself.
+    """
+    ellipsoid, sensors = isinstance(problem.prior, Ellipsoid), problem.sensors
+    bounded = [name for name, sensor in sensors.items() if isinstance(sensor.noise, Correlated)]
+    budgets = {budget_of(problem, name) for name in bounded}
+    # The readings also bound how many of a Gaussian prior's variables can show in the misfit.
+    random = [name for name in sensors if name not in bounded or not ellipsoid]
+
+    def limit(xp: Any, code: Any, each: list[Any]) -> Any:
+        freedom = xp.asarray(sum(_count_of_readings(xp, *one) for one in each), working_dtype())
+        spread = 2 / (9 * xp.maximum(freedom, 1))  # Wilson and Hilferty's cube root
+        chance = freedom * (1 - spread + _NORMAL_QUANTILE * xp.sqrt(spread)) ** 3
+        return xp.where(code == 0, ellipsoid + len(budgets) + chance, xp.nan).astype(freedom.dtype)
+
+    each = [(sensors[name], data[name], missing.get(name)) for name in random]
+    return with_numpy_if_known(limit, *concrete((result._value, each)))

@@ -1,42 +1,38 @@
-"""What results share when they are asked about further times."""
+"""What the results share when they are asked about further times."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..engine.paths import Paths
-from ..engine.request import Request, mean_square_prior
-from ..engine.settings import Solver
-from ..model.arrays import as_float, as_times, as_vector, is_traced
+from ..engine import mean_square_prior
+from ..model.arrays import as_float, as_times, indexed, is_traced, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.sensors import Points
-from ..model.signals import value_at
+from ..model.signals import Coefficient, value_at
+from ..runtime.jit import compiled
 
 
 def ask(
-    compute: Callable[..., tuple[Paths, RESULTS]],
+    compute: Callable[[Float[Array, " Q"], Bool[Array, ""]], tuple[Any, RESULTS]],
     problem: Problem,
-    request: Request,
     ts: Any,
-    before: RESULTS,
-    solver: Solver,
+    earlier: RESULTS,
     throw: bool,
-) -> Paths:
-    """`compute` at `ts`. A single time gives results without an axis for the times."""
+) -> Any:
+    """`compute(ts, invalid)` with `ts` checked. A single time gives results with no time axis.
+
+    `earlier` is the result of the computation that is being asked.
+    """
     checks, times = Checks(), as_times(ts, "ts")
     checks.within("ts", times, problem.system.t0, problem.system.t1)
-    request = dataclasses.replace(request, times=times)
-    invalid = checks.failed | (before != RESULTS.successful)
-    found, result = compute(problem, request, invalid, solver)
-    found = checks.finish(found, result, throw)
-    return found if as_float(ts, "ts").ndim else Paths(found.x0, found.state[0], found.input[0])
+    found = checks.finish(*compute(times, checks.failed_after(earlier)), throw)
+    return found if as_float(ts, "ts").ndim else indexed(found, 0)
 
 
 def is_sampled_at(sensor: Any, ts: Any) -> bool:
@@ -46,19 +42,35 @@ def is_sampled_at(sensor: Any, ts: Any) -> bool:
     return ts is sensor.ts or (not is_traced(ts, sensor.ts) and np.array_equal(ts, sensor.ts))
 
 
+@compiled
+def _values_at(function: Coefficient, ts: Float[Array, " Q"]) -> Float[Array, "Q _"]:
+    return jax.vmap(lambda t: jnp.atleast_1d(value_at(function, t)))(ts)
+
+
 def input_centre(problem: Problem, ts: Any) -> Float[Array, "... r"]:
     """f0 at a time or at a vector of times."""
     f0, r = mean_square_prior(problem).f0, problem.system.input_size
     if not r:
         raise ValueError("The system has no unknown input: its B is None.")
-    at = lambda t: jnp.zeros(r) if f0 is None else as_vector(value_at(f0, t), r)
-    ts = as_float(ts, "ts")
-    return jax.vmap(at)(ts) if ts.ndim else at(ts)
+    times, shape = as_times(ts, "ts"), (*as_float(ts, "ts").shape, r)
+    values = (
+        _values_at(f0, times) if callable(f0) else np.zeros((), times.dtype) if f0 is None else f0
+    )
+    spread = lambda xp, values: xp.broadcast_to(values, (len(times), r)).reshape(shape)
+    return with_numpy_if_known(spread, values)
 
 
 def root_of(square: Array) -> Array:
     """The square root, with a derivative of 0, not NaN, at 0 and at infinity."""
-    regular = (square != 0) & ~jnp.isinf(square)
-    return jnp.where(
-        regular, jnp.sqrt(jnp.where(regular, square, 1)), jax.lax.stop_gradient(square)
-    )
+
+    def root(xp: Any, square: Array) -> Array:
+        regular = (square != 0) & ~xp.isinf(square)
+        irregular = square if xp is np else jax.lax.stop_gradient(square)
+        return xp.where(regular, xp.sqrt(xp.where(regular, square, 1)), irregular)
+
+    return with_numpy_if_known(root, square)
+
+
+def sigmas_of(cov: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    """The roots of the diagonal of a covariance matrix, or of a stack of them."""
+    return root_of(with_numpy_if_known(lambda xp, cov: xp.diagonal(cov, 0, -2, -1), cov))

@@ -1,29 +1,26 @@
 """Recovery of the initial state, the input and the state from readings: Theorem 2."""
 
+import weakref
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..engine.assemble import assemble
-from ..engine.compiling import compiled
-from ..engine.paths import paths, variances
-from ..engine.request import Request, initial_centre
-from ..engine.settings import Solver, as_solver
-from ..engine.value import evaluate
+from ..engine import Posterior, Request, Solver, as_solver
+from ..model.arrays import indexed, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
 from ..model.display import show_recovery
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
-from ..model.results import RESULTS, spoil
-from ..model.sensors import Points
+from ..model.results import RESULTS
 from ..model.targets import Target
 from .misfit import misfit_limit
-from .queries import ask, input_centre, is_sampled_at, root_of
-from .shared import sharing
+from .queries import ask, input_centre, is_sampled_at, root_of, sigmas_of
+from .shared import may_share_one_solve, solve_shared
 
 
 class Recovery(eqx.Module):
@@ -31,6 +28,8 @@ class Recovery(eqx.Module):
 
     Each sigma is the worst root-mean-square error over the stated sets, and is infinite for what
     neither prior nor readings determine. The estimate is then only one of the possible values.
+
+    The result keeps the smoother's factorisation, so asking it about other times is cheap.
 
     Attributes:
         x0: (k,) the initial state.
@@ -54,82 +53,93 @@ class Recovery(eqx.Module):
     @property
     def compatible(self) -> Bool[Array, ""]:
         """Whether the readings agree with the stated sets. If not, no sigma can be trusted."""
-        return self.misfit <= self.misfit_limit
+        return with_numpy_if_known(lambda _, a, b: a <= b, self.misfit, self.misfit_limit)
+
+    @property
+    def _posterior(self) -> Posterior:
+        if id(self) not in _posteriors:
+            request = Request(centred=True, data=self.data, missing=self.missing)
+            _keep(self, Posterior(self.problem, request, self.solver))
+        return _posteriors[id(self)]
 
     def _ask(self, compute: Any, ts: Any) -> Any:
-        request = Request(centred=True, data=self.data, missing=self.missing)
-        return ask(compute, self.problem, request, ts, self.result, self.solver, self.throw)
+        return ask(compute, self.problem, ts, self.result, self.throw)
 
     def state(self, ts: Any) -> Float[Array, "... n"]:
         """The state at `ts`."""
         for name, states in self._at_samples.items():
             if is_sampled_at(self.problem.sensors[name], ts):
                 return states
-        return self._ask(paths, ts).state[..., 0]
+        return indexed(self._ask(self._posterior.path, ts).state, (..., 0))
 
     def input(self, ts: Any) -> Float[Array, "... r"]:
         """The unknown input at `ts`. At a reading, its value before the jump; at t0, after."""
-        return input_centre(self.problem, ts) + self._ask(paths, ts).input[..., 0]
+        centre, path = input_centre(self.problem, ts), self._ask(self._posterior.path, ts)
+        return with_numpy_if_known(lambda _, f0, f: f0 + f[..., 0], centre, path.input)
+
+    @property
+    def x0_cov(self) -> Float[Array, "k k"]:
+        """The error matrix of `x0`: c' x0 has the squared guaranteed error c' x0_cov c."""
+        checks = Checks()
+        found = self._posterior.x0_covariance(checks.failed_after(self.result))
+        return checks.finish(*found, self.throw)
 
     @property
     def x0_sigma(self) -> Float[Array, " k"]:
         """The guaranteed error of each component of `x0`."""
-        return root_of(self._ask(variances, self.problem.system.t0).x0)
+        return sigmas_of(self.x0_cov)
+
+    def state_cov(self, ts: Any) -> Float[Array, "... n n"]:
+        """The error matrix of the state at each of `ts`: the smoother's covariance."""
+        return self._ask(self._posterior.covariances, ts).state
 
     def state_sigma(self, ts: Any) -> Float[Array, "... n"]:
         """The guaranteed error of each component of the state at `ts`."""
-        return root_of(self._ask(variances, ts).state)
+        return sigmas_of(self.state_cov(ts))
 
     def input_sigma(self, ts: Any) -> Float[Array, "... r"]:
         """The guaranteed error of the input at `ts`: infinite unless the prior has `Q2`."""
-        return root_of(self._ask(variances, ts).input)
+        return sigmas_of(self._ask(self._posterior.covariances, ts).input)
 
-    def _targets(self, target: Target | Sequence[Target]) -> tuple[Array, Array]:
+    def draw_states(
+        self, key: PRNGKeyArray, ts: Any, count: int = 1
+    ) -> Float[Array, "count ... n"]:
+        """`count` random paths of the state at `ts`, about `state` with covariance `state_cov`.
+
+        For a `Gaussian` prior and `White` noise they are draws from the posterior. Other sets are
+        read as the Gaussians with the same error matrices. What nothing determines is NaN.
+        """
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"count must be a whole number of at least 1, but is {count!r}.")
+        draws = self._ask(partial(self._posterior.draws, key, int(count)), ts)
+        return with_numpy_if_known(lambda xp, x: xp.moveaxis(x, -1, 0), draws)
+
+    def _estimates(self, target: Target | Sequence[Target], row: int) -> Float[Array, "..."]:
         checks = Checks()
         targets, single = checked_targets(self.problem, target, checks)
-        request = Request(targets, True, self.data, self.missing)
-        invalid = checks.failed | (self.result != RESULTS.successful)
-        both, result = estimate_targets(self.problem, request, invalid, self.solver, single)
-        return checks.finish(both, result, self.throw)
+        both, result = self._posterior.estimates(targets, checks.failed_after(self.result))
+        return checks.finish(indexed(both, (row, 0) if single else row), result, self.throw)
 
     def estimate(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
         """The guaranteed estimate of a target, or (K,) of a list."""
-        return self._targets(target)[0]
+        return self._estimates(target, 0)
 
     def sigma(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
         """The guaranteed error of `estimate`, for the readings that are not missing."""
-        return self._targets(target)[1]
+        return root_of(self._estimates(target, 1))
 
     def _repr_html_(self) -> str | None:
         return show_recovery(self)
 
 
-@compiled
-def estimate_targets(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver, single: bool
-) -> tuple[tuple[Array, Array], RESULTS]:
-    """The estimates of the request's targets, and their sigmas."""
-    assembly = assemble(problem, request, solver)
-    matrix, _, health = evaluate(assembly, solver, slice(1, None))
-    result, which = assembly.result(invalid, health), 1 if single else slice(1, None)
-    return spoil((matrix[0, which], root_of(jnp.diagonal(matrix)[which])), result), result
+# What the smoother left, by the id of its `Recovery`. It is no part of the pytree, so that a result
+# has one structure however it was made, and an edited copy never answers from stale numbers.
+_posteriors: dict[int, Posterior] = {}
 
 
-@compiled
-def _recover(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
-) -> tuple[Any, RESULTS]:
-    assembly = assemble(problem, request, solver)
-    matrix, (x, _, _), health = evaluate(assembly, solver, slice(0), solution=True)
-    n, k = problem.system.state_size, problem.system.initial_size
-    at_samples = {
-        name: assembly.at(("reading", name), x[:n, 0])
-        for name, sensor in problem.sensors.items()
-        if isinstance(sensor, Points)
-    }
-    x0, result = initial_centre(problem) + x[:k, 0, 0], assembly.result(invalid, health)
-    limit = misfit_limit(problem, request.data or {}, assembly.samples)
-    return spoil((x0, -matrix[0, 0], limit, at_samples), result), result
+def _keep(recovery: Recovery, posterior: Posterior) -> None:
+    _posteriors[id(recovery)] = posterior
+    weakref.finalize(recovery, _posteriors.pop, id(recovery), None)
 
 
 def recover(
@@ -155,7 +165,16 @@ def recover(
     problem = checked_problem(problem, checks)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
-    request = Request((), True, readings, gaps)
-    found, result = sharing(_recover, problem, request, checks.failed, solver)
-    x0, misfit, limit, at_samples = checks.finish(found, result, throw)
-    return Recovery(x0, misfit, limit, result, problem, readings, gaps, at_samples, solver, throw)
+    request = Request(centred=True, data=readings, missing=gaps)
+    posterior = Posterior(problem, request, solver)
+    if may_share_one_solve(problem, request, solver):
+        found, result = solve_shared(problem, request, checks.failed, solver)
+    else:
+        found, result = posterior.solve(checks.failed)
+    found = (*found, misfit_limit(problem, readings, request.gaps(problem), result))
+    x0, misfit, at_samples, limit = checks.finish(found, result, throw)
+    recovery = Recovery(
+        x0, misfit, limit, result, problem, readings, gaps, at_samples, solver, throw
+    )
+    _keep(recovery, posterior)
+    return recovery

@@ -16,18 +16,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..engine.assemble import assemble
-from ..engine.blocks import respond
-from ..engine.chain import stationary_form
-from ..engine.request import Request, initial_centre
-from ..engine.settings import Solver, Sweep
-from ..engine.solve import solve_chain
-from ..engine.tiles import with_vmap_rule
+from ..engine import (
+    Posterior,
+    Request,
+    Solver,
+    Sweep,
+    discretise,
+    initial_centre,
+    solve_model,
+    stationary_form,
+)
 from ..model.arrays import is_traced
 from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.sensors import Interval, Points
-from .misfit import misfit_limit
+from ..numerics.semiseparable import semiseparable_product
+from ..runtime.chunked_vmap import with_vmap_rule
 
 _FEWEST_READINGS = 200_000  # in all data sets; for fewer, the longer compilation never pays
 _LARGEST_MATRIX = 4_000_000
@@ -42,47 +46,50 @@ def _together(
     if gaps is None:
         gaps = {name: jnp.isnan(y[0]) for name, y in data.items()}
     zeros: Any = {name: jnp.zeros(y.shape[1:]) for name, y in data.items()}
-    assembly = assemble(problem, dataclasses.replace(request, data=zeros, missing=gaps), solver)
-    chain, hasty = assembly.chain, dataclasses.replace(solver, careful=False)
-    solution, health = solve_chain(chain, assembly.unit_readings(), solver=hasty)
-    serves = assembly.result(jnp.any(invalid), health) == RESULTS.successful
+    discretised = discretise(
+        problem, dataclasses.replace(request, data=zeros, missing=gaps), solver
+    )
+    model, covariance_only = discretised.model, dataclasses.replace(solver, careful=False)
+    solution, diagnostics = solve_model(model, discretised.unit_readings(), solver=covariance_only)
+    serves = discretised.result(jnp.any(invalid), diagnostics) == RESULTS.successful
 
     # Half the misfit's slope in each reading: column 0 at zero, the others per unit of a reading.
     slopes, first = [], 1
     for name, y in data.items():
-        mine = assembly.at(("reading", name), chain.effort * solution.nu[: y.shape[2]])
+        mine = discretised.at(("reading", name), model.effort * solution.nu[: y.shape[2]])
         slopes.append(mine.reshape(y[0].size, -1))
         curvature = jnp.diagonal(slopes[-1], first).reshape(y.shape[1:])
         first += y[0].size
-        gone = gaps.get(name, False)
-        agrees = (jnp.isnan(y) == gone) | (request.missing is not None)
-        terms = jnp.where(gone, 0, curvature * y**2)
+        missing = gaps.get(name, False)
+        agrees = (jnp.isnan(y) == missing) | (request.missing is not None)
+        terms = jnp.where(missing, 0, curvature * y**2)
         # One pass over the data. The terms of the misfit cancel, and must leave it nine digits.
         both = lambda a, b: (a[0] + b[0], a[1] & b[1])
         size, agrees = lax.reduce((terms, agrees), (jnp.zeros(()), True), both, (1, 2))
         serves &= jnp.all(agrees & (size <= jnp.finfo(y).eps ** -0.4 * y[0].size))
     slope, n, k = jnp.vstack(slopes), problem.system.state_size, problem.system.initial_size
     at_zero = jax.tree.map(lambda x: x[:, :1], solution)
-    least = -(stationary_form(chain, assembly.sources, at_zero) + assembly.constant)[0, 0]
+    least = -(stationary_form(model, discretised.sources, at_zero) + discretised.constant)[0, 0]
 
     def recoveries(ys: list[Array]) -> Any:
         flat, at_samples = jnp.hstack([y.reshape(len(y), -1) for y in ys]), {}
         affine = lambda M: M[:, 0] + jnp.matmul(flat, M[:, 1:].T, precision="highest")
         for name, sensor in problem.sensors.items():
             if isinstance(sensor, Points):
-                x = jnp.moveaxis(assembly.at(("reading", name), solution.x[:n]), -1, 0)
-                at_samples[name] = respond(ys, x[1:], x[0], assembly.field.sizes.total)
+                x = jnp.moveaxis(discretised.at(("reading", name), solution.x[:n]), -1, 0)
+                at_samples[name] = semiseparable_product(
+                    ys, x[1:], x[0], discretised.coefficients.sizes.total
+                )
         x0 = initial_centre(problem) + affine(solution.x[:k, :, 0])
         misfit = least + jnp.sum(flat * (affine(slope) + slope[:, 0]), axis=1)
-        limit = misfit_limit(problem, zeros, assembly.samples)
         each = lambda x: jnp.broadcast_to(x, len(flat))
-        return (x0, misfit, each(limit), at_samples), jax.tree.map(each, RESULTS.successful)
+        return (x0, misfit, at_samples), jax.tree.map(each, RESULTS.successful)
 
     def finish() -> Any:
         cleared = lambda: [jnp.where(gaps.get(name, False), 0, y) for name, y in data.items()]
         if not gaps:
             return recoveries(list(data.values()))
-        some = jnp.stack([gone.any() for gone in gaps.values()]).any()
+        some = jnp.stack([missing.any() for missing in gaps.values()]).any()
         return lax.cond(some, lambda: recoveries(cleared()), lambda: recoveries([*data.values()]))
 
     return serves, finish
@@ -102,8 +109,10 @@ def _pays(problem: Problem, sets: int, readings: int) -> bool:
 
 
 @eqx.filter_jit
-def _shared(recover: Callable[..., Any], arguments: Any, solver: Sweep) -> Any:
-    one = lambda *arguments: recover(*arguments, solver)
+def solve_shared(problem: Problem, request: Request, invalid: Any, solver: Solver) -> Any:
+    """`Posterior.solve`, with a rule for vmap that uses one solve where that is right and pays."""
+    assert isinstance(solver, Sweep)
+    one = lambda problem, request, invalid: Posterior(problem, request, solver).solve(invalid)
 
     def many(sets: int, axes: Any, arguments: Any) -> Any:
         (problem, request, invalid), apart = arguments, partial(jax.vmap(one, axes), *arguments)
@@ -114,16 +123,11 @@ def _shared(recover: Callable[..., Any], arguments: Any, solver: Sweep) -> Any:
             return _either(*_together(problem, request, invalid, solver), apart)
         return apart()
 
-    return with_vmap_rule(one, many, arguments)
+    return with_vmap_rule(one, many, (problem, request, invalid))
 
 
-def sharing(
-    recover: Callable[..., Any], problem: Problem, request: Request, invalid: Any, solver: Solver
-) -> Any:
-    """`recover(problem, request, invalid, solver)`, which gives x0, the misfit, its limit and the
-    states at the samples, and a result."""
+def may_share_one_solve(problem: Problem, request: Request, solver: Solver) -> bool:
+    """Whether the data are traced, and so may be a batch, on a problem of the right kind."""
     sampled = not any(isinstance(sensor, Interval) for sensor in problem.sensors.values())
     plain = all(map(eqx.is_array, jax.tree.leaves(problem)))
-    if is_traced(request.data) and sampled and plain and isinstance(solver, Sweep):
-        return _shared(recover, (problem, request, jnp.asarray(invalid)), solver)
-    return recover(problem, request, invalid, solver)
+    return is_traced(request.data) and sampled and plain and isinstance(solver, Sweep)

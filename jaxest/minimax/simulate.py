@@ -10,14 +10,16 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..engine.assemble import Assembly, assemble
-from ..engine.compiling import compiled
-from ..engine.loops import scan_last
-from ..engine.request import Request, initial_centre
-from ..engine.roots import factor
-from ..engine.settings import Solver, as_solver
-from ..engine.solve import healthy
-from ..model.arrays import as_times
+from ..engine import (
+    Diagnostics,
+    Discretised,
+    Request,
+    Solver,
+    as_solver,
+    discretise,
+    initial_centre,
+)
+from ..model.arrays import as_times, indexed, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.prepare import checked_problem, checked_targets
 from ..model.priors import Ellipsoid
@@ -26,7 +28,11 @@ from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval
 from ..model.signals import Signal
 from ..model.targets import Target
-from .draws import draw_member, draw_readings, rank_tolerance
+from ..numerics.loops import scan_last
+from ..numerics.sqrt import pivoted_cholesky
+from ..numerics.tolerances import pivot_tolerance
+from ..runtime.jit import compiled
+from .draws import draw_member, draw_readings
 from .queries import input_centre
 
 
@@ -52,19 +58,19 @@ class Simulation(eqx.Module):
     result: RESULTS
 
 
-def _random_forcing(assembly: Assembly, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+def _random_forcing(discretised: Discretised, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
     """x0, the noise of each span, and what that noise adds to the targets within the spans."""
-    chain, b = assembly.chain, assembly.sources.b[:, 1:, 1:]
+    model, b = discretised.model, discretised.sources.b[:, 1:, 1:]
     first, middle, last = jr.split(key, 3)
-    tolerance = rank_tolerance(chain.prior)
-    roots = jax.vmap(lambda G: factor(G, tolerance), -1, -1)(chain.G)
-    unit = jr.normal(middle, chain.G.shape[1:])
+    tolerance = pivot_tolerance(len(model.prior))
+    roots = jax.vmap(lambda G: pivoted_cholesky(G, tolerance), -1, -1)(model.G)
+    unit = jr.normal(middle, model.G.shape[1:])
     explained = jnp.einsum("ijN,jKN->iKN", roots.inverse, b)
-    rest = assembly.constant[1:, 1:] - jnp.einsum("iKN,iLN->KL", explained, explained)
+    rest = discretised.constant[1:, 1:] - jnp.einsum("iKN,iLN->KL", explained, explained)
     within = jnp.einsum("iKN,iN->K", explained, unit)
     if len(rest):
-        within += jr.normal(last, (len(rest),)) @ factor(rest, tolerance).root
-    x0 = jr.normal(first, (len(chain.prior),)) @ factor(chain.prior, tolerance).root
+        within += jr.normal(last, (len(rest),)) @ pivoted_cholesky(rest, tolerance).root
+    x0 = jr.normal(first, (len(model.prior),)) @ pivoted_cholesky(model.prior, tolerance).root
     return x0, jnp.einsum("ijN,iN->jN", roots.root, unit), within
 
 
@@ -85,32 +91,34 @@ def _simulate(
         if isinstance(sensor, Interval)
     }
     bounded = isinstance(problem.prior, Ellipsoid)
-    x0, drift = draw_member(problem, truth_key) if bounded else (None, None)
+    x0, deviation = draw_member(problem, truth_key) if bounded else (None, None)
     times = jnp.concatenate([ts, *grids.values()])
-    request = Request(targets, True, times=times, listening=False, extra_input=drift)
-    assembly = assemble(problem, request, solver)
-    chain, (b, r, _) = assembly.chain, assembly.sources
+    request = Request(
+        targets=targets, centred=True, times=times, use_observations=False, extra_input=deviation
+    )
+    discretised = discretise(problem, request, solver)
+    model, (b, r, _) = discretised.model, discretised.sources
     if x0 is None:
-        x0, kicks, value = _random_forcing(assembly, truth_key)
+        x0, process_noise, value = _random_forcing(discretised, truth_key)
     else:
-        x0, kicks, value = jnp.pad(x0, (0, len(b) - len(x0))), 0, 0
+        x0, process_noise, value = jnp.pad(x0, (0, len(b) - len(x0))), 0, 0
     step = lambda x, span: (span[0] @ x + span[1],) * 2
-    _, x = scan_last(step, x0, (chain.F, b[:, 0, 1:] + kicks))
-    value += assembly.constant[0, 1:] + x0 @ r[:, 1:, 0] + jnp.einsum("iN,iKN->K", x, r[:, 1:, 1:])
+    _, x = scan_last(step, x0, (model.F, b[:, 0, 1:] + process_noise))
+    value += (
+        discretised.constant[0, 1:] + x0 @ r[:, 1:, 0] + jnp.einsum("iN,iKN->K", x, r[:, 1:, 1:])
+    )
 
     state, *on_grids = jnp.split(
-        assembly.at("queries", x)[:, : problem.system.state_size],
+        discretised.at("queries", x)[:, : problem.system.state_size],
         [len(ts) + samples * i for i in range(len(grids))],
     )
-    watched = {name: (grids[name], states) for name, states in zip(grids, on_grids, strict=True)}
-    data = draw_readings(problem, assembly, x, watched, noise_key)
-    f = None if drift is None else input_centre(problem, ts) + drift(ts)
-    overflow = healthy(assembly.sources)._replace(
-        inaccurate=~jnp.isfinite(lax.stop_gradient(x)).all()
-    )
-    result, centre = assembly.result(invalid, overflow), initial_centre(problem)
+    continuous = {name: (grids[name], states) for name, states in zip(grids, on_grids, strict=True)}
+    data = draw_readings(problem, discretised, x, continuous, noise_key)
+    f = None if deviation is None else input_centre(problem, ts) + deviation(ts)
+    overflow = Diagnostics(~jnp.isfinite(lax.stop_gradient(x)).all(), jnp.zeros((), bool))
+    result, centre = discretised.result(invalid, overflow), initial_centre(problem)
     x0, state, f, data, value = spoil((centre + x0[: len(centre)], state, f, data, value), result)
-    # The times are not spoilt: under vmap all draws then share them, and so share their spans.
+    # The times stay finite after a failure, so that under vmap all draws share them.
     data |= {name: Signal(grid, data[name].values) for name, grid in grids.items()}
     return (x0, state, f, data, value), result
 
@@ -147,9 +155,13 @@ def simulate(
     if samples < 2:
         raise ValueError(f"samples must be at least 2, but is {samples}.")
     t0, t1 = problem.system.t0, problem.system.t1
-    ts = jnp.linspace(t0, t1, 201) if ts is None else as_times(ts, "ts")
+    ts = (
+        with_numpy_if_known(lambda xp, a, b: xp.linspace(a, b, 201), t0, t1)
+        if ts is None
+        else as_times(ts, "ts")
+    )
     checks.within("ts", ts, t0, t1)
     found, result = _simulate(problem, targets, ts, key, checks.failed, samples, as_solver(solver))
     x0, state, f, data, value = checks.finish(found, result, throw)
-    value = None if target is None else value[0] if single else value
+    value = None if target is None else indexed(value, 0) if single else value
     return Simulation(x0, ts, state, f, data, value, result)

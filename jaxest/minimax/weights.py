@@ -1,5 +1,6 @@
 """The weights of an `Interval` sensor, which are a function of time."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,20 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine.paths import Paths, paths
-from ..engine.request import Request, field_of
-from ..engine.settings import Solver
-from ..engine.terms import inverse
+from ..engine import Request, Solver, Trajectories, coefficients_of, trajectories
 from ..model.arrays import as_float
 from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.sensors import Interval, is_one_row
 from ..model.signals import Signal
+from ..numerics.batched import invert_weight
+from ..runtime.jit import compiled
 from .queries import ask
 
 
 class Posed(eqx.Module):
-    """A problem and its targets, kept so that the targets' own solution p can be asked for."""
+    """The arguments of `guarantee`. Below, p is the smoothed state with a target as source."""
 
     problem: Problem
     request: Request
@@ -33,21 +33,26 @@ class Posed(eqx.Module):
         """The fields, in order."""
         return self.problem, self.request, self.result, self.single, self.solver, self.throw
 
-    def paths(self, ts: Any, request: Request | None = None) -> Paths:
+    def paths(self, ts: Any, request: Request | None = None) -> Trajectories:
         """p at `ts`, or the solution of another request on the same problem."""
         request = self.request if request is None else request
-        return ask(paths, self.problem, request, ts, self.result, self.solver, self.throw)
+
+        def solve(ts: Array, invalid: Array) -> tuple[Trajectories, RESULTS]:
+            asked = dataclasses.replace(request, times=ts)
+            return trajectories(self.problem, asked, invalid, self.solver)
+
+        return ask(solve, self.problem, ts, self.result, self.throw)
 
 
-@eqx.filter_jit
+@compiled
 def _seen(posed: Posed, name: str, ts: Array, p: Array, weighted: bool) -> Float[Array, "Q m K"]:
-    field = field_of(posed.problem, posed.request)
+    coefficients = coefficients_of(posed.problem, posed.request)
 
     def at(t: Array, p: Array) -> Array:
-        here = field.at_time(t)
-        H, R, effort, _ = here.reading(here.watch(name), t - field.origin)
+        here = coefficients.at_time(t)
+        H, R, effort, _ = here.reading(here.sensor(name), t - coefficients.origin)
         seen = H[:, : len(p)] @ p
-        return effort * inverse(R) @ seen if weighted else seen
+        return effort * invert_weight(R) @ seen if weighted else seen
 
     return jax.vmap(at)(ts, p)
 

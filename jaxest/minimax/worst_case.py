@@ -11,17 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine.assemble import assemble
-from ..engine.compiling import compiled
-from ..engine.request import Request, initial_centre
-from ..engine.settings import Solver
-from ..engine.small import mm
-from ..engine.value import evaluate
+from ..engine import Request, Solver, compiled_estimator, discretise, error_matrix, initial_centre
 from ..model.checks import Checks
 from ..model.problem import Problem
-from ..model.results import RESULTS, spoil
+from ..model.results import RESULTS, earlier_failure_or, spoil
 from ..model.sensors import Interval, channels, is_one_row
 from ..model.signals import Signal, value_at
+from ..numerics.batched import matmul
 from .misfit import budget_of
 from .queries import input_centre
 from .weights import Posed, along_interval
@@ -55,7 +51,7 @@ class WorstCase(eqx.Module):
 
     def centre(self, ts: Any) -> Float[Array, "... n"]:
         """The state at `ts` that the centres of the sets give, for comparison."""
-        return self._posed.paths(ts, Request(centred=True, listening=False)).state[..., 0]
+        return self._posed.paths(ts, Request(centred=True, use_observations=False)).state[..., 0]
 
     def state(self, ts: Any) -> Float[Array, "... n"]:
         """The state at `ts`."""
@@ -86,21 +82,23 @@ def _with_more_effort(sensor: Interval, factor: Float[Array, ""]) -> Interval:
     return eqx.tree_at(lambda s: s.effort, sensor, effort, is_leaf=lambda x: x is None)
 
 
-@compiled
+@compiled_estimator
 def _shares(problem: Problem, request: Request, solver: Solver) -> tuple[Any, RESULTS]:
     """The cost, each sensor's share of it, -H p at the samples, and p of x0."""
 
     def solve(factors: dict[str, Array]) -> tuple[Array, Any]:
         more = {name: _with_more_effort(problem.sensors[name], x) for name, x in factors.items()}  # pyright: ignore
         changed = eqx.tree_at(lambda p: p.sensors, problem, problem.sensors | more)
-        assembly = assemble(changed, request, solver)
-        matrix, (x, _, nu), health = evaluate(assembly, solver, slice(None), solution=True)
-        errors = mm(assembly.chain.R, nu) * (assembly.chain.effort > 0)
-        share = jnp.sum(assembly.chain.effort * nu * errors, axis=(0, 1))
-        groups = {name: ("reading", name) for name in assembly.samples}
-        shares = {name: jnp.sum(assembly.at(group, share)) for name, group in groups.items()}
-        noise = {name: assembly.at(group, errors[:, 0]) for name, group in groups.items()}
-        result = assembly.result(jnp.isinf(matrix[0, 0]), health)
+        discretised = discretise(changed, request, solver)
+        matrix, (x, _, nu), diagnostics = error_matrix(
+            discretised, solver, targets=slice(None), differentiable_solution=True
+        )
+        errors = matmul(discretised.model.R, nu) * (discretised.model.effort > 0)
+        share = jnp.sum(discretised.model.effort * nu * errors, axis=(0, 1))
+        groups = {name: ("reading", name) for name in discretised.samples}
+        shares = {name: jnp.sum(discretised.at(group, share)) for name, group in groups.items()}
+        noise = {name: discretised.at(group, errors[:, 0]) for name, group in groups.items()}
+        result = discretised.result(jnp.isinf(matrix[0, 0]), diagnostics)
         return matrix[0, 0], (matrix[0, 0], shares, noise, x[:, 0, 0], result)
 
     # A continuous reading's share is how fast the cost falls with its effort.
@@ -118,7 +116,7 @@ def find_worst_case(posed: Posed) -> WorstCase:
     problem, checks = posed.problem, Checks()
     found, result = _shares(problem, posed.request, posed.solver)
     checks.refuse("A worst case needs a finite sigma", lambda xp, cost: xp.isinf(cost), found[0])
-    result = RESULTS.where(posed.result == RESULTS.successful, result, posed.result)
+    result = earlier_failure_or(posed.result, result)
     cost, shares, sampled, x0 = checks.finish(found, result, posed.throw)
 
     def scale(share: Array) -> Array:  # a set with no share does no harm, wherever it is

@@ -1,14 +1,14 @@
 """Turning what users pass into floating-point leaves, and weights into matrices."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 _warned = False
 
@@ -18,16 +18,37 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-@jax.custom_batching.custom_vmap
-def batch_max(count: Int[Array, "..."]) -> Int[Array, ""]:
-    """The largest count, over vmapped axes too, so that the answer is not batched.
+def concrete(tree: Any) -> Any:
+    """`tree` with each tracer replaced by its value, if it has one, as under a plain `jax.grad`."""
 
-    It is 0 for an empty batch, on which Equinox's `unvmap_max` fails.
+    def value(x: Any) -> Any:
+        known = x.to_concrete_value() if isinstance(x, Tracer) else None
+        return x if known is None else known
+
+    return jax.tree.map(value, tree)
+
+
+def with_numpy_if_known(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(xp, *arguments)` as JAX arrays, where `xp` is NumPy unless an argument is traced.
+
+    Outside jit, JAX compiles each operation for each new shape, which takes some 40 ms. So small
+    steps between compiled programs go through NumPy.
     """
-    return jnp.max(count, initial=0)
+    if is_traced(arguments):
+        return function(jnp, *arguments)
+    on_host = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, arguments)
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        return jax.device_put(function(np, *on_host))
 
 
-batch_max.def_vmap(lambda size, batched, count: (batch_max(count), False))
+def reshaped(x: Array, shape: tuple[int, ...]) -> Array:
+    """`x.reshape(shape)`, which compiles nothing."""
+    return x if x.shape == shape else with_numpy_if_known(lambda _, x: x.reshape(shape), x)
+
+
+def indexed(tree: Any, index: Any) -> Any:
+    """`x[index]` of every array in `tree`, which compiles nothing."""
+    return with_numpy_if_known(lambda _, tree: jax.tree.map(lambda x: x[index], tree), tree)
 
 
 def working_dtype() -> np.dtype:
@@ -68,7 +89,9 @@ def as_float(value: Any, name: str) -> Float[Array, "..."]:
         raise ValueError(f"{name} must hold real numbers, but holds {array.dtype}.")
     # A known value stays known inside jit, so that it can still be checked by name.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array.astype(dtype))
+        return (
+            jnp.asarray(array, dtype) if is_traced(array) else jax.device_put(array.astype(dtype))
+        )
 
 
 def as_scalar(value: Any, name: str) -> Float[Array, ""]:
@@ -84,7 +107,7 @@ def as_times(value: Any, name: str) -> Float[Array, " N"]:
     array = as_float(value, name)
     if array.ndim > 1:
         raise ValueError(f"{name} must be a vector of times, but has shape {array.shape}.")
-    return array if array.ndim else array[None]
+    return array if array.ndim else reshaped(array, (1,))
 
 
 def as_square(weight: Float[Array, "..."], size: int) -> Float[Array, "... size size"]:

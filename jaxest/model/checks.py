@@ -4,15 +4,17 @@ A known value that fails raises ValueError and names the offender. A traced one 
 which becomes `RESULTS.invalid_input` and, with `throw=True`, an error at run time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .arrays import is_traced
+from .arrays import concrete, is_traced, with_numpy_if_known
 from .results import RESULTS, error_if, raise_on_failure
 
 Tree = TypeVar("Tree")
@@ -55,7 +57,7 @@ class Checks:
     """Collects what could not be decided while tracing."""
 
     def __init__(self) -> None:
-        self._pending: list[tuple[Bool[Array, ""], str]] = []
+        self._pending: list[tuple[Callable[[], Any], str]] = []
 
     def refuse(self, message: str, is_bad: Callable[..., Any], *arrays: Any) -> None:
         """Fail where `is_bad(xp, *arrays)` is true; `xp` is NumPy or jax.numpy.
@@ -63,7 +65,11 @@ class Checks:
         The offender that is named is the matching entry of the first array.
         """
         if is_traced(arrays):
-            self._pending.append((jnp.any(is_bad(jnp, *jax.lax.stop_gradient(arrays))), message))
+            # Constructors check too, but never ask for the flag. It is traced only when asked for.
+            values = concrete(arrays)
+            any_bad = lambda xp, *values: xp.any(is_bad(xp, *values))
+            flag = lambda: with_numpy_if_known(any_bad, *jax.lax.stop_gradient(values))
+            self._pending.append((functools.cache(flag), message))
             return
         values = [np.asarray(array) for array in arrays]
         with np.errstate(all="ignore"):
@@ -118,7 +124,16 @@ class Checks:
         """Whether any traced check fails."""
         if not self._pending:
             return np.zeros((), bool)  # pyright: ignore[reportReturnType]
-        return jnp.any(jnp.stack([bad for bad, _ in self._pending]))
+        return with_numpy_if_known(lambda xp, flags: xp.any(flags), self._flags())
+
+    def failed_after(self, earlier: RESULTS) -> Bool[Array, ""]:
+        """Whether any traced check fails, or the computation that this one builds on did."""
+        either = lambda xp, failed, code: failed | (code != 0)
+        return with_numpy_if_known(either, self.failed, concrete(earlier._value))
+
+    def _flags(self) -> Bool[Array, " checks"]:
+        flags = [flag() for flag, _ in self._pending]
+        return with_numpy_if_known(lambda xp, flags: xp.stack(flags), flags)
 
     def finish(self, tree: Tree, result: RESULTS, throw: bool) -> Tree:
         """Apply `throw` to `tree`, with the message of the first check that fails if any does."""
@@ -126,8 +141,11 @@ class Checks:
             return tree
         if not self._pending:
             return raise_on_failure(tree, result)
-        flags = jnp.stack([bad for bad, _ in self._pending])
-        messages = [f"{message}." for _, message in self._pending]
+        flags, messages = self._flags(), [f"{message}." for _, message in self._pending]
+        if not is_traced(flags):
+            if np.any(np.asarray(flags)):
+                raise eqx.EquinoxRuntimeError(messages[np.argmax(np.asarray(flags))])
+            return raise_on_failure(tree, result)
         index = jnp.where(flags.any(), flags.argmax(), len(messages) + result._value)
         failed = flags.any() | (result != RESULTS.successful)
         return error_if(tree, failed, index, messages + RESULTS._index_to_message)

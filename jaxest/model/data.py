@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import as_float, expect_shape
+from .arrays import as_float, expect_shape, indexed, is_traced, reshaped, with_numpy_if_known
 from .checks import Checks
 from .problem import Problem
 from .sensors import Interval, channels
@@ -54,7 +54,7 @@ def as_data(problem: Problem, data: Any, checks: Checks, what: str = "data") -> 
                 raise ValueError(f"{label} must be an array with one reading per sample.")
             values, count = as_float(data[name], label), len(sensor.ts)
             expect_shape(label, values.shape, (count, m), *([(count,)] if m == 1 else []))
-            checked[name] = values.reshape(count, m)
+            checked[name] = reshaped(values, (count, m))
         if not callable(values):
             message = f"{label} must be finite, or NaN where missing"
             checks.refuse(message, lambda xp, y: xp.isinf(y), values)
@@ -67,12 +67,12 @@ def missing_in(problem: Problem, data: Data) -> Missing:
     for name, values in data.items():
         sensor = problem.sensors[name]
         if not isinstance(sensor, Interval):
-            missing[name] = jnp.isnan(values)  # pyright: ignore[reportArgumentType]
+            missing[name] = with_numpy_if_known(lambda xp, y: xp.isnan(y), values)
         elif isinstance(values, Signal):
             missing[name] = eqx.tree_at(lambda s: s.values, values, _nan_only(values.values))
         elif not callable(values):
-            start = jax.lax.stop_gradient(problem.system.t0)[None]
-            missing[name] = Signal(start, _nan_only(values)[None], hold=True)
+            start = jax.lax.stop_gradient(problem.system.t0)
+            missing[name] = Signal(start, indexed(_nan_only(values), None), hold=True)
     return missing
 
 
@@ -83,8 +83,10 @@ def as_missing(problem: Problem, missing: Any) -> Missing:
     check_names(problem, missing, "missing", complete=False)
     data = {}
     for name, mask in missing.items():
-        if not callable(mask) and jnp.asarray(mask).dtype == bool:
-            mask = jnp.where(jnp.asarray(mask), jnp.nan, 0.0)
+        if not callable(mask):
+            mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
+            if mask.dtype == bool:
+                mask = with_numpy_if_known(lambda xp, x: xp.where(x, xp.nan, 0.0), mask)
         data[name] = mask
     sensors = {name: problem.sensors[name] for name in data}
     part = eqx.tree_at(lambda p: p.sensors, problem, sensors)
@@ -103,7 +105,7 @@ def declared_missing(problem: Problem, data: Data, missing: Any, checks: Checks)
             if isinstance(gaps, Signal) and _alike(gaps, values):
                 same = f"data of sensor {name!r} must have the times of its `missing`"
                 checks.refuse(same, lambda _, a, b: a != b, values.ts, gaps.ts)
-                gaps = jnp.isnan(gaps.values)
+                gaps = with_numpy_if_known(lambda xp, y: xp.isnan(y), gaps.values)
             values = values.values
         if not callable(values):
             gaps = np.zeros((), bool) if gaps is None or isinstance(gaps, Signal) else gaps
@@ -116,4 +118,4 @@ def _alike(a: Signal, b: Signal) -> bool:
 
 
 def _nan_only(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), jnp.nan, 0.0)
+    return with_numpy_if_known(lambda xp, y: xp.where(xp.isnan(y), xp.nan, 0.0), values)

@@ -1,6 +1,7 @@
 """How a computation ended, and the one place where a failure is raised."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool
 
-from .arrays import batch_max, is_traced
+from ..numerics.loops import batch_max
+from ..numerics.primitives import where
+from .arrays import concrete, is_traced, with_numpy_if_known
 
 Tree = TypeVar("Tree")
 
@@ -76,15 +79,22 @@ class RESULTS(eqx.Enumeration):
 
 def first_failure(*cases: tuple[Bool[ArrayLike, ""], Any]) -> RESULTS:
     """The result of the first (failed, result) pair that failed, else success."""
-    result = RESULTS.successful
-    for failed, code in reversed(cases):
-        result = RESULTS.where(jnp.asarray(failed), code, result)
-    return result
+    code = RESULTS.successful._value
+    for failed, result in reversed(cases):
+        if failed is not False:
+            code = where(failed, result._value, code)
+    return jax.tree.map(lambda _: code, RESULTS.successful)
+
+
+def earlier_failure_or(earlier: RESULTS, later: RESULTS) -> RESULTS:
+    """`later`, unless `earlier` is a failure."""
+    choose = lambda xp, first, second: xp.where(first == 0, second, first)
+    return jax.tree.map(partial(with_numpy_if_known, choose), earlier, later)
 
 
 def spoil(tree: Tree, result: RESULTS) -> Tree:
     """`tree` with NaN in every floating-point leaf, and in its derivatives, after a failure."""
-    factor = jnp.where(result == RESULTS.successful, 1.0, jnp.nan)
+    factor = where(result._value == 0, 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
 
 
@@ -120,6 +130,7 @@ def error_if(tree: Tree, failed: Any, index: Any, messages: Sequence[str]) -> Tr
 
 def raise_on_failure(tree: Tree, result: RESULTS) -> Tree:
     """Raise the message of a failed `result`: at once, or under jit when `tree` is used."""
+    result = concrete(result)
     if is_traced(result):
         failed = result != RESULTS.successful
         return error_if(tree, failed, result._value, RESULTS._index_to_message)

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import as_float, as_scalar, as_square, as_times, expect_shape, is_traced
+from .arrays import (
+    as_float,
+    as_scalar,
+    as_square,
+    as_times,
+    expect_shape,
+    is_traced,
+    with_numpy_if_known,
+)
 from .checks import Checks
 from .hard_sets import Bounded
 from .noise import Correlated, White, noise_weight
@@ -214,6 +222,20 @@ def sample_weights(sensor: Points | Averages) -> Float[Array, "#N m m"]:
     return weight if weight.ndim == 3 else as_square(weight, m)[None]
 
 
+def per_sample_fields(sensor: Points | Averages) -> list[str]:
+    """Which of "H", "noise.D", "noise.R" and "effort" hold a value for each sample."""
+    assert not isinstance(sensor.noise, Bounded)
+    (letter, weight), count = noise_weight(sensor.noise), len(sensor.ts)
+    stacked = lambda x: not callable(x) and x.ndim == 3
+    scalars = not callable(weight) and channels(sensor) == 1 and weight.shape == (count,) != (1,)
+    varies = {
+        "H": stacked(sensor.H),
+        f"noise.{letter}": stacked(weight) or scalars,
+        "effort": sensor.effort is not None and sensor.effort.ndim == 1,
+    }
+    return [name for name in varies if varies[name]]
+
+
 def check_window(checks: Checks, name: str, window: Window) -> None:
     """A window does not run backwards."""
     message = f"{name}: end must not come before start"
@@ -265,7 +287,7 @@ def _check_sampled(checks: Checks, name: str, sensor: Points | Averages) -> None
     window: Any = (np.zeros(()), np.zeros(()))
     if count and any(map(callable, (sensor.H, *vars(sensor.noise).values()))):
         first = sensor.starts if isinstance(sensor, Averages) else sensor.ts
-        window = (first.min(), sensor.ts.max())
+        window = with_numpy_if_known(lambda _, a, b: (a.min(), b.max()), first, sensor.ts)
     check_coefficient(checks, f"{name}: H", sensor.H, window)
     if isinstance(sensor.noise, Bounded):
         sensor.noise.check(checks, name, count, m)

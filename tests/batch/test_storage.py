@@ -95,7 +95,7 @@ def test_version_1_of_the_checkpoints_resumes_after_an_upgrade(tmp_path):
 def test_an_upgrade_hides_no_change_of_a_small_entry(tmp_path, monkeypatch):
     pair = lambda k: lambda x: jnp.stack([2e11, k * x])
     study(tmp_path, pair(1))
-    monkeypatch.setattr("jaxest.batch.checkpoints.edition", lambda: "later")
+    monkeypatch.setattr("jaxest.batch.checkpoints.source_hash", lambda: "later")
     refused(tmp_path, "member 1 now gives", function=pair(2))
     assert study(tmp_path, pair(1 + 1e-15)).resumed == 10
 

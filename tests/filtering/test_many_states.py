@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jaxest as je
-from jaxest.engine.sharing import group
-from jaxest.engine.thin import thin_root
+from jaxest.engine.discretise.step_cache import distinct_segments
+from jaxest.engine.kalman.low_rank import low_rank_root
 
 # Out of order, with equal gaps, a tie, and a gap too long for a thin root.
 TS = np.array([0.3, 0.1, 0.2, 0.2, 0.4, 0.45, 2.0, 2.1])
@@ -91,14 +91,14 @@ def test_second_derivatives_tell_apart_segments_that_share_a_span(outer):
     assert_allclose(jax.jit(outer(slope))(p), second, rtol=1e-5, atol=1e-6)
 
 
-def test_a_thin_root_is_given_only_where_it_is_exact():
+def test_a_low_rank_root_is_given_only_where_it_is_exact():
     A, _, H, _ = model(40, 1)
     units = np.logspace(-6, 6, 40)
     rows = np.vstack([H @ sl.expm(A * t) for t in np.linspace(0, 0.1, 50)]) * units
-    Z = thin_root(jnp.asarray(rows.T @ rows)) / units
+    Z = low_rank_root(jnp.asarray(rows.T @ rows)) / units
     assert len(Z) == 15
     assert_allclose(Z.T @ Z, (rows / units).T @ (rows / units), atol=1e-10)
-    assert np.isnan(thin_root(jnp.asarray(rows.T @ rows + 1e-8 * np.diag(units**2)))).all()
+    assert np.isnan(low_rank_root(jnp.asarray(rows.T @ rows + 1e-8 * np.diag(units**2)))).all()
 
 
 @given(
@@ -110,7 +110,7 @@ def test_a_thin_root_is_given_only_where_it_is_exact():
 )
 def test_segments_share_a_span_only_if_they_differ_by_rounding(segments):
     regime, length = (np.array(x) for x in zip((0, 0.0), *segments, strict=True))
-    slot, owner = map(np.asarray, jax.jit(group)(regime, length))
+    slot, owner = map(np.asarray, jax.jit(distinct_segments)(regime, length))
     assert_allclose(length[owner[slot]], length, rtol=1e-12)
     assert ((regime[owner[slot]] == regime) | (length == 0)).all()
     assert slot[0] == 0 and (slot[1:] > 0).all()

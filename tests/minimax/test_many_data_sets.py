@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
-from jaxest.engine import blocks
 from jaxest.minimax import shared
+from jaxest.numerics import semiseparable
 from tests import oracle
 
 A, ONE = np.array([[0, 1], [-2, -0.3]]), np.eye(2)
@@ -63,9 +63,15 @@ def test_blocks_equal_the_plain_product_and_fall_back_without_the_structure(monk
     ys, offset = RNG.normal(size=(300, 101, 1)), RNG.normal(size=(101, 2))
     product = lambda matrix: np.tensordot(ys[..., 0], matrix, 1) + offset
     shuffled = RNG.permutation(matrix, axis=1)
-    assert_allclose(blocks.respond([ys], shuffled, offset, 2), product(shuffled), atol=1e-12)
-    monkeypatch.setattr(blocks, "_plain", lambda *_: jnp.full((300, 101, 2), jnp.nan))
-    assert_allclose(blocks.respond([ys], matrix, offset, 2), product(matrix), atol=1e-12)
+    assert_allclose(
+        semiseparable.semiseparable_product([ys], shuffled, offset, 2),
+        product(shuffled),
+        atol=1e-12,
+    )
+    monkeypatch.setattr(semiseparable, "_plain", lambda *_: jnp.full((300, 101, 2), jnp.nan))
+    assert_allclose(
+        semiseparable.semiseparable_product([ys], matrix, offset, 2), product(matrix), atol=1e-12
+    )
 
 
 def test_vmap_shares_a_solve_only_where_that_is_right(routes):

@@ -1,0 +1,147 @@
+"""From a problem and a request to the coefficients of the augmented state.
+
+The augmented state is x, then the input's distance from its centre (under a prior on its rate of
+change), then one integrator for each window of an `Averages` that can be open at one time.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...model.arrays import as_columns, as_square, as_vector
+from ...model.priors import Ellipsoid, Gaussian
+from ...model.problem import Problem
+from ...model.sensors import Averages, Interval, Points, channels
+from ...model.targets import Functional, InputAt, InputMean, StateIntegral
+from ...numerics.batched import Stack
+from ..request import Request
+from .coefficients import Coefficients
+from .terms import ContinuousSensor, Sizes, Source, Window
+
+
+def initial_centre(problem: Problem) -> Float[Array, " k"]:
+    """The centre of x0."""
+    x0, k = mean_square_prior(problem).x0, problem.system.initial_size
+    return jnp.zeros(k) if x0 is None else as_vector(x0, k)
+
+
+def mean_square_prior(problem: Problem) -> Ellipsoid | Gaussian:
+    """The problem's prior, which must not be a set of hard bounds."""
+    if not isinstance(problem.prior, Ellipsoid | Gaussian):
+        raise ValueError(
+            f"This estimator needs an Ellipsoid or Gaussian prior, not a "
+            f"{type(problem.prior).__name__}. For hard bounds, call `bounds`."
+        )
+    return problem.prior
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    """The parts of the augmented state."""
+    system, prior = problem.system, mean_square_prior(problem)
+    n, r = system.state_size, system.input_size
+    input_states = r if isinstance(prior, Ellipsoid) and prior.Q2 is not None else 0
+    averaged = [s for s in problem.sensors.values() if isinstance(s, Averages)]
+    integrators = sum(s.overlap * channels(s) for s in averaged)
+    return Sizes(n, r, input_states, max(n + integrators, system.initial_size) + input_states)
+
+
+def _window(thing: Any) -> Window:
+    return Window(jnp.stack([thing.start, thing.end]))
+
+
+def _sources(problem: Problem, request: Request, sizes: Sizes) -> list[Source]:
+    n, r, sources = sizes.state, sizes.input, []
+
+    def add(
+        value: Any, kind: Hashable, column: int, size: int, window: Any = None, **more: Any
+    ) -> None:
+        if value is not None:
+            sources.append(Source(value, window, kind, column, size, **more))
+
+    if request.centred:
+        add(problem.system.known, "known", 0, n)
+        add(mean_square_prior(problem).f0, "f0", 0, r)
+        add(request.extra_input, "f0", 0, r)
+    for column, target in enumerate(request.targets, request.centred):
+        if isinstance(target, Functional):
+            add(target.l0, "l0", column, r)
+        elif isinstance(target, InputMean):
+            add(target.w, "l0", column, r, _window(target), scale=1 / (target.end - target.start))
+        elif isinstance(target, StateIntegral):
+            add(target.c, "state", column, n, _window(target))
+        elif isinstance(target, InputAt) and not sizes.input_states:
+            raise ValueError(
+                "The input at an instant has no finite bound unless the prior limits its rate of "
+                "change. Give Ellipsoid(..., Q2=...), or ask for an InputMean."
+            )
+    for name, sensor in problem.sensors.items():
+        if isinstance(sensor, Interval):
+            m, window = channels(sensor), _window(sensor)
+            if request.data is not None:
+                add(request.data[name], ("data", name), 0, m, window)
+            if request.weights is not None:
+                add(request.weights[name], ("weights", name), request.centred, m, window)
+                add(request.weights[name], ("noise", name), request.centred + 1, m, window)
+    return sources
+
+
+def coefficients_of(problem: Problem, request: Request) -> Coefficients:
+    """Everything in a problem and a request that acts between nodes."""
+    system, prior, sizes = problem.system, mean_square_prior(problem), sizes_of(problem)
+    missing = request.gaps(problem)
+    sensors = [
+        ContinuousSensor(_window(s), s.H, s.noise, s.effort, missing.get(name), name)  # pyright: ignore
+        for name, s in problem.sensors.items()
+        if isinstance(s, Interval) and (request.use_observations or request.weights is not None)
+    ]
+    averaged = [s for s in sampled_sensors(problem).values() if isinstance(s, Averages)]
+    if isinstance(prior, Gaussian):
+        V, Q1, Q2, eps = prior.V, None, None, None
+    else:
+        V, Q1, Q2, eps = None, prior.Q1, prior.Q2, None if system.B is None else prior.eps
+    return Coefficients(
+        system.t0,
+        system.A,
+        system.B,
+        V,
+        Q1,
+        Q2,
+        eps,
+        request.alpha if sensors else None,
+        tuple(s.H for s in averaged for _ in range(s.overlap)),
+        tuple(sensors),
+        tuple(_sources(problem, request, sizes)),
+        sizes,
+        request.columns,
+        request.use_observations,
+        lax.stop_gradient(system.t1 - system.t0),
+    )
+
+
+def sampled_sensors(problem: Problem) -> dict[str, Points | Averages]:
+    """The sensors that give separate samples, in a fixed order."""
+    ordered = sorted(problem.sensors.items())
+    return {name: sensor for name, sensor in ordered if not isinstance(sensor, Interval)}
+
+
+def initial_prior(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack | None, Stack]:
+    """The prior of node 0, the map from there to the state at t0, and the centre of x0.
+
+    Node 0 holds x0, then the input's distance from its centre, then padding.
+    """
+    system, prior, (n, _, input_states, total) = problem.system, mean_square_prior(problem), sizes
+    k = system.initial_size
+    centre = initial_centre(problem)
+    if isinstance(prior, Ellipsoid):
+        padding = jnp.diag(jnp.arange(total) >= k + input_states)
+        matrix = jnp.pad(as_square(prior.Q0, k) / prior.eps, (0, total - k)) + padding
+    else:
+        matrix = jnp.pad(as_square(prior.P0, k), (0, total - k))
+    if system.C is None and total == n:
+        return matrix, None, centre
+    C = jnp.eye(n) if system.C is None else as_columns(system.C)
+    C = jnp.pad(C, ((0, total - n), (0, total - k)))
+    return matrix, C + jnp.eye(total, input_states, -n) @ jnp.eye(input_states, total, k), centre

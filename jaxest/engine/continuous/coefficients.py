@@ -1,0 +1,225 @@
+"""The coefficients of the Hamiltonian system as functions of time, for the augmented state."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.arrays import as_columns, as_square, as_vector
+from ...model.noise import Correlated
+from ...model.signals import Coefficient, value_at
+from ...numerics.batched import Stack, eye, invert_weight, matmul, transpose
+from ...numerics.primitives import identity, pad
+from .rates import Rates
+from .terms import ContinuousSensor, Piece, Sizes, Source, is_timed, without
+
+
+def _on_a_rounded_clock(function: Any, origin: Array, t: Array) -> Array:
+    """A function at origin + t, corrected to first order for the rounding of that sum."""
+    clock = origin + t
+    lost = lax.stop_gradient(t - (lax.optimization_barrier(clock) - origin))
+    value, step = jax.jvp(lambda t: value_at(function, t), (clock,), (lost,))
+    return value + lax.stop_gradient(jnp.where(jnp.isfinite(step), step, 0))
+
+
+class Coefficients(eqx.Module):
+    """Everything that acts between nodes. Its methods need `on_segment` first."""
+
+    origin: Float[Array, ""]
+    A: Coefficient
+    B: Coefficient | None
+    V: Coefficient | None
+    Q1: Coefficient | None
+    Q2: Coefficient | None
+    eps: Any  # of an ellipsoid with an input, else None
+    alpha: Float[Array, ""] | None
+    integrands: tuple[Coefficient, ...]  # the H of each integrator
+    sensors: tuple[ContinuousSensor, ...]
+    sources: tuple[Source, ...]
+    sizes: Sizes = eqx.field(static=True)
+    columns: int = eqx.field(static=True)
+    # If false, the sensors only carry a user's weights.
+    use_observations: bool = eqx.field(static=True)
+    length: Float[Array, ""] | None = None  # of the horizon; it only sets a time scale
+
+    def timed(self) -> list[Any]:
+        """The signals and windows, in the order that `on_segment` expects."""
+        return [x for x in jax.tree.leaves(self, is_leaf=is_timed) if is_timed(x)]
+
+    def on_segment(self, passed: list[Int[Array, ""]]) -> "Coefficients":
+        """The coefficients on one segment, given how many times of each of `timed` precede it."""
+        counts = iter(passed)
+        bind = lambda x: Piece(x, next(counts)) if is_timed(x) else x
+        return jax.tree.map(bind, self, is_leaf=is_timed)
+
+    def at_time(self, t: Float[Array, ""]) -> "Coefficients":
+        """The coefficients at a clock time, off the timeline. Windows include both their ends."""
+        count = lambda x: jnp.searchsorted(x.ts, t, side="right")
+        closed = lambda x: (t >= x.ts[0]).astype(int) + (t > x.ts[1])
+        return self.on_segment([count(x) if callable(x) else closed(x) for x in self.timed()])
+
+    def sensor(self, name: str) -> ContinuousSensor:
+        """The continuous sensor of this name."""
+        return next(sensor for sensor in self.sensors if sensor.name == name)
+
+    def matrices(self) -> list[Any]:
+        """The coefficients that are not sources."""
+        of_sensors = [
+            (w.H, w.effort, *jax.tree.leaves(vars(w.noise), callable)) for w in self.sensors
+        ]
+        given = [self.A, self.B, self.V, self.Q1, self.Q2, *self.integrands, *sum(of_sensors, ())]
+        return [x for x in given if x is not None and not isinstance(x, str)]
+
+    def _at(self, x: Any, t: Float[Array, ""], window: Any = None) -> Array:
+        if isinstance(x, Piece):
+            return x.whole.line(x.passed, self.origin, t)[0]
+        if not callable(x):
+            return x
+        if window is not None:  # a function may be undefined outside its window
+            middle = lax.stop_gradient(jnp.mean(window.whole.ts - self.origin))
+            t = jnp.where(window.passed == 1, t, middle)
+        plain = lambda x, origin, t: value_at(x, origin + t)
+        return lax.cond(self.origin == 0, plain, _on_a_rounded_clock, x, self.origin, t)
+
+    def missing(self, sensor: Any) -> Bool[Array, " m"]:
+        """Which channels of a sensor give nothing on this segment; one flag may stand for all."""
+        missing = jnp.atleast_1d(sensor.window.passed != 1)
+        if sensor.missing is None:
+            return missing
+        return missing | jnp.isnan(self._at(sensor.missing, jnp.zeros(())))
+
+    def reading(
+        self, sensor: ContinuousSensor, t: Float[Array, ""]
+    ) -> tuple[Stack, Stack, Stack, Array]:
+        """A sensor's H, the intensity of its errors, its effort, and which channels are missing."""
+        H, noise = jnp.atleast_2d(self._at(sensor.H, t, sensor.window)), sensor.noise
+        if isinstance(noise, Correlated):
+            R = noise.eps * invert_weight(self._at(noise.D, t, sensor.window))
+        else:
+            R = self._at(noise.R, t, sensor.window)
+        R = as_square(R, len(H))
+        R = R if self.alpha is None else R + self.alpha * eye(R)
+        effort = (
+            jnp.ones(()) if sensor.effort is None else self._at(sensor.effort, t, sensor.window)
+        )
+        missing = as_vector(self.missing(sensor), len(H))
+        H = jnp.where(missing[:, None], 0, H)
+        return self._wide(H), without(R, missing), effort, missing
+
+    def input_gain(self, t: Float[Array, ""]) -> tuple[Stack, Stack]:
+        """B, and the intensity V of whatever is white: the input, or else its rate of change."""
+        r = self.sizes.input
+        if self.B is None:
+            return jnp.zeros((self.sizes.total, 0)), jnp.zeros((0, 0))
+        if self.V is not None:
+            V = self._at(self.V, t)
+        else:
+            V = self.eps * invert_weight(
+                self._at(self.Q2 if self.sizes.input_states else self.Q1, t)
+            )
+        return transpose(self._wide(transpose(as_columns(self._at(self.B, t))))), as_square(V, r)
+
+    def _wide(self, H: Stack) -> Stack:
+        return pad(H, (0, 0), (0, self.sizes.total - H.shape[1]))
+
+    def _by_kind(self) -> dict[Hashable, list[Source]]:
+        by_kind: dict[Hashable, list[Source]] = {}
+        for source in self.sources:
+            by_kind.setdefault(source.kind, []).append(source)
+        return by_kind
+
+    def rates(self, t: Float[Array, ""]) -> Rates:
+        """The rates at `t`, with sources in a basis that `drive` combines."""
+        n, r, input_states, total = self.sizes
+        B, V = self.input_gain(t)
+        select, g = identity(total, n), identity(total, input_states, -n)
+        rows = [self._wide(jnp.atleast_2d(self._at(self.A, t))), jnp.zeros((input_states, total))]
+        rows += [self._wide(jnp.atleast_2d(self._at(H, t))) for H in self.integrands]
+        A = jnp.concatenate(rows)
+        A, S = pad(A, (0, total - len(A))), []
+        v: dict[Hashable, Stack] = {"known": select, "f0": B}
+        weight: dict[Hashable, Stack] = {"state": select}
+        q: dict[Hashable, Stack] = {("l0", "f0"): identity(r, r), ("f0", "l0"): identity(r, r)}
+        if input_states:
+            A, W, weight["l0"] = A + matmul(B, transpose(g)), matmul(g, matmul(V, transpose(g))), g
+            if self.Q1 is not None:
+                S.append(
+                    matmul(g, matmul(as_square(self._at(self.Q1, t), r) / self.eps, transpose(g)))
+                )
+        else:
+            v["l0"], q["l0", "l0"] = matmul(B, V), V
+            W = matmul(v["l0"], transpose(B))
+        for sensor in self.sensors:
+            H, R, effort, missing = self.reading(sensor, t)
+            data, noise = ("data", sensor.name), ("noise", sensor.name)
+            if self.use_observations:
+                precision = jnp.where(missing[:, None], 0, effort * invert_weight(R))
+                weight[data], q[data, data] = matmul(transpose(H), precision), -precision
+                S.append(matmul(weight[data], H))
+            else:
+                weight["weights", sensor.name], q[noise, noise] = -transpose(H), R / effort
+        bases = {kind: _basis(sources) for kind, sources in self._by_kind().items()}
+
+        def through(gains: dict[Hashable, Stack], key: Any, rows: int) -> Stack:
+            parts = [
+                matmul(gains[key(kind)], E) if key(kind) in gains else jnp.zeros((rows, E.shape[1]))
+                for kind, E in bases.items()
+            ]
+            return jnp.concatenate([jnp.zeros((rows, 0)), *parts], axis=1)
+
+        same = lambda kind: kind
+        v_all = through(v, same, total)
+        q_rows = [
+            matmul(transpose(E), through(q, lambda b, a=a: (a, b), len(E)))
+            for a, E in bases.items()
+        ]
+        q_all = jnp.concatenate([jnp.zeros((0, v_all.shape[1])), *q_rows])
+        return Rates(
+            A, W, sum(S[1:], S[0]) if S else None, v_all, through(weight, same, total), q_all
+        )
+
+    def _value(self, source: Source, t: Float[Array, ""], folded: bool) -> Stack:
+        """A source as a matrix with its vector in its column; a single 1 if `folded`."""
+        value = jnp.ones(1)
+        if not folded:
+            value = as_vector(self._at(source.value, t, source.window), source.size)
+        if source.scale is not None:
+            value = value * source.scale
+        if source.window is not None:
+            value = jnp.where(source.window.passed == 1, value, 0)  # pyright: ignore
+        for sensor in self.sensors:
+            if source.kind == ("data", sensor.name):
+                # Between tied knots, data can be NaN for an instant without counting as missing.
+                tied = isinstance(source.value, Piece) & jnp.isnan(value)
+                value = jnp.where(self.missing(sensor) | tied, 0, value)
+        return value[:, None] * identity(1, self.columns, source.column)
+
+    def input_weight(self, t: Float[Array, ""]) -> Stack:
+        """l0 of each column."""
+        parts = [self._value(source, t, False) for source in self._by_kind().get("l0", [])]
+        return sum(parts, jnp.zeros((self.sizes.input, self.columns)))
+
+    def drive(self, t: Float[Array, ""]) -> Stack:
+        """How the basis of `rates` combines into the columns of the sources at `t`."""
+        blocks = [jnp.zeros((0, self.columns))]
+        for sources in self._by_kind().values():
+            folded = _folds(sources)
+            parts = [self._value(source, t, folded) for source in sources]
+            blocks += parts if folded else [sum(parts[1:], parts[0])]
+        return jnp.concatenate(blocks)
+
+
+def _folds(sources: list[Source]) -> bool:
+    """Whether these sources' own constant vectors are a shorter basis than the unit vectors."""
+    constant = all(eqx.is_array(source.value) for source in sources)
+    return constant and len(sources) < sources[0].size and isinstance(sources[0].kind, str)
+
+
+def _basis(sources: list[Source]) -> Stack:
+    if _folds(sources):
+        return jnp.stack([as_vector(source.value, source.size) for source in sources], axis=1)  # pyright: ignore
+    return identity(sources[0].size, sources[0].size)

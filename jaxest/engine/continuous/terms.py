@@ -1,0 +1,75 @@
+"""The terms that the coefficients of a problem are made of."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.noise import Correlated, White
+from ...model.signals import Coefficient, Signal
+from ...numerics.batched import Stack, eye
+from ...numerics.primitives import where
+
+Passed: TypeAlias = list[Int[Array, "..."]]
+"""For each signal and window of a problem, how many of its times come before a segment."""
+
+
+class Window(eqx.Module):
+    """A stretch of time on which something is active."""
+
+    ts: Float[Array, " 2"]
+
+
+class ContinuousSensor(eqx.Module):
+    """An `Interval` sensor. `missing` is NaN where its readings are."""
+
+    window: Window
+    H: Coefficient
+    noise: Correlated | White
+    effort: Coefficient | None
+    missing: Signal | None
+    name: str = eqx.field(static=True)
+
+
+class Source(eqx.Module):
+    """A vector that drives one column of the sources.
+
+    `kind` says how it enters: as the "known" input, as the centre "f0" of the unknown input, as a
+    target's weight on the "state" or on the input ("l0"), or as ("data", name) of an `Interval`.
+    A user's own weights for an `Interval` enter twice: ("weights", name) acts on the state, and
+    ("noise", name) on the errors.
+    """
+
+    value: Coefficient
+    window: Window | None
+    kind: Hashable = eqx.field(static=True)
+    column: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    scale: Float[Array, ""] | None = None
+
+
+class Piece(eqx.Module):
+    """A signal or a window on one segment, before which `passed` of its times lie."""
+
+    whole: Any
+    passed: Int[Array, ""]
+
+
+class Sizes(NamedTuple):
+    """The parts of the augmented state."""
+
+    state: int
+    input: int
+    input_states: int  # the size of the input if it is part of the state, else 0
+    total: int
+
+
+def is_timed(x: Any) -> bool:
+    """Whether `x` brings times of its own to the timeline."""
+    return isinstance(x, Signal | Window)
+
+
+def without(R: Stack, missing: Bool[Array, "m ..."]) -> Stack:
+    """R with the missing channels uncorrelated with the rest, and of variance 1."""
+    return where(missing[:, None] | missing[None], eye(R), R)

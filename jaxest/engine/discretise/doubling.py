@@ -1,0 +1,233 @@
+"""The span of constant coefficients, by scaling and squaring: a short Taylor step, doubled.
+
+Van Loan's block exponential overflows on stiff or sharply observed systems, but spans stay bounded.
+With `ramp` the sources have twice the columns: first each held constant, then each multiplied by
+the time since the segment's start.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from ...numerics.batched import (
+    Stack,
+    diagonal,
+    eye,
+    matmul,
+    solve,
+    solve_coupled,
+    symmetrise,
+    transpose,
+)
+from ...numerics.loops import batch_max
+from ...numerics.primitives import where
+from ..continuous.rates import Rates, growth_rate, hamiltonian
+from .span import Span
+
+_MOST_DOUBLINGS = 48
+TAYLOR_MARGIN = 4
+"""`taylor_step` is exact to rounding for lengths up to 1 / (this * rate)."""
+
+
+def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
+    """Sources as functions u(t) = exp(N t) of the columns: the rates at t = 0, and N."""
+    L, spread = rates.v.shape[1], (...,) + (None,) * (rates.A.ndim - 2)
+    if not ramp:
+        return rates, jnp.zeros((L, L))[spread]
+    return rates.driven_by(jnp.eye(L, 2 * L)[spread]), jnp.eye(2 * L, k=L)[spread]
+
+
+class Series(NamedTuple):
+    """Taylor coefficients of a span, along the leading axis, in the variable length * rate."""
+
+    table: Span
+    rate: Stack
+
+
+def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
+    """The series where S = 0. Its equations are linear, so one table serves every length.
+
+    `horizon` is a time, above zero, on which the slowest change is still of interest.
+    """
+    rate = lax.stop_gradient(growth_rate(rates, 1 / (64 * horizon)))
+    unit = 1 / rate
+    A, W, _, v, r, q = jax.tree.map(lambda x: x * unit, rates)
+    L = v.shape[1]
+    # The sources as polynomials in time: the constant coefficients, and those of t.
+    flat = jnp.eye(L, L * (1 + ramp))
+    sloped = jnp.eye(L, L * (1 + ramp), k=L) * unit
+    r0, r1, v0, v1 = matmul(r, flat), matmul(r, sloped), matmul(v, flat), matmul(v, sloped)
+    cross = matmul(transpose(flat), matmul(q, sloped))
+    q0, q1, q2 = (
+        matmul(transpose(flat), matmul(q, flat)),
+        cross + transpose(cross),
+        matmul(transpose(sloped), matmul(q, sloped)),
+    )
+
+    def term(carry: Any, j: Array) -> tuple[Any, Span]:
+        (F, G, b), (F_old, G_old, b_old) = carry
+        db, de = matmul(A, b) + matmul(G, r0) + (j == 0) * v0, matmul(transpose(F), r0)
+        rb, dk = matmul(transpose(r0), b), (j == 0) * q0
+        if ramp:
+            db, de = db + matmul(G_old, r1) + (j == 1) * v1, de + matmul(transpose(F_old), r1)
+            rb, dk = rb + matmul(transpose(r1), b_old), dk + (j == 1) * q1 + (j == 2) * q2
+        AG = matmul(A, G)
+        new = Span(
+            matmul(A, F),
+            AG + transpose(AG) + (j == 0) * W,
+            None,
+            db,
+            de,
+            dk + rb + transpose(rb),
+            None,
+        )
+        new = jax.tree.map(lambda x: x / (j + 1), new)
+        return ((new.F, new.G, new.b), (F, G, b)), new
+
+    degree = 24 if A.dtype == jnp.float64 else 16
+    zero = (0 * A, 0 * A, 0 * v0)
+    _, table = lax.scan(term, ((eye(A), *zero[1:]), zero), jnp.arange(degree, dtype=A.dtype))
+    return Series(table, rate)
+
+
+def series_step(series: Series, h: Stack) -> Span:
+    """The spans of lengths `h`, at most 1 / rate, less the identity."""
+    degree, square = len(series.table.F), h * series.rate
+    exponents = np.arange(1, degree + 1, dtype=np.int32).reshape(-1, *[1] * h.ndim)
+    powers = 1.0
+    for bit in range(degree.bit_length()):  # all powers at once, by repeated squaring
+        powers, square = powers * where(exponents >> bit & 1 == 1, square, 1.0), square * square
+    at = lambda x: jnp.tensordot(x, powers, (0, 0), precision="highest")
+    return jax.tree.map(at, series.table)
+
+
+def _exponential(M: Stack) -> Stack:
+    """exp(M) - I to degree 16, for a norm up to 1/4: Horner's rule in M^4 takes six products."""
+    square = matmul(M, M)
+    powers = [M, square, matmul(square, M), matmul(square, square)]
+    weights = np.array([1 / math.factorial(j) for j in range(1, 17)]).reshape(4, 4)
+    part = lambda w: w[3] * powers[3] + w[2] * powers[2] + w[1] * powers[1] + w[0] * powers[0]
+    horner = lambda E, w: (part(w) + matmul(powers[3], E), None)
+    weights = jnp.asarray(weights, M.dtype)
+    return lax.scan(horner, part(weights[3]), weights[:3], reverse=True)[0]
+
+
+def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
+    """The span of a short step, less the identity, from the exponential of the Hamiltonian.
+
+    The sources join as states of their own, so that one exponential gives every part.
+    """
+    (A, W, S, v, r, q), N = _with_ramps(rates, ramp)
+    n, L = v.shape[:2]
+
+    def blocks(*four: Stack | float) -> Stack:
+        shapes = [(n, n), (n, L), (L, n), (L, L)]
+        a, b, c, d = (jnp.broadcast_to(x, s + h.shape) for x, s in zip(four, shapes, strict=True))
+        return jnp.concatenate([jnp.concatenate([a, b], 1), jnp.concatenate([c, d], 1)]) * h
+
+    M = hamiltonian(
+        blocks(A, v, 0.0, N),
+        blocks(W, 0.0, 0.0, 0.0),
+        blocks(0.0 if S is None else S, -r, -transpose(r), -q),
+    )
+    m = n + L
+    E = _exponential(M)
+    E12, E21, E22 = E[:m, m:], E[m:, :m], E[m:, m:]
+
+    def square(carry: tuple[Stack, Stack], _: Any) -> tuple[Any, None]:
+        less_identity, power = carry[0], matmul(carry[1], carry[1])
+        return (less_identity + power + matmul(less_identity, power), power), None
+
+    # (I + E22)^-1 is (I - E22) (I + E22^2) (I + E22^4) ..., which needs no pivots.
+    (F, _), _ = lax.scan(square, (-E22, E22), length=4)
+    F, J = transpose(F), symmetrise(E21 + matmul(F, E21))
+    G = symmetrise(E12 + matmul(E12, transpose(F)))[:n, :n]
+    span = Span(F[:n, :n], G, None, F[:n, n:], -J[:n, n:], -J[n:, n:], None)
+    if S is None:
+        return span
+    logdet = solve(eye(E22) + E22, E22[:, :0])[1]
+    return span._replace(J=J[:n, :n], logdet=logdet + h * jnp.sum(diagonal(A), axis=(0, 1)))
+
+
+def double(state: tuple[Span, Stack, Stack], ramp: bool = False) -> tuple[Span, Stack, Stack]:
+    """(span, ones, length) followed by itself. F is stored less `ones`, a diagonal of 0 and 1.
+
+    Leaving out the 1 keeps the digits of a slow mode beside a stiff one. Putting it back once the
+    entry has decayed keeps the digits of what is left of it.
+    """
+    span, ones, h = state
+    decayed = ones * (diagonal(span.F) < -0.5)
+    ones, E = ones - decayed, span.F + eye(span.F) * decayed
+    _, G, J, b, e, k, logdet = span
+    F, n, later = E + eye(E) * ones, len(E), span
+    if ramp:
+        L = b.shape[1] // 2
+        spread = (...,) + (None,) * h.ndim
+        later = span.driven_by(eye(k) + h * jnp.eye(2 * L, k=L)[spread])
+    X, MG, p, z = E, G, b + matmul(G, later.e), later.e
+    if J is not None and logdet is not None:
+        GJ = matmul(G, J)
+        both, extra = solve_coupled(G, GJ, jnp.concatenate([E - GJ * transpose(ones), G, p], 1))
+        X, MG, p = both[:, :n], both[:, n : 2 * n], both[:, 2 * n :]
+        z, logdet = z - matmul(J, p), 2 * logdet + extra
+        J = symmetrise(matmul(transpose(F), matmul(J, X + eye(X) * ones))) + J
+    doubled = Span(
+        matmul(F, X) + E * transpose(ones),
+        symmetrise(matmul(matmul(F, MG), transpose(F))) + G,
+        J,
+        matmul(F, p) + later.b,
+        matmul(transpose(F), z) + e,
+        k + later.k + matmul(transpose(z), b) + matmul(transpose(p), later.e),
+        logdet,
+    )
+    return doubled, ones, 2 * h
+
+
+def repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differentiable: bool) -> Any:
+    """`step` applied `count` times."""
+    if not differentiable:
+        return lax.fori_loop(0, count, lambda _, x: step(x), x)
+    # Reverse mode needs a loop of fixed length.
+    maybe = jax.checkpoint(lambda x, i: (lax.cond(i < count, step, lambda x: x, x), None))
+    return lax.scan(maybe, x, jnp.arange(_MOST_DOUBLINGS))[0]
+
+
+def halvings(reach: Stack) -> tuple[Int[Array, ""], Stack]:
+    """How often to halve the largest `reach` to bring it to 1, and 2^-count; NaN if too often."""
+    count = jnp.ceil(jnp.log2(jnp.maximum(jnp.max(lax.stop_gradient(reach)), 1)))
+    possible = count <= _MOST_DOUBLINGS
+    count = batch_max(jnp.where(possible, count, 0).astype(jnp.int32))
+    return count, jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
+
+
+def longest(h: Stack) -> Stack:
+    """A horizon for lengths `h`, which may all be zero."""
+    return lax.stop_gradient(jnp.where(jnp.max(h) > 0, jnp.max(h), 1))
+
+
+def exact_span(rates: Rates | Series, h: Stack, ramp: bool, differentiable: bool) -> Span:
+    """The spans of lengths `h`, from a series or from rates with the batch axes of `h`, or none.
+
+    They are NaN if a length exceeds the fastest time scale by more than 2^48.
+    """
+    if isinstance(rates, Rates) and rates.S is None and rates.A.ndim == 2:
+        rates = series_of(rates, ramp, longest(h))
+    if isinstance(rates, Series):
+        count, shrink = halvings(rates.rate * h)
+        span = series_step(rates, h * shrink)
+    else:
+        spread = (...,) + (None,) * (2 + h.ndim - rates.A.ndim)
+        each: Rates = jax.tree.map(lambda x: x[spread], rates)
+        rate = growth_rate(lax.stop_gradient(each), 1 / (64 * longest(h)))
+        count, shrink = halvings(TAYLOR_MARGIN * rate * h)
+        span = taylor_step(each, ramp, h * shrink)
+    step = h * shrink
+    ones = jnp.ones_like(span.F[:, :1])
+    span, ones, _ = repeat(lambda x: double(x, ramp), count, (span, ones, step), differentiable)
+    return span._replace(F=span.F + eye(span.F) * ones)

@@ -1,0 +1,82 @@
+"""Sampled sensors on the nodes: their rows, their noise, and the integrators of averages."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.data import Missing
+from ...model.noise import Correlated
+from ...model.problem import Problem
+from ...model.sensors import Averages, Points, channels, sample_rows, sample_weights
+from ...numerics.batched import Stack, eye, invert
+from ...numerics.primitives import pad, where
+from ..continuous.augmentation import sampled_sensors
+from ..continuous.terms import Sizes, without
+from .timeline import Timeline
+
+
+class SampledSensor(NamedTuple):
+    """One sensor's samples, along the last axis; an axis of length 1 is shared by all."""
+
+    H: Float[Array, "m n #count"]
+    R: Float[Array, "m m #count"]
+    effort: Float[Array, " #count"]
+    missing: Bool[Array, "m #count"]
+    cleared: Bool[Array, "n count"] | None  # the integrators that start afresh with each window
+
+
+def _integrator_of(sensor: Averages) -> Int[Array, " count"]:
+    """For each window, an integrator that no other window needs while it is open."""
+    starts, ends = lax.stop_gradient((sensor.starts, sensor.ends))
+    order = jnp.argsort(starts)
+
+    def assign(busy_until: Array, end: Array) -> tuple[Array, Array]:
+        first_free = jnp.argmin(busy_until)
+        return busy_until.at[first_free].set(end), first_free
+
+    _, chosen = lax.scan(assign, jnp.full(sensor.overlap, -jnp.inf), ends[order])
+    return chosen[jnp.argsort(order)]
+
+
+def describe_samples(
+    problem: Problem, sizes: Sizes, missing: Missing, alpha: Array | None
+) -> dict[str, SampledSensor]:
+    """Each sampled sensor in terms of the augmented state, with alpha added to its noise."""
+    described, first_integrator = {}, sizes.state + sizes.input_states
+    for name, sensor in sampled_sensors(problem).items():
+        m, cleared = channels(sensor), None
+        if isinstance(sensor, Points):
+            H = jnp.moveaxis(sample_rows(sensor), 0, -1)
+            H = pad(H, (0, 0), (0, sizes.total - sizes.state))
+        else:
+            place = first_integrator + m * _integrator_of(sensor) + jnp.arange(m)[:, None, None]
+            width = sensor.ends - sensor.starts  # zero only in padding
+            mine = jnp.arange(sizes.total)[:, None] == place
+            H, cleared = mine / where(width > 0, width, 1.0), jnp.any(mine, axis=0)
+            first_integrator += m * sensor.overlap
+        R = jnp.moveaxis(sample_weights(sensor), 0, -1)
+        if isinstance(sensor.noise, Correlated):
+            R = sensor.noise.eps * invert(R)
+        R = R if alpha is None else R + alpha * eye(R)
+        effort = jnp.ones(1) if sensor.effort is None else jnp.atleast_1d(sensor.effort)
+        absent = jnp.asarray(missing[name]).T if name in missing else jnp.zeros((m, 1), bool)
+        described[name] = SampledSensor(H, R, effort, absent, cleared)
+    return described
+
+
+def on_nodes(
+    timeline: Timeline, samples: dict[str, SampledSensor], sizes: Sizes
+) -> tuple[Stack, Stack, Stack, Bool[Array, "m N"]]:
+    """H, R and the effort at every node, and which channels are read there."""
+    m, N = max((len(s.H) for s in samples.values()), default=0), len(timeline.times)
+    H, R = jnp.zeros((m, sizes.total, N)), jnp.zeros((m, m, N))
+    effort, present = jnp.ones(N), jnp.zeros((m, N), bool)
+    for name, sample in samples.items():
+        more, group = (0, m - len(sample.H)), ("reading", name)
+        H = timeline.place(group, pad(sample.H, more), H)
+        R = timeline.place(group, pad(sample.R, more, more), R)
+        effort = timeline.place(group, sample.effort, effort)
+        present = timeline.place(group, pad(~sample.missing, more), present)
+    return jnp.where(present[:, None], H, 0), without(R, ~present), effort, present

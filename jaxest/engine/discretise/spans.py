@@ -1,0 +1,30 @@
+"""The choice between the two ways to discretise: exactly, or by an ODE solver."""
+
+from jaxtyping import Array, Bool, Float
+
+from ..continuous.coefficients import Coefficients
+from ..continuous.terms import Passed
+from ..kalman.model import StepCache
+from ..solvers import Solver
+from .constant import constant_spans, is_piecewise_constant
+from .span import Span
+from .varying import varying_spans
+
+
+def is_integrated(coefficients: Coefficients, solver: Solver) -> bool:
+    """Whether the spans come from diffrax, and so are only as exact as its tolerance."""
+    return solver.always_integrate or not is_piecewise_constant(coefficients)
+
+
+def spans_of(
+    coefficients: Coefficients,
+    passed: Passed,
+    starts: Float[Array, " N"],
+    ends: Float[Array, " N"],
+    solver: Solver,
+) -> tuple[Span, StepCache | None, Bool[Array, ""] | bool]:
+    """The spans of segments with no knot inside, their cache, and whether an integration failed."""
+    if is_integrated(coefficients, solver):
+        spans, failed = varying_spans(coefficients, passed, starts, ends, solver=solver)
+        return spans, None, failed
+    return *constant_spans(coefficients, passed, starts, ends), False

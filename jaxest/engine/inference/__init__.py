@@ -1,0 +1,1 @@
+"""Estimates, errors and their derivatives, from the filter and the smoother."""

@@ -1,0 +1,136 @@
+"""The cost of one target, with a rule that finds its gradient along with its value.
+
+Under a plain `jax.grad` the rule receives known values, so it is a direct call: it shares the
+smoother's program, and compiles only the gradient's. Under `vmap`, each tile of a long batch
+finishes its own gradient while its arrays are still in cache.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...model.arrays import indexed
+from ...model.problem import Problem
+from ...model.results import RESULTS, spoil
+from ...numerics.batched import SMALL
+from ...runtime.chunked_vmap import in_tiles
+from ...runtime.jit import compiled, is_direct_call
+from ...runtime.padding import unpad_gradient
+from ..continuous.augmentation import sampled_sensors, sizes_of
+from ..discretise.assemble import discretise
+from ..kalman.equations import stationary_form
+from ..kalman.model import Solution
+from ..request import Request
+from ..solvers import Solver
+from ..standard_form import standard_form
+from .error_matrix import error_matrix
+from .smoothing import smooth, target_matrix
+from .solve import no_tangent
+
+_TILE_NUMBERS, _SMALLEST_TILE = 65_536, 16  # in one stack of matrices; in problems
+
+Question: TypeAlias = tuple[Problem, Request]
+
+
+def _tile_size(problem: Problem) -> int | None:
+    """How many such problems make a tile; None where tiles do not help."""
+    sensors, states = sampled_sensors(problem), sizes_of(problem).total
+    if states > SMALL or len(sensors) < len(problem.sensors) or jax.default_backend() != "cpu":
+        return None
+    size = _TILE_NUMBERS // (states**2 * (1 + sum(len(s.ts) for s in sensors.values())))
+    return size if size >= _SMALLEST_TILE else None
+
+
+def _cost(question: Question, invalid: Any, solver: Solver) -> tuple[Float[Array, ""], RESULTS]:
+    discretised = discretise(*question, solver)
+    matrix, _, diagnostics = error_matrix(discretised, solver, targets=slice(None))
+    result = discretised.result(invalid, diagnostics)
+    return spoil(matrix[0, 0], result), result
+
+
+@compiled
+def _traced_cost(question: Question, invalid: Any, solver: Solver) -> Any:
+    return in_tiles(partial(_cost, solver=solver), _tile_size(question[0]), (question, invalid))
+
+
+@compiled
+def _traced_gradient(moving: Question, fixed: Question, invalid: Any, solver: Solver) -> Any:
+    @partial(jax.value_and_grad, has_aux=True)
+    def both(moving: Question, fixed: Question, invalid: Any) -> Any:
+        return _cost(eqx.combine(moving, fixed), invalid, solver)
+
+    return in_tiles(both, _tile_size(eqx.combine(moving, fixed)[0]), (moving, fixed, invalid))
+
+
+@compiled
+def _gradient_from_solution(
+    moving: Any, fixed: Any, request: Request, solution: Solution, column: int, solver: Solver
+) -> Any:
+    """The gradient of the stationary form in `moving`, a part of (problem, target)."""
+    solution = jax.tree.map(lambda x: x[:, column : column + 1], solution)
+
+    def form(moving: Any) -> Float[Array, ""]:
+        problem, target = eqx.combine(moving, fixed)
+        targets = list(request.targets)
+        targets[column - request.centred] = target
+        asked = dataclasses.replace(request, targets=tuple(targets))
+        discretised = discretise(problem, asked, solver)
+        sources = jax.tree.map(lambda x: x[:, column : column + 1], discretised.sources)
+        value = stationary_form(discretised.model, sources, solution)
+        return value[0, 0] + discretised.constant[column, column]
+
+    return jax.grad(form)(moving)
+
+
+def _direct_gradient(question: Question, is_moving: Question, invalid: Any, solver: Solver) -> Any:
+    """As `_traced_gradient`, from the smoother's run on the standard form of the question."""
+    form = standard_form(*question, solver)
+    smoothed, result = smooth(form, invalid, solver)
+    (column,), cost = form.columns, indexed(smoothed.matrix, (*form.columns, *form.columns))
+    given = form.problem, form.request.targets[column - form.request.centred]
+    parts = eqx.partition(given, (is_moving[0], is_moving[1].targets[0]))
+    gradient = _gradient_from_solution(*parts, form.request, smoothed.solution, column, solver)
+
+    def finish(slope: Any, like: Array) -> Array:
+        slope = unpad_gradient(slope, like)
+        if not np.isfinite(value := np.asarray(cost)):  # a failure, or a cost that stays infinite
+            slope = np.full_like(slope, np.nan if np.isnan(value) else 0)
+        return jax.device_put(slope)
+
+    likes = jax.tree.leaves(eqx.filter(question, is_moving))
+    return (cost, result), list(map(finish, jax.tree.leaves(gradient), likes))
+
+
+@jax.jit
+def _inner_product(a: list[Array], b: list[Array]) -> Float[Array, ""]:
+    return sum((jnp.sum(x * y) for x, y in zip(a, b, strict=True)), jnp.zeros(()))
+
+
+@eqx.filter_custom_jvp
+def target_cost(
+    question: Question, invalid: Bool[Array, ""], *, solver: Solver
+) -> tuple[Float[Array, ""], RESULTS]:
+    """The squared error of the request's one target."""
+    if not is_direct_call(question, invalid):
+        return _traced_cost(question, invalid, solver)
+    matrix, result = target_matrix(*question, invalid, solver)
+    return indexed(matrix, (0, 0)), result
+
+
+@target_cost.def_jvp
+def _target_cost_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
+    (question, invalid), structure = primals, jax.tree.structure(primals[0])
+    changes = structure.flatten_up_to(tangents[0])
+    is_moving = structure.unflatten([change is not None for change in changes])
+    if is_direct_call(primals) and not any(jax.tree.leaves(is_moving[1].missing)):
+        found, gradient = _direct_gradient(question, is_moving, invalid, solver)
+    else:
+        found, gradient = _traced_gradient(*eqx.partition(question, is_moving), invalid, solver)
+    change = _inner_product(jax.tree.leaves(gradient), jax.tree.leaves(changes))
+    return found, (change, no_tangent(found[1]))

@@ -1,0 +1,163 @@
+"""Spans of a filter together with the true system whose readings it gets.
+
+The filter's sources b and e over a segment are linear in the readings. So the true state X at the
+end, b and e are jointly T X(start) + noise of covariance `Sigma`. X is the true x followed by 1 and
+by the time since the segment's start, which carry the known inputs.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from ...numerics.batched import Stack, diagonal, eye, invert_weight, solve_coupled, symmetrise
+from ..continuous.coefficients import Coefficients
+from ..continuous.rates import Rates
+from ..discretise.doubling import (
+    TAYLOR_MARGIN,
+    double,
+    halvings,
+    longest,
+    repeat,
+    series_of,
+    series_step,
+    taylor_step,
+)
+from ..discretise.span import Span, grow_end
+from ..discretise.spans import is_integrated
+from ..discretise.varying import integrate
+from ..solvers import Solver
+
+
+class Joint(NamedTuple):
+    """The model's span without sources, and (X, b, e) in terms of X at the start."""
+
+    span: Span
+    T: Stack
+    Sigma: Stack
+
+
+class _Coupled(NamedTuple):
+    model: Rates  # without sources
+    A: Stack  # of X
+    W: Stack
+    v: Stack  # the model's known input, from X
+    r: Stack  # H' (precision) y, from X
+    noise: Stack  # the intensity of the rest of that
+
+
+class Pair(eqx.Module):
+    """The coefficients of the model and of the truth."""
+
+    model: Coefficients
+    truth: Coefficients
+
+    def timed(self) -> list[Any]:
+        """The signals and windows of both."""
+        return self.model.timed() + self.truth.timed()
+
+    def coupled(self, passed: list[Array], t: Float[Array, ""], ramps: bool) -> _Coupled:
+        """The rates at `t`. With `ramps`, the known inputs go on at their present slope."""
+        split = len(self.model.timed())
+        model, truth = self.model.on_segment(passed[:split]), self.truth.on_segment(passed[split:])
+        own, true = model.rates(t), dataclasses.replace(truth, sensors=()).rates(t)
+        n, N = len(own.A), len(true.A)
+
+        def known(coefficients: Coefficients, rates: Rates) -> Stack:
+            u = (
+                jax.jvp(coefficients.drive, (t,), (jnp.ones_like(t),))
+                if ramps
+                else (coefficients.drive(t),)
+            )
+            return jnp.pad(rates.v @ jnp.hstack(u), ((0, 0), (N, 2 - len(u))))
+
+        r, noise = jnp.zeros((n, N)), jnp.zeros((n, n))
+        for sensor in model.sensors:
+            H, R, effort, _ = model.reading(sensor, t)
+            H_true, R_true, effort_true, missing = truth.reading(truth.sensor(sensor.name), t)
+            gain = effort * H.T @ invert_weight(R)
+            r += gain @ H_true
+            noise += (
+                gain @ (R_true / jnp.where(missing.all() | (effort == 0), 1, effort_true)) @ gain.T
+            )
+        A = block_diag(true.A, jnp.eye(2, k=-1)).at[:N].add(known(truth, true))
+        S = jnp.zeros((n, n)) if own.S is None else own.S
+        bare = Rates(own.A, own.W, S, own.v[:, :0], own.r[:, :0], own.q[:0, :0])
+        return _Coupled(
+            bare, A, jnp.pad(true.W, (0, 2)), known(model, own), jnp.pad(r, ((0, 0), (0, 2))), noise
+        )
+
+
+def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
+    (A, W, S, *_), n, N = c.model, len(c.v), len(c.A)
+    assert S is not None
+    I, O = jnp.eye(n), jnp.zeros((n, n))
+    # Over a short step the model's x and z can be followed forward from zero, beside the truth.
+    moving = jnp.block([[c.A, jnp.zeros((N, 2 * n))], [c.v, A, W], [-c.r, S, -A.T]])
+    none = jnp.zeros((len(moving), 0))
+    rates = Rates(moving, block_diag(c.W, O, c.noise), None, none, none, none[:0])
+    series = series_of(rates, False, longest(h))
+    count, shrink = halvings(TAYLOR_MARGIN * series.rate * h)
+    short = series_step(series, h * shrink)
+    span = taylor_step(c.model, False, h * shrink)
+    L = block_diag(jnp.eye(N), jnp.block([[I, -span.G], [O, -(I + span.F).T]]))
+    T, Sigma = L @ (short.F + eye(short.F))[:, :N], L @ short.G @ L.T
+
+    def twice(carry: Any) -> Any:
+        (span, ones, h), T, Sigma = carry
+        F = span.F + I * ones
+        M = solve_coupled(span.G, span.G @ span.J, I)[0]
+        FM, back = F @ M, F.T @ M.T
+        second = block_diag(jnp.eye(N), jnp.block([[I, FM @ span.G], [O, back]]))
+        first = jnp.block([[FM, O], [-back @ span.J, I]])
+        first = jnp.hstack([second @ T, jnp.pad(first, ((N, 0), (0, 0)))])
+        Sigma = symmetrise(first @ Sigma @ first.T + second @ Sigma @ second.T)
+        return double((span, ones, h)), first @ T, Sigma
+
+    start = ((span, jnp.ones((n, 1)), h * shrink), T, Sigma)
+    (span, ones, _), T, Sigma = repeat(twice, count, start, differentiable=True)
+    return Joint(span._replace(F=span.F + I * ones), T, Sigma)
+
+
+def _slope(s: Array, joint: Joint, args: Any) -> Joint:
+    pair, passed, start, length = args
+    c, (F, G) = pair.coupled(passed, start + s * length, False), joint.span[:2]
+    (n, N), S = c.v.shape, c.model.S
+    drift = jnp.block(
+        [[c.A, jnp.zeros((N, n))], [c.v + G @ c.r, c.model.A - G @ S], [F.T @ c.r, -F.T @ S]]
+    )
+    drift, gain = jnp.pad(drift, ((0, 0), (0, n))), jnp.vstack([G, F.T])
+    change = 2 * symmetrise(drift @ joint.Sigma) + block_diag(c.W, gain @ c.noise @ gain.T)
+    slope = Joint(grow_end(joint.span, c.model), drift @ joint.T, change)
+    return jax.tree.map(lambda x: x * length, slope)
+
+
+def _sizes(pilot: Joint) -> Joint:
+    """Scales for the tolerances, from a span with frozen coefficients."""
+    square = lambda M: jnp.sqrt(jnp.abs(diagonal(M) * diagonal(M).T))
+    rows = lambda M: jnp.abs(M) + jnp.abs(M).max(axis=1, keepdims=True) / 100
+    F, G, J = pilot.span[:3]
+    span = pilot.span._replace(
+        F=rows(F) + jnp.eye(len(F)), G=square(G), J=square(J), logdet=jnp.ones(())
+    )
+    return jax.tree.map(
+        lambda x: jnp.where(x > 0, x, 1), Joint(span, rows(pilot.T), square(pilot.Sigma))
+    )
+
+
+def joint_span(
+    pair: Pair, passed: list[Array], start: Array, end: Array, solver: Solver
+) -> tuple[Joint, Bool[Array, ""]]:
+    """The joint span of one segment, and whether its integration failed."""
+    if not (is_integrated(pair.model, solver) or is_integrated(pair.truth, solver)):
+        return _by_doubling(pair.coupled(passed, start, True), end - start), jnp.zeros((), bool)
+    frozen = pair.coupled(passed, start + 0.4142 * (end - start), False)
+    sizes = _sizes(_by_doubling(*lax.stop_gradient((frozen, end - start))))
+    empty = jax.tree.map(jnp.zeros_like, sizes)
+    empty = Joint(empty.span._replace(F=eye(empty.span.F)), jnp.eye(*empty.T.shape), empty.Sigma)
+    return integrate(_slope, empty, sizes, (pair, passed, start, end - start), solver, True)

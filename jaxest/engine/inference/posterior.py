@@ -1,0 +1,247 @@
+"""The smoother's result for one data set, kept so that further questions need no new sweep.
+
+Only a direct call keeps anything. Under jit, vmap or grad each question is traced from the problem,
+so that it has its derivatives, and the compiler drops what is not used.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ...model.arrays import reshaped, with_numpy_if_known
+from ...model.problem import Problem
+from ...model.results import RESULTS, is_result
+from ...model.targets import StateAt, Target
+from ...numerics.batched import SMALL, transpose
+from ...runtime.jit import compiled, is_direct_call
+from ...runtime.padding import first_rows, pad_times
+from ..continuous.augmentation import sizes_of
+from ..discretise.assemble import discretise
+from ..kalman.covariance import Adjoint
+from ..kalman.covariance_driver import Factorisation, covariance_smoother
+from ..kalman.model import Diagnostics
+from ..request import Request
+from ..solvers import Solver, Sweep
+from ..standard_form import StandardForm, padded, standard_form
+from .interpolation import (
+    Segments,
+    interpolate_covariance,
+    interpolate_solution,
+    locate,
+    segments_of,
+)
+from .path_draws import path_draws
+from .smoothing import Smoothed, smooth, submatrix, target_matrix
+from .trajectories import Covariances, Trajectories, covariances, trajectories
+
+_FEW_TARGETS = 8
+
+
+class _Factorised(NamedTuple):
+    factorisation: Factorisation
+    segments: Segments
+    x0_cov: Float[Array, "k k"]
+
+
+@compiled
+def _factorise(problem: Problem, request: Request, solver: Sweep) -> tuple[_Factorised, RESULTS]:
+    discretised, k = discretise(problem, request, solver), problem.system.initial_size
+    cov, factorisation, accurate = covariance_smoother(discretised.model, solver.uses_tree)
+    z, N = factorisation.adjoint
+    assert N is not None
+    N = discretised.before_resets(transpose(discretised.before_resets(N)))
+    factorisation = factorisation._replace(adjoint=Adjoint(discretised.before_resets(z), N))
+    result = discretised.result(False, Diagnostics(~accurate, jnp.zeros((), bool)), cov)
+    return _Factorised(factorisation, segments_of(discretised), cov[0, :k, :k]), result
+
+
+def _in_segments(stacks: Any, index: np.ndarray) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x)[..., index], stacks)
+
+
+class Posterior:
+    """The state given all readings. Each method returns its answer and a `RESULTS`.
+
+    `invalid` says that a check on the arguments failed, or that the recovery itself did.
+    """
+
+    def __init__(self, problem: Problem, request: Request, solver: Solver) -> None:
+        self._problem, self._request, self._solver = problem, request, solver
+        self._last_targets: tuple[Any, Any] = None, None
+
+    def _can_use_kept(self, invalid: Any, *more: Any) -> bool:
+        direct = is_direct_call(self._problem, self._request, invalid, more)
+        return direct and not invalid and isinstance(self._solver, Sweep)
+
+    @functools.cached_property
+    def _form(self) -> StandardForm:
+        return standard_form(self._problem, self._request, self._solver)
+
+    @functools.cached_property
+    def _smoothed(self) -> tuple[Smoothed, RESULTS]:
+        return smooth(self._form, np.zeros((), bool), self._solver)  # pyright: ignore
+
+    @functools.cached_property
+    def _peaks(self) -> Any:
+        smoothed = self._smoothed[0]
+        real = np.asarray(smoothed.segments.ends) > np.asarray(smoothed.segments.starts)
+        x, z = np.asarray(smoothed.solution.x)[:, :1, 1:], np.asarray(smoothed.z_ends)[..., real]
+        return np.abs(x).max(-1, keepdims=True), np.abs(z).max(-1, keepdims=True)
+
+    @functools.cached_property
+    def _without_data(self) -> tuple[Problem, Request]:
+        """The question whose answer is the covariances, which do not depend on the data."""
+        return self._problem, Request(missing=self._request.gaps(self._problem))
+
+    @functools.cached_property
+    def _factorised(self) -> tuple[tuple[Problem, Request], _Factorised] | None:
+        """The smoother's covariances at the nodes, unless the covariance form loses them."""
+        assert isinstance(self._solver, Sweep)
+        question = padded(*self._without_data)
+        found, result = _factorise(*question, self._solver)
+        return (question, found) if is_result(result, RESULTS.successful) else None
+
+    def _elapsed(self, ts: Array) -> Any:
+        """`ts` as the timeline counts them, and padded."""
+        t0, t1 = np.asarray(self._problem.system.t0), np.asarray(self._problem.system.t1)
+        elapsed = np.clip(np.asarray(ts) - t0, 0, t1 - t0)  # the checks allow for rounding
+        return pad_times(elapsed) if sizes_of(self._problem).total <= SMALL else elapsed
+
+    def solve(self, invalid: Bool[Array, ""]) -> tuple[Any, RESULTS]:
+        """x0, the misfit, and the states at the times of each `Points` sensor."""
+        if is_direct_call(self._problem, self._request, invalid) and not invalid:
+            smoothed, result = self._smoothed
+        else:
+            form = StandardForm(self._problem, self._request, [0], [])
+            smoothed, result = smooth(form, invalid, self._solver, differentiable_states=True)
+        at_samples = {
+            name: first_rows(x, len(self._problem.sensors[name].ts))  # pyright: ignore
+            for name, x in smoothed.at_samples.items()
+        }
+        misfit = with_numpy_if_known(lambda _, matrix: -matrix[0, 0], smoothed.matrix)
+        return (smoothed.x0, misfit, at_samples), result
+
+    def path(self, ts: Float[Array, " Q"], invalid: Any) -> tuple[Trajectories, RESULTS]:
+        """The state and the input at `ts`."""
+        if len(ts) and self._can_use_kept(invalid, ts):
+            (smoothed, result), elapsed = self._smoothed, self._elapsed(ts)
+            index = locate(smoothed.segments, elapsed)
+            x, z = np.asarray(smoothed.solution.x)[:, :1], smoothed.z_ends
+            segments, ends = _in_segments((smoothed.segments, (x, z)), index)
+            found, accurate = interpolate_solution(
+                *self._form[:2],
+                segments,
+                elapsed,
+                ends,
+                self._peaks,
+                self._solver,  # pyright: ignore
+            )
+            if accurate and is_result(result, RESULTS.successful):
+                return first_rows(found, len(ts)), result
+        request = dataclasses.replace(self._request, times=ts)
+        return trajectories(self._problem, request, invalid, self._solver)
+
+    def _interpolated_covariances(self, ts: Array, invalid: Any) -> Covariances | None:
+        if not (len(ts) and self._can_use_kept(invalid, ts) and self._factorised):
+            return None
+        (question, (factorisation, segments, _)), elapsed = self._factorised, self._elapsed(ts)
+        stacks = segments, factorisation.filtered, factorisation.adjoint
+        segments, filtered, adjoint = _in_segments(stacks, locate(segments, elapsed))
+        factorisation = factorisation._replace(filtered=filtered, adjoint=adjoint)
+        found, accurate = interpolate_covariance(
+            *question,
+            segments,
+            elapsed,
+            factorisation,
+            self._solver,  # pyright: ignore
+        )
+        return first_rows(found, len(ts)) if accurate else None
+
+    def _swept_covariances(self, ts: Array, invalid: Any) -> Any:
+        request = Request(missing=self._request.gaps(self._problem), times=ts)
+        return covariances(self._problem, request, invalid, self._solver)
+
+    def covariances(self, ts: Float[Array, " Q"], invalid: Any) -> tuple[Covariances, RESULTS]:
+        """The covariances of the errors of the state and of the input at `ts`."""
+        if (found := self._interpolated_covariances(ts, invalid)) is not None:
+            return found, RESULTS.successful
+        (_, found), result = self._swept_covariances(ts, invalid)
+        return found, result
+
+    def x0_covariance(self, invalid: Any) -> tuple[Float[Array, "k k"], RESULTS]:
+        """The covariance of the error of x0."""
+        if self._can_use_kept(invalid):
+            if columns := self._form.x0_columns:
+                smoothed, result = self._smoothed
+                if np.asarray(smoothed.accurate)[columns].all():
+                    return submatrix(smoothed.matrix, columns), result
+            elif self._factorised:
+                return self._factorised[1].x0_cov, RESULTS.successful
+        t0 = reshaped(self._problem.system.t0, (1,))
+        (x0_cov, _), result = self._swept_covariances(t0, invalid)
+        return x0_cov, result
+
+    def estimates(
+        self, targets: tuple[Target, ...], invalid: Any
+    ) -> tuple[Float[Array, "2 K"], RESULTS]:
+        """The estimate of each target, and the variance of its error."""
+        if not self._can_use_kept(invalid, targets):
+            return self._swept_estimates(targets, invalid)
+        # An estimate and its sigma are usually asked for one after the other.
+        if not _same(targets, self._last_targets[0]):
+            self._last_targets = targets, self._direct_estimates(targets, invalid)
+        return self._last_targets[1]
+
+    def _direct_estimates(self, targets: tuple[Target, ...], invalid: Any) -> Any:
+        if not self._form.x0_columns:
+            found = self._interpolated_estimates(targets, invalid)
+            return found or self._swept_estimates(targets, invalid)
+        if len(targets) > _FEW_TARGETS:
+            return self._swept_estimates(targets, invalid)
+        # The program of a small problem takes any one target, and is already compiled.
+        each = [self._swept_estimates((target,), invalid) for target in targets]
+        failures = [pair for pair in each if not is_result(pair[1], RESULTS.successful)]
+        both = np.hstack([np.asarray(found) for found, _ in each])
+        if failures:
+            return jax.device_put(both * np.nan), failures[0][1]
+        return jax.device_put(both), RESULTS.successful
+
+    def _interpolated_estimates(self, targets: tuple[Target, ...], invalid: Any) -> Any:
+        """`estimates` from the kept covariances, if all targets are states at an instant."""
+        instants = [target for target in targets if isinstance(target, StateAt)]
+        if len(instants) < len(targets):
+            return None
+        ts, c = np.array([x.t for x in instants]), np.array([np.ravel(x.c) for x in instants])
+        if (found := self._interpolated_covariances(ts, invalid)) is None:  # pyright: ignore
+            return None
+        cov, (path, result) = np.asarray(found.state), self.path(ts, invalid)  # pyright: ignore
+        variance = np.einsum("ki,kij,kj->k", c, cov, c)
+        terms = np.einsum("ki,kii->k", c**2, cov)
+        if np.any(variance < terms / 1000):  # the covariances have only nine digits to lose
+            return None
+        estimate = np.einsum("ki,ki->k", c, np.asarray(path.state)[..., 0])
+        return jax.device_put(np.stack([estimate, variance])), result
+
+    def _swept_estimates(self, targets: tuple[Target, ...], invalid: Any) -> Any:
+        request = dataclasses.replace(self._request, targets=targets)
+        matrix, result = target_matrix(self._problem, request, invalid, self._solver)
+        both = lambda xp, M: xp.stack([M[0, 1:], xp.diagonal(M)[1:]])
+        return with_numpy_if_known(both, matrix), result
+
+    def draws(
+        self, key: PRNGKeyArray, count: int, ts: Float[Array, " Q"], invalid: Any
+    ) -> tuple[Float[Array, "Q n count"], RESULTS]:
+        """Random paths of the state at `ts`."""
+        request = dataclasses.replace(self._request, times=ts)
+        return path_draws(self._problem, request, key, count, invalid, self._solver)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether two trees of known arrays are equal."""
+    (left, structure), (right, other) = jax.tree.flatten(a), jax.tree.flatten(b)
+    return structure == other and all(map(np.array_equal, left, right))

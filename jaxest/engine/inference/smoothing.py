@@ -1,0 +1,89 @@
+"""One run of the smoother for data and targets, as the program that most questions share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...model.arrays import indexed
+from ...model.problem import Problem
+from ...model.results import RESULTS, spoil
+from ...model.sensors import Points
+from ..continuous.augmentation import initial_centre
+from ..discretise.assemble import discretise
+from ..kalman.model import Diagnostics, Solution
+from ..request import Request
+from ..solvers import Solver, compiled_estimator
+from ..standard_form import StandardForm, standard_form
+from .error_matrix import error_matrix
+from .interpolation import Segments, segments_of
+
+
+class Smoothed(NamedTuple):
+    """What one run leaves. All of it is NaN after a failure, except `solution` and `segments`."""
+
+    matrix: Float[Array, "K K"]  # as in `ErrorMatrix`
+    accurate: Bool[Array, " K"]  # for each column
+    x0: Float[Array, " k"]  # for the first column
+    at_samples: dict[str, Float[Array, "count n"]]  # its state at the times of each `Points`
+    solution: Solution
+    z_ends: Float[Array, "n 1 N"]  # its adjoint at the end of each segment
+    segments: Segments
+
+
+@compiled_estimator
+def _smooth(
+    problem: Problem,
+    request: Request,
+    wanted: Bool[Array, " K"],
+    invalid: Bool[Array, ""],
+    solver: Solver,
+    differentiable_states: bool,
+) -> tuple[Smoothed, RESULTS]:
+    discretised, system = discretise(problem, request, solver), problem.system
+    matrix, solution, (inaccurate, contradictory, _) = error_matrix(
+        discretised,
+        solver,
+        targets=slice(request.centred, None),
+        differentiable_solution=differentiable_states,
+    )
+    diagnostics = Diagnostics(inaccurate & wanted, contradictory & wanted)
+    result, x = discretised.result(invalid, diagnostics), solution.x[:, 0]
+    at_samples = {
+        name: discretised.at(("reading", name), x[: system.state_size])
+        for name, sensor in problem.sensors.items()
+        if isinstance(sensor, Points)
+    }
+    x0 = initial_centre(problem) + x[: system.initial_size, 0]
+    matrix, x0, at_samples = spoil((matrix, x0, at_samples), result)
+    z_ends = discretised.before_resets(solution.z[:, :1, 1:])
+    accurate = jnp.broadcast_to(~inaccurate, wanted.shape)
+    segments = segments_of(discretised)
+    return Smoothed(matrix, accurate, x0, at_samples, solution, z_ends, segments), result
+
+
+def smooth(
+    form: StandardForm,
+    invalid: Bool[Array, ""],
+    solver: Solver,
+    *,
+    differentiable_states: bool = False,
+) -> tuple[Smoothed, RESULTS]:
+    """Run the smoother. The result is about the columns that were asked for."""
+    wanted: Any = np.isin(np.arange(form.request.columns), form.columns)
+    return _smooth(form.problem, form.request, wanted, invalid, solver, differentiable_states)
+
+
+def submatrix(matrix: Float[Array, "K K"], columns: list[int]) -> Float[Array, "J J"]:
+    """The rows and columns of an error matrix that are in a list."""
+    return matrix if len(columns) == len(matrix) else indexed(matrix, np.ix_(columns, columns))
+
+
+def target_matrix(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+) -> tuple[Float[Array, "K K"], RESULTS]:
+    """The matrix of `ErrorMatrix` for the columns of a request."""
+    form = standard_form(problem, request, solver)
+    smoothed, result = smooth(form, invalid, solver)
+    return submatrix(smoothed.matrix, form.columns), result

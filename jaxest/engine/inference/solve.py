@@ -1,0 +1,115 @@
+"""The smoother as a linear solve, and its stationary value, with derivatives of any order.
+
+Nothing is differentiated through the filter or the smoother. The derivative of the solution is one
+more solve, and the derivative of the stationary value needs the solution alone.
+"""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ...numerics.batched import matmul, transposable, transpose
+from ...numerics.primitives import pad, where
+from ..kalman.covariance_driver import covariance_solve
+from ..kalman.dense import dense_solve
+from ..kalman.equations import multiply, stationary_form
+from ..kalman.forms import has_fallback, run_best_form
+from ..kalman.model import Diagnostics, Solution, Sources, StateSpace, independent_channels
+from ..kalman.sqrt_driver import sqrt_solve
+from ..solvers import Dense, Solver
+
+
+@eqx.filter_jit
+def _solve(model: StateSpace, sources: Sources, solver: Solver) -> tuple[Solution, Diagnostics]:
+    if isinstance(solver, Dense):
+        return dense_solve(model, sources)
+    n, K, _ = sources.b.shape
+
+    def covariance_form(model: StateSpace, sources: Sources) -> tuple[Solution, Diagnostics]:
+        solution, accurate = covariance_solve(model, sources, solver.uses_tree)
+        return solution, Diagnostics(jnp.full(K, ~accurate), jnp.zeros(K, bool), jnp.zeros((n, K)))
+
+    return run_best_form(covariance_form, sqrt_solve, solver, model, sources, columns=K)
+
+
+@eqx.filter_custom_jvp
+def solve_model(
+    model: StateSpace, sources: Sources, *, solver: Solver
+) -> tuple[Solution, Diagnostics]:
+    """The smoothed state, its adjoint and the scaled residuals, for every column of `sources`."""
+    return _solve(model, sources, solver)
+
+
+def _linear_solve(model: StateSpace, sources: Sources, solver: Solver) -> Solution:
+    """The solution as a linear map of the sources, which JAX can transpose and differentiate."""
+    fixed = lax.stop_gradient(model)
+
+    def solve_fixed(sources: Sources) -> Solution:
+        solution, diagnostics = _solve(fixed, sources, solver)
+        if isinstance(solver, Dense) or has_fallback(solver):
+            return solution
+        # A derivative has no status code, so an inaccurate one becomes NaN.
+        return jax.tree.map(lambda x: where(jnp.any(diagnostics.inaccurate), np.nan, x), solution)
+
+    # One vector, since JAX transposes a solve only if all of its right side has a derivative.
+    right, unravel = ravel_pytree(tuple(sources))
+    flat = lambda parts: ravel_pytree(parts)[0]
+
+    def forward(_: Any, right: Array) -> Array:
+        return flat(solve_fixed(Sources(*unravel(right))))
+
+    def transposed(_: Any, cotangent: Array) -> Array:
+        # The system is symmetric once the equations of the readings are scaled by their efforts.
+        # A reading with no effort is not coupled to the rest, and is solved for first.
+        x, z, nu = unravel(cotangent)
+        on, channels = fixed.effort > 0, independent_channels(fixed)
+        uncoupled = where(on, 0.0, channels.back(channels.of(nu) / channels.d))
+        r = x - pad(matmul(transpose(fixed.H), uncoupled), (0, 0), (0, 0), (1, 0))
+        found = solve_fixed(Sources(z, r, where(on, -nu / where(on, fixed.effort, 1.0), 0.0)))
+        return flat((found.z, found.x, uncoupled - fixed.effort * found.nu))
+
+    matvec = partial(transposable, lambda found: flat(multiply(model, Solution(*unravel(found)))))
+    return Solution(*unravel(lax.custom_linear_solve(matvec, right, forward, transposed)))
+
+
+def no_tangent(tree: Any) -> Any:
+    """What `filter_custom_jvp` takes for the tangent of outputs that have none."""
+    return jax.tree.map(lambda _: None, tree)
+
+
+@solve_model.def_jvp
+def _solve_model_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
+    """If M u = s, then M du = ds - dM u."""
+    model, sources = primals
+    solution, diagnostics = solve_model(model, sources, solver=solver)
+
+    def residual(model: StateSpace, sources: Sources) -> Sources:
+        return jax.tree.map(jnp.subtract, sources, multiply(model, solution))
+
+    _, change = eqx.filter_jvp(residual, primals, tangents)
+    change = Sources(*(0 * x if d is None else d for x, d in zip(sources, change, strict=True)))
+    return (solution, diagnostics), (_linear_solve(model, change, solver), no_tangent(diagnostics))
+
+
+@eqx.filter_custom_jvp
+def stationary_value(
+    model: StateSpace, sources: Sources, *, solver: Solver
+) -> tuple[Float[Array, "K K"], Solution, Diagnostics]:
+    """The stationary form at the solution, and that solution, which has no derivative here."""
+    solution, diagnostics = _solve(model, sources, solver)
+    return stationary_form(model, sources, solution), solution, diagnostics
+
+
+@stationary_value.def_jvp
+def _stationary_value_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
+    """The gradient rule of every cost: differentiate the form with the solution held fixed."""
+    solution, diagnostics = solve_model(*primals, solver=solver)
+    value, change = eqx.filter_jvp(lambda m, s: stationary_form(m, s, solution), primals, tangents)
+    return (value, solution, diagnostics), (change, *no_tangent((solution, diagnostics)))

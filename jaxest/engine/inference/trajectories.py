@@ -1,0 +1,115 @@
+"""States, inputs and their covariances at given times, by a smoother with nodes at those times."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...model.problem import Problem
+from ...model.results import RESULTS, spoil
+from ...numerics.batched import Stack, matmul, transpose
+from ...numerics.primitives import where
+from ..continuous.coefficients import Coefficients
+from ..continuous.terms import Passed
+from ..discretise.assemble import discretise
+from ..kalman.dense import dense_covariance
+from ..request import Request
+from ..solvers import Dense, Solver, compiled_estimator
+from ..standard_form import at_own_times, padded
+from .moments import smoothed_covariances
+from .solve import solve_model
+
+
+class Trajectories(NamedTuple):
+    """At each time, one column per column of the request. The input is less its centre."""
+
+    state: Float[Array, "Q n K"]
+    input: Float[Array, "Q r K"]
+
+
+class Covariances(NamedTuple):
+    """Smoothed covariances at each time. A white input has an infinite variance."""
+
+    state: Float[Array, "Q n n"]
+    input: Float[Array, "Q r r"]
+
+
+def trajectories_from(
+    coefficients: Coefficients, passed: Passed, ts: Float[Array, " Q"], x: Array, z: Array
+) -> Trajectories:
+    """The user's state and input, from the augmented state and its adjoint at `ts`: (Q, n, K)."""
+    n, _, input_states, _ = coefficients.sizes
+    if input_states:
+        return Trajectories(x[:, :n], x[:, n : n + input_states])
+
+    def white_input(passed: Passed, t: Array, z: Stack) -> Stack:
+        here = coefficients.on_segment(passed)
+        B, V = here.input_gain(t)
+        return matmul(V, matmul(B.T, z) + here.input_weight(t))
+
+    return Trajectories(x[:, :n], jax.vmap(white_input)(passed, ts, z))
+
+
+def covariances_from(
+    coefficients: Coefficients, passed: Passed, ts: Float[Array, " Q"], cov: Array
+) -> Covariances:
+    """The covariances of the user's state and input, from those of the augmented state."""
+    n, _, input_states, _ = coefficients.sizes
+    if input_states:
+        return Covariances(cov[:, :n, :n], cov[:, n : n + input_states, n : n + input_states])
+
+    def white_input(passed: Passed, t: Array) -> Stack:
+        V = lax.stop_gradient(coefficients.on_segment(passed).input_gain(t)[1])
+        return where(V == 0, 0.0, lax.sign(V) * np.inf)
+
+    return Covariances(cov[:, :n, :n], jax.vmap(white_input)(passed, ts))
+
+
+@compiled_estimator
+def _trajectories(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+) -> tuple[Trajectories, RESULTS]:
+    discretised = discretise(problem, request, solver)
+    model = discretised.model
+    solution, diagnostics = solve_model(model, discretised.sources, solver=solver)
+    x, z = discretised.at("queries", solution.x), discretised.at("queries", solution.z)
+    # z is continuous from the left. At t0 there is no left, so the readings' jumps are taken off.
+    at_t0 = discretised.timeline.times == 0
+    jump = matmul(transpose(model.H), where(at_t0, model.effort * solution.nu, 0.0)).sum(-1)
+    z = z - discretised.at("queries", at_t0)[:, None, None] * jump
+    found = trajectories_from(discretised.coefficients, *discretised.segments_of("queries"), x, z)
+    result = discretised.result(invalid, diagnostics)
+    return spoil(found, result), result
+
+
+def trajectories(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+) -> tuple[Trajectories, RESULTS]:
+    """The smoothed x at `request.times`, and the input V (B' z + l0) there."""
+    found, result = _trajectories(*padded(problem, request), invalid, solver)
+    return at_own_times(found, request), result
+
+
+@compiled_estimator
+def _covariances(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+) -> tuple[tuple[Array, Covariances], RESULTS]:
+    discretised, k = discretise(problem, request, solver), problem.system.initial_size
+    if isinstance(solver, Dense):
+        cov, diagnostics = dense_covariance(discretised.model)
+    else:
+        cov, diagnostics = smoothed_covariances(discretised.model, solver=solver)
+    queried = discretised.at("queries", cov, nodes_first=True)
+    found = covariances_from(discretised.coefficients, *discretised.segments_of("queries"), queried)
+    result = discretised.result(invalid, diagnostics, cov)
+    return spoil((cov[0, :k, :k], found), result), result
+
+
+def covariances(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+) -> tuple[tuple[Float[Array, "k k"], Covariances], RESULTS]:
+    """The smoothed covariance of x0, and those of the state and the input at `request.times`."""
+    (x0_cov, found), result = _covariances(*padded(problem, request), invalid, solver)
+    return (x0_cov, at_own_times(found, request)), result

@@ -1,0 +1,240 @@
+"""The covariance form over a whole record. Each function also says whether rounding spared it.
+
+A diffuse start is handled as de Jong does ("The diffuse Kalman filter", 1991): the filter starts
+from a known x0, and x0 is then estimated by generalised least squares from the whole record.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...numerics.batched import SMALL, Stack, diagonal, eye, invert, matmul, symmetrise, transpose
+from ...numerics.loops import if_needed, steps_first, steps_last
+from ...numerics.primitives import max_last, pad, sum_axes, where
+from ...numerics.tolerances import allowed_error, amplification_limit, epsilon
+from .covariance import Adjoint, FilterState
+from .model import (
+    Channels,
+    Element,
+    Moments,
+    Solution,
+    Sources,
+    StateSpace,
+    StepCache,
+    elements_of,
+    independent_channels,
+    no_sources,
+)
+from .parallel_scan import Combined, Swept, sweep
+
+_PROBES = 3
+
+
+class Factorisation(NamedTuple):
+    """What gives the smoothed covariance at any time, with no further sweep.
+
+    The columns of the means are the responses to a diffuse x0, if any, and then the probes.
+    """
+
+    filtered: FilterState  # stacks: at the start of each step
+    adjoint: Adjoint  # stacks: at the end of each step
+    x0_cov: Stack | None  # of a diffuse x0; zero if the prior has a covariance after all
+    x0_information: Stack | None  # the diagonal of its inverse
+
+
+def _invert_checked(information: Stack) -> tuple[Stack, Bool[Array, ""]]:
+    """The covariance for an information matrix, and whether it is well conditioned."""
+    P = symmetrise(invert(information))
+    inflation = diagonal(P) * diagonal(information)
+    return P, jnp.all((inflation > 0.5) & (inflation < amplification_limit()))
+
+
+def _prior_state(model: StateSpace, sources: Sources) -> tuple[FilterState, Bool[Array, ""]]:
+    """The state at node 0, and whether the prior has a covariance. If not, P is zero."""
+    if not model.prior_is_information:
+        return FilterState(model.prior, sources.b[..., 0]), jnp.ones((), bool)
+    P, proper = _invert_checked(model.prior)
+    return FilterState(where(proper, P, 0.0), jnp.zeros(sources.b.shape[:2])), proper
+
+
+def _prepend(first: Stack, rest: Stack) -> Stack:
+    """A stack with one more node in front."""
+    if first.ndim == 2 and len(first) > SMALL:  # a plain scan has left these with the nodes first
+        return steps_last(jnp.concatenate([first[None], steps_first(rest)]))
+    return jnp.concatenate([first[..., None], rest], axis=-1)
+
+
+def _append(rest: Stack, last: Stack) -> Stack:
+    return jnp.concatenate([rest, last[..., None]], axis=-1)
+
+
+def covariance_solve(
+    model: StateSpace, sources: Sources, tree: bool
+) -> tuple[Solution, Bool[Array, ""]]:
+    """The solution of the model's system for each column, and whether it is accurate."""
+    channels, end = independent_channels(model), sources.r[..., -1]
+    prior, proper = _prior_state(model, sources)
+
+    def start(combined: Combined) -> FilterState:
+        def estimate_x0() -> Stack:
+            whole = combined()
+            assert whole.J is not None
+            P, determined = _invert_checked(model.prior + whole.J)
+            return where(determined, matmul(P, matmul(transpose(whole.F), end) + whole.e), np.nan)
+
+        if not model.prior_is_information:
+            return prior
+        return prior._replace(mean=if_needed(~proper, estimate_x0, prior.mean))
+
+    swept = sweep(start, elements_of(model, channels, sources), Adjoint(end), tree, model.cache)
+    assert swept.first is not None and swept.smoothed is not None
+    x = _append(swept.smoothed.x, swept.last.mean + matmul(swept.last.P, end))
+    z0 = sources.b[..., 0] if model.prior_is_information else swept.first.z
+    z = _prepend(z0, swept.smoothed.at_end.z)
+    solution = Solution(x, z, channels.back(swept.smoothed.nu))
+    return solution, _is_accurate(model, sources, channels, swept, solution, proper)
+
+
+def _is_accurate(
+    model: StateSpace,
+    sources: Sources,
+    channels: Channels,
+    swept: Swept,
+    solution: Solution,
+    proper: Bool[Array, ""],
+) -> Bool[Array, ""]:
+    """Whether a first-order estimate of the rounding errors leaves the solution nine digits."""
+    assert swept.smoothed is not None
+    (x, z, _), nu, limit = solution, swept.smoothed.nu, amplification_limit()
+    # With s the predicted deviations, P is rounded by about eps s s'. That moves x by eps s (s'z),
+    # and the stationary value, whose size is about `energy`, by eps (s'z)^2.
+    s = jnp.sqrt(jnp.abs(swept.records.scale))
+    sz = sum_axes(s * (jnp.abs(swept.smoothed.at_end.z) + jnp.abs(sources.r[..., 1:])), (0,))
+    x_error = max_last(s * sz[None] + jnp.abs(swept.records.mean))
+    energy = jnp.abs(sum_axes(x * sources.r, (0, 2))) + jnp.abs(sum_axes(z * sources.b, (0, 2)))
+    energy += sum_axes(model.effort * channels.d * nu**2, (0, 2))
+    # A state that stays at zero by symmetry is judged against its own uncertainty.
+    peak = max_last(jnp.abs(x))
+    size = jnp.maximum(peak, s[..., -1] * jnp.sqrt(energy) / limit**0.5)
+    accurate = swept.chunks_agree & jnp.all(jnp.isfinite(x)) & jnp.all(channels.d > 0)
+    accurate &= jnp.all(x_error <= limit * size) & jnp.all(max_last(sz) ** 2 <= limit * energy)
+    accurate &= jnp.all(model.effort * matmul(jnp.abs(channels.h), s) ** 2 <= limit * channels.d)
+    if model.J is not None:
+        before = _prepend(jnp.abs(diagonal(swept.start.P)), s[..., :-1] ** 2)
+        accurate &= jnp.all(before * diagonal(model.J) <= limit)
+    if model.prior_is_information:
+        # A diffuse x0 that only rounding makes observable comes out huge, and cancels in H x.
+        cancelled = sum_axes(peak * max_last(jnp.abs(z)), (0,)) * epsilon()
+        accurate &= proper | jnp.all(cancelled <= allowed_error() * energy)
+    return accurate
+
+
+def filter_with_likelihood(
+    start: FilterState, elements: Element, smooth: bool, tree: bool, cache: StepCache | None = None
+) -> tuple[Swept, FilterState]:
+    """`sweep` with the sums of the log-likelihood, and the filter's state at every node."""
+    K = start.mean.shape[1]
+    start = start._replace(quadratic=jnp.zeros((K, K)), logdet=jnp.zeros(()))
+    end = Adjoint(0 * start.mean, 0 * start.P) if smooth else None
+    swept = sweep(lambda _: start, elements, end, tree, cache)
+    return swept, jax.tree.map(_prepend, start, swept.filtered)
+
+
+def smoothed_moments(swept: Swept) -> tuple[Stack, Stack]:
+    """The smoothed mean and covariance at every node."""
+    assert swept.smoothed is not None and swept.smoothed.cov is not None
+    return _append(swept.smoothed.x, swept.last.mean), _append(swept.smoothed.cov, swept.last.P)
+
+
+def probes(n: int, columns: int, count: int) -> Float[Array, "n columns count"]:
+    """Fixed random numbers in the last few columns, and zeros in the others."""
+    numbers = np.random.default_rng(0).standard_normal((n, columns, 61))
+    numbers[:, :-_PROBES] = 0
+    return jnp.asarray(numbers)[..., jnp.arange(count) % 61]
+
+
+def variances_are_accurate(cov: Stack, mean: Stack, scale: Stack) -> Bool[Array, ""]:
+    """Whether the probes, the last columns of `mean`, show that the variances keep nine digits."""
+    error = jnp.mean(mean[:, -_PROBES:] ** 2, axis=1, keepdims=True) + scale
+    # A variance of 0 is exact if nothing was subtracted to reach it, whatever the probes say.
+    within = (error <= amplification_limit() * diagonal(cov)) | (scale == 0)
+    return jnp.all(within) & jnp.all(jnp.isfinite(mean))
+
+
+def _probed_sweep(
+    model: StateSpace, sources: Sources, start: FilterState, smooth: bool, tree: bool
+) -> tuple[Swept, FilterState, Stack, Bool[Array, ""]]:
+    """`filter_with_likelihood` with probes, the scale of rounding, and a check of the updates."""
+    channels, (n, K, count) = independent_channels(model), sources.b.shape
+    elements = elements_of(model, channels, sources.with_more_columns(0, _PROBES))
+    elements = elements._replace(probe=probes(n, K + _PROBES, count - 1))
+    start = start._replace(mean=pad(start.mean, (0, 0), (0, _PROBES)))
+    swept, states = filter_with_likelihood(start, elements, smooth, tree, model.cache)
+    scale = _prepend(diagonal(start.P), jnp.abs(swept.records.scale))
+    signal = model.effort * matmul(channels.h**2, scale[..., 1:])
+    mild = jnp.all((channels.d > 0) & (signal <= amplification_limit() * channels.d))
+    return swept, states, scale, swept.chunks_agree & mild
+
+
+def covariance_filter(
+    model: StateSpace, sources: Sources, tree: bool
+) -> tuple[Moments, Bool[Array, ""]]:
+    """The filtered moments at every node, and whether they are accurate."""
+    start, proper = _prior_state(model, sources)
+    _, (P, mean, quadratic, logdet), scale, accurate = _probed_sweep(
+        model, sources, start, False, tree
+    )
+    assert quadratic is not None and logdet is not None
+    K, unused = sources.b.shape[1], independent_channels(model).unused_logdet(model.effort)
+    log_likelihood = (jnp.diagonal(quadratic[..., -1])[:K] - logdet[-1] + unused) / 2
+    accurate &= proper & variances_are_accurate(P, mean, scale)
+    return Moments(steps_first(mean[:, :K]), steps_first(P), log_likelihood), accurate
+
+
+def with_diffuse_part(
+    cov: Stack, mean: Stack, scale: Stack, factorisation: Factorisation
+) -> tuple[Stack, Stack]:
+    """`cov` and the scale of its rounding, with the uncertainty of a diffuse x0 added."""
+    _, _, x0_cov, information = factorisation
+    if x0_cov is None or information is None:
+        return cov, scale
+    X, x0_cov = mean[:, :-_PROBES], x0_cov[..., None]
+    XC = matmul(X, x0_cov)
+    scale += matmul(jnp.abs(XC), jnp.sqrt(information)[..., None]) ** 2
+    scale += matmul(jnp.abs(X), jnp.sqrt(diagonal(x0_cov))) ** 2
+    return cov + symmetrise(matmul(XC, transpose(X))), scale
+
+
+def covariance_smoother(
+    model: StateSpace, tree: bool
+) -> tuple[Float[Array, "N+1 n n"], Factorisation, Bool[Array, ""]]:
+    """The smoothed covariances at the nodes, their factorisation, and whether they are accurate."""
+    n = len(model.prior)
+    sources = no_sources(model, n if model.prior_is_information else 0)
+    start, proper = _prior_state(model, sources)
+    if model.prior_is_information:
+        start = start._replace(mean=where(proper, 0.0, eye(model.prior)))
+    swept, states, scale, accurate = _probed_sweep(model, sources, start, True, tree)
+    assert swept.smoothed is not None and states.quadratic is not None
+    filtered = FilterState(states.P[..., :-1], states.mean[..., :-1])
+    factorisation = Factorisation(filtered, swept.smoothed.at_end, None, None)
+    if model.prior_is_information:
+        information = model.prior - states.quadratic[:n, :n, -1]
+        x0_cov, determined = _invert_checked(information)
+        factorisation = factorisation._replace(
+            x0_cov=where(proper, 0.0, x0_cov), x0_information=diagonal(information)
+        )
+        accurate &= determined
+    mean, cov = smoothed_moments(swept)
+    cov, scale = with_diffuse_part(cov, mean, scale, factorisation)
+    accurate &= variances_are_accurate(cov, mean, scale)
+    if model.prior_is_information:
+        # A diffuse x0 that only rounding makes observable gives huge variances, which cancel.
+        variance, channels = diagonal(cov), independent_channels(model)
+        moved = matmul(model.F**2, variance[..., :-1]) * epsilon() <= scale[..., 1:]
+        read = model.effort * matmul(channels.h**2, variance[..., 1:]) * epsilon() <= channels.d
+        accurate &= proper | (jnp.all(moved) & jnp.all(read))
+    return steps_first(cov), factorisation, accurate

@@ -1,0 +1,260 @@
+"""The square-root form over a whole record, checked by a perturbed second run.
+
+The second run changes the last digits of its input, and decides ranks with other tolerances. Where
+the two runs disagree, floating point cannot resolve the problem, and the result says so.
+"""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...numerics.batched import Stack, diagonal, eye, matmul
+from ...numerics.loops import steps_first, steps_last
+from ...numerics.primitives import max_last, pad, sum_axes, take, where
+from ...numerics.sqrt import Cholesky, Matrix, flushed_product, pivoted_cholesky
+from ...numerics.tolerances import allowed_error, epsilon, pivot_tolerance, rank_tolerance
+from . import sqrt
+from .model import (
+    Channels,
+    Diagnostics,
+    Element,
+    Moments,
+    Solution,
+    Sources,
+    StateSpace,
+    elements_of,
+    independent_channels,
+    no_sources,
+    per_step,
+)
+from .sqrt import SqrtRecord, SqrtState, covariance_smoother_step, source_sums
+
+
+class _Filtered(NamedTuple):
+    """One run of the filter. Its stacks have the steps first."""
+
+    elements: Element
+    start: SqrtState
+    records: SqrtRecord
+    last: SqrtState  # with the sources at the last node added
+    tolerance: Array
+
+
+def _perturbed(x: Array, amount: Array) -> Array:
+    """`x` with each entry changed by a pseudo-random fraction of up to twice `amount`."""
+    hashed = (lax.iota(np.uint32, x.size) * np.uint32(2654435761)) >> np.uint32(24)
+    return x * (1 + amount * (hashed.astype(x.dtype) / 64 - 2)).reshape(x.shape)
+
+
+def _prior_as_state(model: StateSpace, sources: Sources, prior: Cholesky) -> SqrtState:
+    n, K, _ = sources.b.shape
+    if not model.prior_is_information:
+        return SqrtState(pad(prior.root, (0, 0), (0, K)), sources.b[..., 0], jnp.zeros(n, bool))
+    U = pad(lax.concatenate([prior.inverse, prior.null], 0), (0, 0), (0, K))
+    return SqrtState(U, jnp.zeros((n, K)), pad(jnp.any(prior.null != 0, axis=1), (n, 0)))
+
+
+def initial_root(model: StateSpace, sources: Sources) -> SqrtState:
+    """The prior in square-root form."""
+    prior = pivoted_cholesky(model.prior, pivot_tolerance(len(model.prior)))
+    return _prior_as_state(model, sources, prior)
+
+
+def _run_twice(
+    model: StateSpace,
+    sources: Sources,
+    finish: Callable[[_Filtered], Any],
+    start: SqrtState | None = None,
+) -> tuple[Any, Any]:
+    """`finish` of the filter on the model, and of the filter on the perturbed model."""
+    (n, _, N), eps = model.F.shape, epsilon()
+    given = elements_of(model, independent_channels(model), sources)
+    if model.cache is not None:
+        F, G, J = per_step(model.cache[:3], model.cache.slot)
+        given = given._replace(F=F, G=G, J=J)
+    strength = lax.sqrt(model.effort)
+    given = steps_first(given._replace(h=given.h * strength, y=given.y * strength))
+
+    def run(settings: Array) -> Any:
+        amount, pivot, tolerance = settings[0], settings[1], settings[2]
+        F, b, e, y = (_perturbed(x, amount) for x in (given.F, given.b, given.e, given.y))
+        # All Cholesky factors come from one call, so that it is compiled once.
+        inflation = 1 + 8 * n * amount * eye(model.prior)
+        matrices = [M * inflation for M in (given.G, given.J) if M is not None]
+        matrices = lax.concatenate([model.prior[None], *matrices], 0)
+        pivots = where(lax.iota(np.int32, len(matrices)) == 0, pivot_tolerance(n), pivot)
+        factors = jax.vmap(pivoted_cholesky)(matrices, pivots)
+        G, J = factors.root[1 : N + 1], None if given.J is None else factors.root[N + 1 :]
+        elements = given._replace(F=F, G=G, J=J, b=b, e=e, y=y)
+        first = start or _prior_as_state(model, sources, Cholesky(*(x[0] for x in factors)))
+        last, records = lax.scan(partial(sqrt.filter_step, tolerance=tolerance), first, elements)
+        sums = source_sums(last, sources.r[..., -1], tolerance)
+        last = last._replace(U=lax.concatenate([last.U[:, :n], sums], 1))
+        return finish(_Filtered(elements, first, records, last, tolerance))
+
+    settings = np.array([[0, 2 * n * eps, rank_tolerance()], [eps, 0, eps**0.72]], model.F.dtype)
+    both = lax.map(run, settings)
+    return jax.tree.map(lambda x: take(x, 0), both), jax.tree.map(lambda x: take(x, 1), both)
+
+
+def _over_updates(run: _Filtered, name: str) -> Float[Array, " K"]:
+    """The sum over all updates of one field of their innovations."""
+    each = [x for x in (run.records.innovations, run.records.continuous) if x is not None]
+    return functools.reduce(lax.add, [sum_axes(getattr(x, name), (0, 1)) for x in each])
+
+
+def _source_variance(run: _Filtered) -> Float[Array, " K"]:
+    """The variance of the sum of r'x, given all readings."""
+    n, K = run.last.mean.shape
+    dropped = run.records.dropped[..., run.records.dropped.shape[-1] - K :]
+    return sum_axes(run.last.finite[:, n:] ** 2, (0,)) + sum_axes(dropped**2, (0, 1))
+
+
+def _all_states(run: _Filtered) -> SqrtState:
+    """The filter's state at every node, stacked along the leading axis."""
+    (U, mean, diffuse), (n, K) = run.records.state, run.start.mean.shape
+    U = lax.concatenate([U[..., :n], U[..., U.shape[-1] - K :]], 2)
+    return jax.tree.map(_prepend, run.start, SqrtState(U, mean[:, :n], diffuse))
+
+
+def _prepend(first: Array, rest: Array) -> Array:
+    return lax.concatenate([first[None], rest], 0)
+
+
+def _close(a: Stack, b: Stack, size: Stack) -> Bool[Array, "n K N"]:
+    """Where a and b agree to the allowed fraction of `size`, or far better than their peak."""
+    allowed = allowed_error()
+    return lax.abs(a - b) <= allowed * size + allowed**2 * max_last(lax.abs(a))[..., None]
+
+
+def sqrt_solve(model: StateSpace, sources: Sources) -> tuple[Solution, Diagnostics]:
+    """The solution for each column. What nothing determines gets one of its possible values."""
+    channels, n = independent_channels(model), len(model.prior)
+
+    def smooth(run: _Filtered) -> Any:
+        step = lambda carry, x: sqrt.smoother_step(*carry, *x)
+        end = run.last.finite[:, n:], sources.r[..., -1]
+        (w, z0), (x, z, nu) = lax.scan(step, end, (run.elements, run.records), reverse=True)
+        x = _prepend(run.start.mean + matmul(run.start.U[:, :n].T, w), x)
+        z = _prepend(sources.b[..., 0] if model.prior_is_information else z0, z)
+        states = _all_states(run)
+        variance = sum_axes(where(states.diffuse[..., None], 0.0, states.U[..., :n] ** 2), (1,))
+        energy = _source_variance(run) + _over_updates(run, "squared")
+        unobservable = where(run.last.diffuse[:, None], run.last.U, 0.0)[-n:, n:]
+        contradictory = jnp.any(run.records.innovations.contradicts, axis=(0, 1))
+        return steps_last((Solution(x, z, nu), variance)), energy, contradictory, unobservable
+
+    first, (((other_x, _, _), _), other_energy, _, _) = _run_twice(model, sources, smooth)
+    ((x, z, nu), variance), energy, contradictory, unobservable = first
+    # A sample that is switched off has no update, so its residual comes from the solution.
+    on = model.effort > 0
+    residual = channels.of(sources.y) - matmul(channels.h, x[..., 1:])
+    nu = where(on, nu, residual) / where(on, lax.sqrt(model.effort), channels.d)
+
+    size = lax.abs(x) + lax.sqrt(variance[:, None] * energy[:, None])
+    allowed = allowed_error() * energy + _misfit_tolerance(model, channels, sources)
+    # With noise-free readings an energy may be zero, so that only its rounding is left.
+    same_energy = (lax.abs(energy - other_energy) <= allowed) | jnp.any(channels.d == 0)
+    accurate = jnp.all(_close(x, other_x, size), axis=(0, 2)) & same_energy
+    diagnostics = Diagnostics(~accurate, contradictory, unobservable)
+    return Solution(x, z, channels.back(nu)), diagnostics
+
+
+def _misfit_tolerance(model: StateSpace, channels: Channels, sources: Sources) -> Array:
+    """The absolute tolerance on a misfit, which may itself be near zero.
+
+    One part grows with the number of readings. The other is the rounding that is left when a
+    diffuse x0 cancels the response to known inputs.
+    """
+    known = max_last(lax.abs(sources.b[..., 1:]))[..., None]
+    seen = sum_axes(lax.abs(channels.h)[:, :, None] * known[None], (1,))
+    energy = model.effort * seen**2 / where(channels.d > 0, channels.d, 1.0)
+    each = where(sources.y != 0, 100 * allowed_error(), 0.0) + (1e3 * epsilon()) ** 2 * energy
+    return sum_axes(each, (0, 2))
+
+
+def _covariance(state: SqrtState, finite: Matrix, diffuse: Matrix, tolerance: Array) -> Matrix:
+    """The covariance of x, given roots of the finite and the infinite part of that of w."""
+    U = state.U[:, : len(state.mean)]
+    root = matmul(finite, U)
+    cov = matmul(root.T, root)
+    if len(U) == len(state.mean):
+        return cov
+    root = flushed_product(diffuse, U, tolerance)
+    unbounded = flushed_product(root.T, root, tolerance)
+    return where(unbounded == 0, cov, lax.sign(unbounded) * np.inf)
+
+
+def _filtered_roots(state: SqrtState) -> tuple[Matrix, Matrix]:
+    """Roots of the finite and the infinite part of the filtered covariance of w."""
+    I, diffuse = eye(state.U), state.diffuse[:, None]
+    return where(diffuse, 0.0, I), where(diffuse, I, 0.0)
+
+
+def _same_variances(model: StateSpace, cov: Array, other: Array) -> Bool[Array, ""]:
+    variance, check = (diagonal(steps_last(x)) for x in (cov, other))
+    finite = jnp.isfinite(variance)
+    same = (finite == jnp.isfinite(check)) & ~jnp.isnan(variance)
+    variance, check = where(finite, variance, 0.0), where(finite, check, 0.0)
+    # Noise-free readings leave variances of zero, which only an absolute error can describe.
+    noise_free = jnp.any(independent_channels(model).d == 0)
+    floor = where(noise_free, 1e3 * epsilon(), 0.0) * max_last(model.process_variance)[..., None]
+    # A root of zero is also rounded beside its neighbours in time.
+    neighbours = jnp.maximum(jnp.roll(variance, 1, -1), jnp.roll(variance, -1, -1))
+    allowed = allowed_error() * variance + floor + (100 * epsilon()) ** 2 * neighbours
+    return jnp.all(same & (lax.abs(variance - check) <= allowed))
+
+
+def sqrt_filter(
+    model: StateSpace, sources: Sources, start: SqrtState | None
+) -> tuple[tuple[Moments, SqrtState | None], Diagnostics]:
+    """The filtered moments at every node. A variance is infinite while the state is still diffuse.
+
+    Given a `start` in place of the model's prior, the last state comes back in that form too.
+    """
+    n, K, _ = sources.b.shape
+
+    def moments(run: _Filtered) -> Any:
+        def at_node(state: SqrtState) -> tuple[Matrix, Matrix]:
+            mean = state.mean + matmul(state.U[:, :n].T, state.finite[:, n:])
+            return mean, _covariance(state, *_filtered_roots(state), run.tolerance)
+
+        states = _all_states(run)
+        states = states._replace(U=states.U.at[-1].set(run.last.U))
+        mean, cov = jax.vmap(at_node)(states)
+        score = _over_updates(run, "log_density") + _source_variance(run)
+        score += 2 * sum_axes(steps_first(sources.r) * states.mean, (0, 1))
+        score += independent_channels(model).unused_logdet(model.effort)
+        # The sums of the sources are now part of the mean, so they start again from zero.
+        last = SqrtState(pad(run.last.U[:, :n], (0, 0), (0, K)), mean[-1], run.last.diffuse)
+        return Moments(mean, cov, score / 2), last, jnp.any(run.records.innovations.contradicts)
+
+    (found, last, contradictory), (other, _, _) = _run_twice(model, sources, moments, start)
+    variance = diagonal(steps_last(found.cov))
+    finite = jnp.isfinite(variance)
+    mean, other_mean = (where(finite, steps_last(x.mean), 0.0) for x in (found, other))
+    size = lax.abs(mean) + 100 * lax.sqrt(where(finite, variance, 0.0))
+    accurate = _same_variances(model, found.cov, other.cov) & _close(mean, other_mean, size).all()
+    return (found, start and last), Diagnostics(~accurate, contradictory)
+
+
+def sqrt_smoother(model: StateSpace) -> tuple[Float[Array, "N+1 n n"], Diagnostics]:
+    """The smoothed covariances at every node: infinite where nothing determines the state."""
+
+    def covariances(run: _Filtered) -> Array:
+        def step(roots: tuple[Matrix, Matrix], record: SqrtRecord) -> Any:
+            return covariance_smoother_step(*roots, record, run.tolerance), roots
+
+        first, rest = lax.scan(step, _filtered_roots(run.last), run.records, reverse=True)
+        at_node = partial(_covariance, tolerance=run.tolerance)
+        return jax.vmap(at_node)(_all_states(run), *jax.tree.map(_prepend, first, rest))
+
+    cov, other = _run_twice(model, no_sources(model), covariances)
+    return cov, Diagnostics(~_same_variances(model, cov, other), jnp.zeros((), bool))

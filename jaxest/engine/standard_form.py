@@ -1,0 +1,122 @@
+"""Direct calls in a standard form, so that similar questions share one compiled program.
+
+Records are padded to standard lengths. A small problem is also solved for one target of each common
+kind, and for each component of x0, whichever was asked: that costs far less than compiling again.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..model.arrays import reshaped, working_dtype
+from ..model.problem import Problem
+from ..model.sensors import channels
+from ..model.targets import Functional, InputAt, InputMean, StateAt, StateIntegral, Target
+from ..numerics.batched import SMALL
+from ..runtime.jit import is_direct_call, is_small
+from ..runtime.padding import first_rows, pad_readings, pad_sensor, pad_signals, pad_times
+from .continuous.augmentation import mean_square_prior, sampled_sensors, sizes_of
+from .request import Request
+from .solvers import Solver, Sweep
+
+
+def _is_paddable(problem: Problem, request: Request) -> bool:
+    # With many states, an extra step is no longer cheap.
+    return sizes_of(problem).total <= SMALL and is_direct_call(problem, request)
+
+
+def _replace_sensors(problem: Problem, sensors: dict[str, Any]) -> Problem:
+    is_dict = lambda x: isinstance(x, dict)
+    return jax.tree.map(
+        lambda x: x | sensors if x is problem.sensors else x, problem, is_leaf=is_dict
+    )
+
+
+def padded(problem: Problem, request: Request) -> tuple[Problem, Request]:
+    """The same question with standard numbers of samples, knots and times, in a direct call."""
+    if not _is_paddable(problem, request):
+        return problem, request
+    sensors = {name: s for name, s in sampled_sensors(problem).items() if len(s.ts)}
+
+    def per_sample(values: Any, fill: Any) -> Any:
+        return values and values | {name: pad_readings(values[name], fill) for name in sensors}
+
+    missing = request.missing
+    if missing is not None or request.data is None:
+        none = {name: np.zeros((len(s.ts), channels(s)), bool) for name, s in sensors.items()}
+        missing = per_sample(none | (missing or {}), True)
+    request = dataclasses.replace(
+        request,
+        data=per_sample(request.data, np.nan),
+        missing=missing,
+        weights=per_sample(request.weights, 0),
+        times=None if request.times is None else pad_times(request.times),
+    )
+    problem = _replace_sensors(problem, {name: pad_sensor(s) for name, s in sensors.items()})
+    return pad_signals((problem, request))
+
+
+def at_own_times(values: Any, request: Request) -> Any:
+    """Arrays with a row for each padded time, cut back to the times of `request`."""
+    assert request.times is not None
+    return first_rows(values, len(request.times))
+
+
+def _blank_targets(problem: Problem) -> list[Target]:
+    """A target of each kind that the problem allows, with weights of zero."""
+    system, (n, r, input_states, _) = problem.system, sizes_of(problem)
+    blanks: list[Target] = [
+        Functional(np.zeros(system.initial_size)),
+        StateAt(np.zeros(n), system.t0),
+        StateIntegral(np.zeros(n), system.t0, system.t1),
+    ]
+    blanks += [InputMean(np.zeros(r), system.t0, system.t1)] if r else []
+    return blanks + ([InputAt(np.zeros(r), system.t0)] if input_states else [])
+
+
+def _with_data_of_zero(problem: Problem, request: Request) -> Request:
+    """A request without data, as one with readings of zero, unless that would cost more work."""
+    centres = problem.system.known, mean_square_prior(problem).f0
+    if request.centred or request.missing is None or any(map(callable, centres)):
+        return request
+    if set(request.missing) != set(problem.sensors) or any(map(callable, request.missing.values())):
+        return request
+    masks: Any = request.missing
+    data = {name: np.where(mask, np.nan, 0).astype(working_dtype()) for name, mask in masks.items()}
+    return dataclasses.replace(request, centred=True, data=data, missing=None)
+
+
+class StandardForm(NamedTuple):
+    """A question in standard form, and where its answers are found."""
+
+    problem: Problem
+    request: Request
+    columns: list[int]  # that hold the columns of the original request
+    x0_columns: list[int]  # whose targets are the components of x0, if there are such
+
+
+def standard_form(problem: Problem, request: Request, solver: Solver) -> StandardForm:
+    """The standard form of a direct call. Under a transformation, the question is left as it is."""
+    own = list(range(request.columns))
+    if not _is_paddable(problem, request):
+        return StandardForm(problem, request, own, [])
+    problem, request = padded(problem, request)
+    if not (isinstance(solver, Sweep) and solver.careful and is_small(problem, request)):
+        return StandardForm(problem, request, own, [])
+    targets, places = _blank_targets(problem), []
+    kinds = [jax.tree.structure(blank) for blank in targets]
+    for target in request.targets:
+        kind = jax.tree.structure(target)
+        if kind not in kinds or kinds.index(kind) in places:
+            return StandardForm(problem, request, own, [])
+        places.append(place := kinds.index(kind))
+        targets[place] = jax.tree.map(
+            lambda x, blank: reshaped(x, blank.shape), target, targets[place]
+        )
+    k, data_columns = problem.system.initial_size, [0] if request.centred else []
+    targets += map(Functional, np.eye(k))
+    request = dataclasses.replace(_with_data_of_zero(problem, request), targets=tuple(targets))
+    columns = data_columns + [request.centred + place for place in places]
+    return StandardForm(problem, request, columns, list(range(request.columns))[-k:])

@@ -1,0 +1,97 @@
+"""Loops over stacks: along the last axis, in chunks, and only where they are needed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.custom_batching
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .batched import SMALL
+
+
+def scan_last(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+    """`lax.scan` along the last axis."""
+    carry, ys = lax.scan(step, carry, steps_first(xs), reverse=reverse)
+    return carry, steps_last(ys)
+
+
+def chunk_length(count: int, states: int, tree: bool) -> int:
+    """How many of `count` steps follow each other in a chunk; all if there is only one chunk."""
+    if tree:
+        return 16 if count > 32 else count
+    return -(-count // 128) if count > 512 and states <= SMALL else count
+
+
+def cut(x: Array, length: int, fill: Any = 0) -> Array:
+    """(..., N) as (..., chunks, length), padded at the end with `fill`."""
+    chunks = -(-x.shape[-1] // length)
+    padding = jnp.asarray(fill, x.dtype)
+    padding = jnp.broadcast_to(padding, (*x.shape[:-1], chunks * length - x.shape[-1]))
+    return jnp.concatenate([x, padding], axis=-1).reshape(*x.shape[:-1], chunks, length)
+
+
+def join(x: Array, count: int) -> Array:
+    """The inverse of `cut`."""
+    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])[..., :count]
+
+
+def to_chunks(x: Array, length: int, fill: Any = 0) -> Array:
+    """`cut`, with the steps of the chunks on the leading axis."""
+    return jnp.moveaxis(cut(x, length, fill), -1, 0)
+
+
+def from_chunks(x: Array, count: int) -> Array:
+    """The inverse of `to_chunks`. XLA drops such a pair, so that nothing is copied."""
+    return join(jnp.moveaxis(x, 0, -1), count)
+
+
+def map_chunks(function: Callable[[Any], Any], xs: Any, length: int) -> Any:
+    """`function(xs)` for one that treats the last axis entry by entry, in `length` pieces."""
+    if length == 1:
+        return function(xs)
+    count = jax.tree.leaves(xs)[0].shape[-1]
+    pieces = jax.tree.map(lambda x: to_chunks(x, length, x[..., -1:]), xs)
+    return jax.tree.map(lambda y: from_chunks(y, count), lax.map(jax.checkpoint(function), pieces))
+
+
+def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` where `needed`. Under vmap it runs only if some member needs it."""
+
+    def replace() -> Any:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
+
+    return lax.cond(eqxi.unvmap_any(needed), replace, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(count: Int[Array, "..."]) -> Int[Array, ""]:
+    """The largest count, over vmapped axes too, so that the answer is not batched.
+
+    It is 0 for an empty batch, on which Equinox's `unvmap_max` fails.
+    """
+    return jnp.max(count, initial=0)
+
+
+batch_max.def_vmap(lambda size, batched, count: (batch_max(count), False))
+
+
+def scan_short(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+    """`lax.scan` over an axis that often has one entry, in which case there is no loop."""
+    if len(jax.tree.leaves(xs)[0]) != 1:
+        return lax.scan(step, carry, xs, reverse=reverse)
+    carry, out = step(carry, jax.tree.map(lambda x: lax.squeeze(x, (0,)), xs))
+    return carry, jax.tree.map(lambda y: lax.expand_dims(y, (0,)), out)
+
+
+def steps_first(tree: Any) -> Any:
+    """Stacks with their last axis moved to the front, as `lax.scan` wants them."""
+    return jax.tree.map(lambda x: lax.transpose(x, (x.ndim - 1, *range(x.ndim - 1))), tree)
+
+
+def steps_last(tree: Any) -> Any:
+    """The inverse of `steps_first`."""
+    return jax.tree.map(lambda x: lax.transpose(x, (*range(1, x.ndim), 0)), tree)

@@ -1,0 +1,97 @@
+"""Plain array operations that are quick to trace and to compile.
+
+Most functions of `jax.numpy` are compiled functions of their own, and tracing one for a new shape
+takes about a millisecond. A filter has hundreds, so the commonest are written here with `lax`.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+
+def _broadcast(x: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    x = x if isinstance(x, jax.Array) and x.dtype == dtype else _converted(x, dtype)
+    if x.shape == shape:
+        return x
+    return lax.broadcast_in_dim(x, shape, tuple(range(len(shape) - x.ndim, len(shape))))
+
+
+def _converted(x: Any, dtype: Any) -> Any:
+    return lax.convert_element_type(x, dtype) if isinstance(x, jax.Array) else np.asarray(x, dtype)
+
+
+def where(condition: Any, a: Any, b: Any) -> Array:
+    """`jnp.where`."""
+    shape = np.broadcast_shapes(np.shape(condition), np.shape(a), np.shape(b))
+    dtype = jnp.result_type(a, b)
+    if np.ndim(condition):
+        condition = _broadcast(condition, shape, bool)
+    return lax.select(condition, _broadcast(a, shape, dtype), _broadcast(b, shape, dtype))
+
+
+def pad(x: Any, *widths: tuple[int, int]) -> Array:
+    """`x` with zeros before and after, on as many leading axes as there are `widths`."""
+    if not np.any(widths):
+        return x
+    each = [(*width, 0) for width in widths] + [(0, 0, 0)] * (x.ndim - len(widths))
+    return lax.pad(x, np.zeros((), x.dtype), each)
+
+
+def identity(rows: int, columns: int, offset: int = 0) -> Array:
+    """`jnp.eye(rows, columns, offset)`."""
+    i, j = (lax.broadcasted_iota(np.int32, (rows, columns), axis) for axis in (0, 1))
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    return lax.convert_element_type(lax.eq(lax.add(i, np.int32(offset)), j), dtype)
+
+
+def take(x: Array, index: Any, axis: int = 0) -> Array:
+    """`x[index]` along an axis, for one index that is known to be in range."""
+    if isinstance(index, int):
+        return lax.index_in_dim(x, index, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False)
+
+
+def gather(x: Array, index: Int[Array, " count"], axis: int) -> Array:
+    """`jnp.take` for a vector of indices. One that is out of range takes the nearest end."""
+    axis %= x.ndim
+    others = tuple(i for i in range(x.ndim) if i != axis)
+    numbers = lax.GatherDimensionNumbers(others, (axis,), (axis,))
+    sizes = tuple(1 if i == axis else size for i, size in enumerate(x.shape))
+    return lax.gather(x, lax.expand_dims(index, (1,)), numbers, sizes, mode="clip")
+
+
+def outer(a: Array, b: Array) -> Array:
+    """The outer product of two vectors."""
+    return lax.mul(lax.expand_dims(a, (1,)), lax.expand_dims(b, (0,)))
+
+
+def argmax(x: Float[Array, " n"]) -> Int[Array, ""]:
+    """The place of the largest entry of a vector."""
+    return lax.argmax(x, 0, np.int32)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def sum_axes(x: Array, axes: tuple[int, ...]) -> Array:
+    """The sum over `axes`. XLA would hand a plain sum to a library that is slow on short axes."""
+    return lax.reduce(x, np.zeros((), x.dtype), _add, [i % x.ndim for i in axes])
+
+
+sum_axes.defjvp(lambda axes, x, dx: (sum_axes(x[0], axes), jnp.sum(dx[0], axes)))
+
+
+def max_last(x: Array) -> Array:
+    """The maximum over the last axis, also kept from that library. It has no derivative."""
+    return lax.reduce(x, np.full((), -np.inf, x.dtype), _larger, [x.ndim - 1])
+
+
+def _add(a: Array, b: Array) -> Array:
+    return lax.sub(a, lax.neg(b))
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return lax.neg(lax.min(lax.neg(a), lax.neg(b)))

@@ -1,0 +1,111 @@
+"""Square roots of covariance matrices, and orthogonal transformations of them.
+
+A root U has the covariance U'U. Its rows stand for independent variables of unit variance, and its
+columns for quantities that depend on them. Rows may differ in size by any factor, so every
+operation pivots, which keeps each row accurate relative to its own size (Cox and Higham, "Stability
+of Householder QR factorization for weighted least squares problems", 1998).
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .batched import diagonal, eye, matmul
+from .primitives import argmax, max_last, outer, sum_axes, take, where
+from .tolerances import epsilon
+
+Matrix: TypeAlias = Float[Array, "rows columns"]
+
+
+class Cholesky(NamedTuple):
+    """The factors of a positive semidefinite matrix M. Rows that are not needed are zero."""
+
+    root: Matrix  # M = root' root
+    inverse: Matrix  # inverse' inverse is a generalised inverse of M
+    null: Matrix  # its rows span the null space of M
+
+
+def flush(value: Array, size: Array, tolerance: Any) -> Array:
+    """`value`, or exactly 0 where it is at most `tolerance` times the `size` of its terms."""
+    return where(lax.abs(value) <= tolerance * size, 0.0, value)
+
+
+def flushed_product(a: Matrix, b: Matrix, tolerance: Any) -> Matrix:
+    """a b, with exact zeros where its terms cancel to within `tolerance`."""
+    return flush(matmul(a, b), matmul(lax.abs(a), lax.abs(b)), tolerance)
+
+
+def pivoted_cholesky(M: Matrix, tolerance: Any) -> Cholesky:
+    """Factor a semidefinite M. A pivot below `tolerance` of its diagonal entry counts as 0."""
+    n, original = len(M), diagonal(M)[:, 0]
+    index = np.arange(n, dtype=np.int32)
+
+    def eliminate(carry: Any, _: None) -> tuple[Any, None]:
+        rest, E, root, scale = carry  # scale is 1 / sqrt(pivot), and 0 in rows not yet used
+        pivots, unused = diagonal(rest)[:, 0], scale == 0
+        fraction = where(unused & (original > 0), pivots / where(original > 0, original, 1.0), 0.0)
+        # Take the largest pivot among those that have not cancelled much.
+        p = argmax(where(16 * fraction >= max_last(lax.stop_gradient(fraction)), pivots, -np.inf))
+        nonzero = take(fraction, p) > tolerance
+        inverse = where(nonzero, lax.rsqrt(where(nonzero, take(pivots, p), 1.0)), 0.0)
+        row, here = where(unused, take(rest, p) * inverse, 0.0), (index == p) & nonzero
+        E = E - outer(where(here, 0.0, row * inverse), take(E, p))
+        root = where(here[:, None], row, root)
+        return (rest - outer(row, row), E, root, where(here, inverse, scale)), None
+
+    start = (M, eye(M), jnp.zeros_like(M), jnp.zeros_like(original))
+    (_, E, root, scale), _ = lax.scan(eliminate, start, length=n)
+    # NaN must not pass for a pivot of zero.
+    root = where(lax.is_finite(M), root, np.nan)
+    return Cholesky(root, E * scale[:, None], where(scale[:, None] == 0, E, 0.0))
+
+
+def householder(
+    M: Matrix,
+    p: Int[Array, ""],
+    j: Int[Array, ""] | int,
+    tolerance: Any,
+    weights: Array | None = None,
+) -> tuple[Float[Array, " columns"], Matrix]:
+    """Reflect the rows of M so that only row p is left with an entry in column j.
+
+    M[p, j] must be the largest entry of that column. A row with a weight of 0 counts as infinitely
+    smaller than row p, so that for it the reflection is plain Gaussian elimination. Entries
+    that cancel to within `tolerance` become exact zeros.
+
+    Returns:
+        The new row p, and the other new rows with zeros in place of row p.
+    """
+    column, pivot_row = take(M, j, axis=1), take(M, p)
+    pivot = take(pivot_row, j)
+    empty = pivot == 0
+    is_pivot = np.arange(len(M), dtype=np.int32) == p
+    pivot = where(empty, 1.0, pivot)
+    v = where(is_pivot, 1.0, column / pivot)
+    products = sum_axes((v if weights is None else v * weights)[:, None] * M, (0,))
+    norm = where(empty, 1.0, lax.sqrt(take(products, j) / pivot))
+    row = products / norm
+    change = outer(v, (row + pivot_row) / (1 + norm))
+    cleared = is_pivot[:, None] | (np.arange(M.shape[1], dtype=np.int32) == j)
+    return row, where(cleared, 0.0, flush(M - change, lax.abs(change), tolerance))
+
+
+def triangularise(M: Matrix, n: int) -> tuple[Matrix, Matrix]:
+    """QR factorisation of the first n columns of M, with complete pivoting.
+
+    Returns:
+        The n transformed rows that hold those columns, and the remaining rows, in which they are
+        zero. Stacked, the two have the same M'M.
+    """
+
+    def eliminate(M: Matrix, _: None) -> tuple[Matrix, Array]:
+        largest = argmax(lax.abs(M[:, :n]).ravel())
+        p, j = lax.div(largest, np.int32(n)), lax.rem(largest, np.int32(n))
+        row, rest = householder(M, p, j, 4 * epsilon())
+        return rest, row
+
+    rest, rows = lax.scan(eliminate, M, length=n)
+    return rows, rest

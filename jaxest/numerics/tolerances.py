@@ -1,0 +1,40 @@
+"""The named tolerances. Each is a power of the machine epsilon, so it serves 32 bits too.
+
+The figures in the docstrings are for 64-bit floats.
+"""
+
+import jax
+import numpy as np
+
+
+def epsilon() -> float:
+    """The machine epsilon of the working precision: 2e-16."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).eps)
+
+
+def allowed_error() -> float:
+    """The relative error beyond which a result is refused as `lost_precision`: 6e-6."""
+    return epsilon() ** (1 / 3)
+
+
+def amplification_limit() -> float:
+    """How much a quick method may amplify rounding before a safer one takes over: 2e6.
+
+    That leaves nine correct digits.
+    """
+    return epsilon() ** -0.4
+
+
+def agreement_tolerance() -> float:
+    """How closely two ways to the same number must agree for both to be trusted: 4e-10."""
+    return epsilon() ** 0.6
+
+
+def rank_tolerance() -> float:
+    """A sum below this fraction of its terms counts as zero when a rank is decided: 7e-11."""
+    return epsilon() ** 0.65
+
+
+def pivot_tolerance(size: int) -> float:
+    """A Cholesky pivot below this fraction of its diagonal entry is only rounding."""
+    return 8 * size * epsilon()

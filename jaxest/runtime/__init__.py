@@ -1,0 +1,1 @@
+"""How programs are compiled, cached and batched, so that the first answer comes soon."""

@@ -1,0 +1,80 @@
+"""Padding records to a few standard lengths, so that similar problems share one compiled program.
+
+A sensor gets copies of its last sample, marked as missing, and a signal copies of its last knot.
+Neither changes any answer. All of this runs in NumPy, where a new shape costs nothing.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.arrays import indexed
+from ..model.sensors import Averages, Points, per_sample_fields
+from ..model.signals import Signal
+
+_FEW = 4
+
+
+def standard_length(count: int) -> int:
+    """The length to pad to: 48, 192, 768, and from there on at most a quarter more than `count`."""
+    if count <= 768:
+        return next(length for length in (48, 192, 768) if count <= length)
+    step = 1 << (count.bit_length() - 3)
+    return -(-count // step) * step
+
+
+def _repeat_last(x: Any, length: int) -> Any:
+    x = np.asarray(x)
+    return np.concatenate([x, np.repeat(x[-1:], length - len(x), axis=0)])
+
+
+def pad_times(x: Any) -> Any:
+    """Times, or values at them, with the last repeated. A few are padded to a few only."""
+    if not len(x):
+        return x
+    return _repeat_last(x, _FEW if len(x) <= _FEW else standard_length(len(x)))
+
+
+def pad_signals(tree: Any) -> Any:
+    """`tree` with every `Signal` padded. One inside a user's own module is left alone."""
+
+    def padded(x: Any) -> Any:
+        return jax.tree.map(pad_times, x) if type(x) is Signal and len(x.ts) > _FEW else x
+
+    return jax.tree.map(padded, tree, is_leaf=callable)
+
+
+def pad_sensor(sensor: Points | Averages) -> Points | Averages:
+    """A sampled sensor with a standard number of samples."""
+    length, names = standard_length(len(sensor.ts)), per_sample_fields(sensor)
+    names += ["ts"] if isinstance(sensor, Points) else ["starts", "ends"]
+
+    def padded(path: Any, x: Any) -> Any:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if name in ("starts", "ends"):  # empty windows after all the others need no integrator
+            return np.append(np.asarray(x), np.full(length - len(x), np.asarray(sensor.ts).max()))
+        return _repeat_last(x, length) if name in names else x
+
+    return jax.tree.map_with_path(padded, sensor, is_leaf=callable)
+
+
+def pad_readings(values: Any, fill: Any) -> Any:
+    """Values per sample, (N, m), to match `pad_sensor`."""
+    values = np.asarray(values)
+    more = standard_length(len(values)) - len(values)
+    return np.concatenate([values, np.full((more, *values.shape[1:]), fill, values.dtype)])
+
+
+def first_rows(tree: Any, count: int) -> Any:
+    """Every array of `tree` without the rows that padding added."""
+    return jax.tree.map(lambda x: x if len(x) == count else indexed(x, slice(count)), tree)
+
+
+def unpad_gradient(gradient: Any, like: Any) -> Any:
+    """The gradient in an array `like`, from that in its padded copy."""
+    gradient = np.asarray(gradient)
+    if gradient.size == np.size(like):
+        return gradient.reshape(np.shape(like))
+    last = len(like) - 1
+    return np.concatenate([gradient[:last], gradient[last:].sum(axis=0, keepdims=True)])

@@ -1,0 +1,115 @@
+"""Traced programs on disk, beside JAX's persistent compilation cache when that is turned on.
+
+JAX's cache holds machine code, but finds it by the traced program, so a new process would still
+trace everything. Here a program is found by what was traced: the function, the structure and shapes
+of its arguments, the source and JAX's settings. An entry is a checksum, a line of JSON that
+describes the results, and the program as `jax.export` serialises it.
+"""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .description import Indescribable, describe, restore
+from .source_hash import source_hash
+
+SUBFOLDER = "jaxest-programs"
+
+_loaded: dict[tuple[Any, ...], Callable[..., Any] | None] = {}
+
+
+def _folder() -> Path | None:
+    """Where programs are kept, if JAX's cache is on and is a local folder."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder or "://" in str(folder) or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    return Path(folder) / SUBFOLDER
+
+
+def cached_program(
+    function: Callable[..., Any], arguments: tuple[Any, ...], options: tuple[Any, ...]
+) -> Callable[..., Any] | None:
+    """`function` compiled for arguments like these, or None if the cache is off or cannot hold it.
+
+    It cannot hold a call that involves a user's code, or a program that can raise.
+    """
+    if (folder := _folder()) is None:
+        return None
+    try:
+        call = describe((function, _canonical(arguments)), arrays := [])
+    except Indescribable:
+        return None
+    shapes = [(x.shape, str(x.dtype), getattr(x, "weak_type", False)) for x in arrays]
+    switches = {name: value for name, value in os.environ.items() if name.startswith("EQX_")}
+    settings = sorted((name, repr(x)) for name, x in (jax.config.values | switches).items())
+    key = json.dumps([source_hash(), call, shapes, settings, jax.devices()[0].device_kind])
+    path = folder / hashlib.sha256(key.encode()).hexdigest()
+    if (path, options) not in _loaded:
+        content = _read(path) or _export(function, arguments, path)
+        _loaded[path, options] = None if content is None else _program(content, options)
+    return _loaded[path, options]
+
+
+def _canonical(tree: Any) -> Any:
+    """`tree` with its dicts sorted, as jit would pass them on."""
+    return jax.tree.map(lambda leaf: leaf, tree)
+
+
+def _arrays(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+def _export(function: Callable[..., Any], arguments: tuple[Any, ...], path: Path) -> bytes | None:
+    """Trace `function`, and write its entry."""
+    import jax.export
+
+    (leaves, structure), results = jax.tree.flatten(arguments), []
+
+    def on_arrays(*arrays: Any) -> list[Any]:
+        given = iter(arrays)
+        filled = structure.unflatten([next(given) if eqx.is_array(x) else x for x in leaves])
+        results.append(describe(_canonical(function(*filled)), found := []))
+        return found
+
+    on_arrays.__name__ = function.__name__
+    try:
+        program = jax.export.export(jax.jit(on_arrays))(*_arrays(arguments)).serialize()
+        restore(results[-1], itertools.repeat(None))
+    except (Indescribable, NotImplementedError, ValueError):
+        # Either the program cannot be stored, or the input is bad, which the plain call will say.
+        return None
+    content = json.dumps(results[-1]).encode() + b"\n" + program
+    with contextlib.suppress(OSError):  # a full disk only costs the next run some time
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(_checksum(path, content) + content)
+    return content
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    """An entry, unless it is absent, partly written or damaged."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:32] == _checksum(path, stored[32:]):
+            return stored[32:]
+    return None
+
+
+def _program(content: bytes, options: tuple[Any, ...]) -> Callable[..., Any]:
+    import jax.export
+
+    description, _, serialised = content.partition(b"\n")
+    results, exported = json.loads(description), jax.export.deserialize(bytearray(serialised))
+    run = jax.jit(exported.call, compiler_options=dict(options))
+    return lambda *arguments: restore(results, iter(run(*_arrays(arguments))))
