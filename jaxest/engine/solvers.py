@@ -61,8 +61,8 @@ class Sweep(_Integrating):
 class Attempt(Sweep):
     """A `Sweep` in a direct call, which compiles one form of the filter at a time.
 
-    The first attempt takes the form that suits the record. If that loses precision, the second
-    takes the square-root form.
+    The first attempt takes the covariance form. If that loses precision, the second takes the
+    square-root form.
     """
 
     second: bool = eqx.field(static=True, default=False, kw_only=True)

@@ -47,8 +47,10 @@ def run_compiled(function: Callable[..., Any], arguments: tuple[Any, ...], quick
         return _jitted(function)(*arguments)
     options = tuple(_quick_options.items()) if quick and jax.default_backend() == "cpu" else ()
     try:
-        program = cached_program(function, arguments, options) or _jitted(function, options)
-        return program(*arguments)
+        # A custom rule under a plain `jax.grad` would otherwise compile its own copy.
+        with jax.core.eval_context():
+            program = cached_program(function, arguments, options) or _jitted(function, options)
+            return program(*arguments)
     except jax.errors.JaxRuntimeError as error:
         # XLA's options come and go with its releases.
         unknown = [name for name, _ in options if name in str(error)]

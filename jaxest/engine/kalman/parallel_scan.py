@@ -7,6 +7,7 @@ combined steps are the scan elements of Sarkka and Garcia-Fernandez, "Temporal p
 Bayesian smoothers", 2021.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,7 +21,7 @@ from ...numerics.loops import chunk_length, from_chunks, steps_first, steps_last
 from ...numerics.primitives import pad, take
 from ...numerics.tolerances import agreement_tolerance
 from .covariance import Adjoint, FilterState, SmoothedStep, StepRecord, filter_step, smoother_step
-from .model import Element, StepCache
+from .model import Element, StateSpace, StepCache
 
 
 class Swept(NamedTuple):
@@ -156,3 +157,21 @@ def sweep(
     filtered, records, after, smoothed = jax.tree.map(lambda x: from_chunks(x, count), stacks)
     first, last = jax.tree.map(lambda x: x[..., 0], first), jax.tree.map(lambda x: x[..., -1], last)
     return Swept(coarse.start, last, filtered, records, agree, first, after, smoothed)
+
+
+def in_chunked_layout(model: StateSpace, tree: bool) -> Callable[[], StateSpace]:
+    """A function that gives the model back, for use inside a branch or a loop.
+
+    F and G enter there in the layout of the chunks, so that XLA need not reorder them on the way.
+    """
+    n, _, steps = model.F.shape
+    length = chunk_length(steps, n, tree)
+    if model.cache is not None or length == steps:
+        return lambda: model
+    chunked = [to_chunks(x, length) for x in (model.F, model.G)]
+
+    def restored() -> StateSpace:
+        F, G = (from_chunks(x, steps) for x in lax.optimization_barrier(chunked))
+        return dataclasses.replace(model, F=F, G=G)
+
+    return restored
