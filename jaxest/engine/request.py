@@ -23,6 +23,8 @@ class Request(eqx.Module):
         weights: a user's own estimator of the one target. Its column then holds the estimator's
             error, and one more column the part of that error which continuous noise makes.
         extra_input: added to the centre of the input.
+        proper_prior: an `Ellipsoid` is known to bound every direction of x0, so that the program
+            needs no diffuse start.
     """
 
     _: dataclasses.KW_ONLY
@@ -36,6 +38,7 @@ class Request(eqx.Module):
     use_observations: bool = eqx.field(static=True, default=True)
     weights: Data | None = None
     extra_input: Coefficient | None = None
+    proper_prior: bool = eqx.field(static=True, default=False)
 
     @property
     def columns(self) -> int:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..model.arrays import reshaped, working_dtype
+from ..model.arrays import concrete, is_traced, reshaped, working_dtype
+from ..model.priors import Ellipsoid
 from ..model.problem import Problem
 from ..model.sensors import channels
 from ..model.targets import Functional, InputAt, InputMean, StateAt, StateIntegral, Target
@@ -88,6 +89,24 @@ def _with_data_of_zero(problem: Problem, request: Request) -> Request:
     return dataclasses.replace(request, centred=True, data=data, missing=None)
 
 
+def with_known_prior(problem: Problem, request: Request) -> Request:
+    """`request`, with `proper_prior` set if the value of Q0 can be read and shows that."""
+    prior = problem.prior
+    if (
+        not isinstance(prior, Ellipsoid)
+        or prior.Q2 is not None
+        or is_traced(Q0 := concrete(prior.Q0))
+    ):
+        return request
+    Q0 = np.asarray(Q0)
+    weights = np.diagonal(Q0) if Q0.ndim == 2 else Q0
+    proper = bool(np.all((weights > np.finfo(Q0.dtype).tiny ** 0.5) & np.isfinite(weights)))
+    if proper and Q0.ndim == 2:  # it must be safe to invert, whatever the units
+        scaled = Q0 / np.sqrt(weights) / np.sqrt(weights)[:, None]
+        proper = bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > 1e-3)
+    return dataclasses.replace(request, proper_prior=proper)
+
+
 class StandardForm(NamedTuple):
     """A question in standard form, and where its answers are found."""
 
@@ -99,7 +118,7 @@ class StandardForm(NamedTuple):
 
 def standard_form(problem: Problem, request: Request, solver: Solver) -> StandardForm:
     """The standard form of a direct call. Under a transformation, the question is left as it is."""
-    own = list(range(request.columns))
+    own, request = list(range(request.columns)), with_known_prior(problem, request)
     if not _is_paddable(problem, request):
         return StandardForm(problem, request, own, [])
     problem, request = padded(problem, request)

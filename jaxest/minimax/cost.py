@@ -38,8 +38,6 @@ def minimax_cost(
     problem = checked_problem(problem, checks)
     targets, single = checked_targets(problem, target, checks)
     request = Request(targets=targets, missing=as_missing(problem, missing))
-    if single:
-        cost, result = target_cost((problem, request), checks.failed, solver=as_solver(solver))
-    else:
-        cost, result = target_matrix(problem, request, checks.failed, as_solver(solver))
+    solve = target_cost if single else target_matrix
+    cost, result = solve(problem, request, checks.failed, as_solver(solver))
     return checks.finish(cost, result, throw)

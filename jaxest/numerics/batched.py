@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .primitives import sum_axes
+from .primitives import sum_axes, where
 
 Stack: TypeAlias = Float[Array, "..."]
 
@@ -95,7 +95,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 
 def _solve_scaled(a: Stack, b: Stack, variance: Stack) -> tuple[Stack, Stack]:
     """`solve` with rows scaled to unit variance, so that pivoting does not depend on units."""
-    scale = lax.stop_gradient(lax.rsqrt(jnp.where(variance > 0, variance, 1)))
+    scale = lax.stop_gradient(lax.rsqrt(where(variance > 0, variance, 1)))
     x, logdet = solve(a * scale, b * scale)
     return x, logdet - jnp.sum(jnp.log(scale), axis=(0, 1))
 
@@ -117,7 +117,7 @@ def _by_lapack(a: Stack, b: Stack) -> tuple[Stack, Stack]:
     # JAX's own loop from pivots to a permutation takes longer than the factorisation.
     def swap(rows: Array, exchange: tuple[Array, Array]) -> tuple[Array, None]:
         i, j = exchange
-        return jnp.where(rows == i, j, jnp.where(rows == j, i, rows)), None
+        return where(rows == i, j, where(rows == j, i, rows)), None
 
     index = jnp.arange(len(a), dtype=pivots.dtype)
     rows, _ = lax.scan(swap, index, (index, pivots), reverse=True, unroll=8)
@@ -146,13 +146,13 @@ def _eliminated(a: Stack, b: Stack) -> tuple[Stack, Stack]:
     rows = jnp.arange(n).reshape(n, 1, *[1] * len(batch))
 
     def eliminate(both: Stack, j: Int[Array, ""]) -> tuple[Stack, Stack]:
-        size = jnp.where(rows >= j, jnp.abs(lax.dynamic_slice_in_dim(both, j, 1, 1)), -1)
-        chosen = rows == jnp.min(jnp.where(size == size.max(0), rows, n - 1), axis=0)
-        top = sum_axes(jnp.where(chosen, both, 0), (0,))[None]
-        both = jnp.where(chosen, both[j], both)
+        size = where(rows >= j, jnp.abs(lax.dynamic_slice_in_dim(both, j, 1, 1)), -1)
+        chosen = rows == jnp.min(where(size == size.max(0), rows, n - 1), axis=0)
+        top = sum_axes(where(chosen, both, 0), (0,))[None]
+        both = where(chosen, both[j], both)
         pivot = top[0, j]
         top = top / pivot
-        both = jnp.where(rows == j, top, both - lax.dynamic_slice_in_dim(both, j, 1, 1) * top)
+        both = where(rows == j, top, both - lax.dynamic_slice_in_dim(both, j, 1, 1) * top)
         return both, pivot
 
     both, pivots = lax.scan(eliminate, jnp.concatenate([a, b], axis=1), jnp.arange(n))
@@ -172,8 +172,8 @@ def decorrelate(R: Stack) -> tuple[Stack, Stack]:
         rest, E = both
         pivot = rest[j, j]
         real = pivot > rounding[j, 0]
-        factor = jnp.where((rows > j) & real, rest[:, j][:, None] / jnp.where(real, pivot, 1), 0)
-        d = jnp.where(real, pivot, pivot - lax.stop_gradient(pivot))
+        factor = where((rows > j) & real, rest[:, j][:, None] / where(real, pivot, 1), 0)
+        d = where(real, pivot, pivot - lax.stop_gradient(pivot))
         return (rest - factor * rest[j], E - factor * E[j]), d
 
     (_, E), d = lax.scan(eliminate, (R, E), jnp.arange(m))

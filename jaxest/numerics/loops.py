@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .batched import SMALL
+from .primitives import where
 
 
 def scan_last(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
@@ -62,7 +63,7 @@ def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: An
     """`compute()` where `needed`. Under vmap it runs only if some member needs it."""
 
     def replace() -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
+        return jax.tree.map(lambda new, old: where(needed, new, old), compute(), otherwise)
 
     return lax.cond(eqxi.unvmap_any(needed), replace, lambda: otherwise)
 

@@ -16,7 +16,8 @@ from ...model.priors import Ellipsoid, Gaussian
 from ...model.problem import Problem
 from ...model.sensors import Averages, Interval, Points, channels
 from ...model.targets import Functional, InputAt, InputMean, StateIntegral
-from ...numerics.batched import Stack
+from ...numerics.batched import Stack, invert_weight, symmetrise
+from ...numerics.primitives import identity, pad
 from ..request import Request
 from .coefficients import Coefficients
 from .terms import ContinuousSensor, Sizes, Source, Window
@@ -127,21 +128,27 @@ def sampled_sensors(problem: Problem) -> dict[str, Points | Averages]:
     return {name: sensor for name, sensor in ordered if not isinstance(sensor, Interval)}
 
 
-def initial_prior(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack | None, Stack]:
+def initial_prior(
+    problem: Problem, sizes: Sizes, as_information: bool
+) -> tuple[Stack, Stack | None, Stack]:
     """The prior of node 0, the map from there to the state at t0, and the centre of x0.
 
-    Node 0 holds x0, then the input's distance from its centre, then padding.
+    Node 0 holds x0, then the input's distance from its centre, then padding. Only an `Ellipsoid`
+    can be given `as_information`. Else the prior is a covariance.
     """
     system, prior, (n, _, input_states, total) = problem.system, mean_square_prior(problem), sizes
     k = system.initial_size
     centre = initial_centre(problem)
-    if isinstance(prior, Ellipsoid):
+    if isinstance(prior, Ellipsoid) and as_information:
         padding = jnp.diag(jnp.arange(total) >= k + input_states)
-        matrix = jnp.pad(as_square(prior.Q0, k) / prior.eps, (0, total - k)) + padding
+        matrix = pad(as_square(prior.Q0, k) / prior.eps, (0, total - k), (0, total - k)) + padding
     else:
-        matrix = jnp.pad(as_square(prior.P0, k), (0, total - k))
+        P0 = prior.P0 if isinstance(prior, Gaussian) else prior.eps * invert_weight(prior.Q0)
+        matrix = pad(symmetrise(as_square(P0, k)), (0, total - k), (0, total - k))
     if system.C is None and total == n:
         return matrix, None, centre
     C = jnp.eye(n) if system.C is None else as_columns(system.C)
-    C = jnp.pad(C, ((0, total - n), (0, total - k)))
-    return matrix, C + jnp.eye(total, input_states, -n) @ jnp.eye(input_states, total, k), centre
+    C = pad(C, (0, total - n), (0, total - k))
+    if input_states:
+        C += pad(identity(input_states, total, k), (n, total - n - input_states))
+    return matrix, C, centre

@@ -13,7 +13,7 @@ from ...model.arrays import as_columns, as_square, as_vector
 from ...model.noise import Correlated
 from ...model.signals import Coefficient, value_at
 from ...numerics.batched import Stack, eye, invert_weight, matmul, transpose
-from ...numerics.primitives import identity, pad
+from ...numerics.primitives import identity, pad, where
 from .rates import Rates
 from .terms import ContinuousSensor, Piece, Sizes, Source, is_timed, without
 
@@ -23,7 +23,7 @@ def _on_a_rounded_clock(function: Any, origin: Array, t: Array) -> Array:
     clock = origin + t
     lost = lax.stop_gradient(t - (lax.optimization_barrier(clock) - origin))
     value, step = jax.jvp(lambda t: value_at(function, t), (clock,), (lost,))
-    return value + lax.stop_gradient(jnp.where(jnp.isfinite(step), step, 0))
+    return value + lax.stop_gradient(where(jnp.isfinite(step), step, 0))
 
 
 class Coefficients(eqx.Module):
@@ -81,7 +81,7 @@ class Coefficients(eqx.Module):
             return x
         if window is not None:  # a function may be undefined outside its window
             middle = lax.stop_gradient(jnp.mean(window.whole.ts - self.origin))
-            t = jnp.where(window.passed == 1, t, middle)
+            t = where(window.passed == 1, t, middle)
         plain = lambda x, origin, t: value_at(x, origin + t)
         return lax.cond(self.origin == 0, plain, _on_a_rounded_clock, x, self.origin, t)
 
@@ -107,7 +107,7 @@ class Coefficients(eqx.Module):
             jnp.ones(()) if sensor.effort is None else self._at(sensor.effort, t, sensor.window)
         )
         missing = as_vector(self.missing(sensor), len(H))
-        H = jnp.where(missing[:, None], 0, H)
+        H = where(missing[:, None], 0, H)
         return self._wide(H), without(R, missing), effort, missing
 
     def input_gain(self, t: Float[Array, ""]) -> tuple[Stack, Stack]:
@@ -157,7 +157,7 @@ class Coefficients(eqx.Module):
             H, R, effort, missing = self.reading(sensor, t)
             data, noise = ("data", sensor.name), ("noise", sensor.name)
             if self.use_observations:
-                precision = jnp.where(missing[:, None], 0, effort * invert_weight(R))
+                precision = where(missing[:, None], 0, effort * invert_weight(R))
                 weight[data], q[data, data] = matmul(transpose(H), precision), -precision
                 S.append(matmul(weight[data], H))
             else:
@@ -190,12 +190,12 @@ class Coefficients(eqx.Module):
         if source.scale is not None:
             value = value * source.scale
         if source.window is not None:
-            value = jnp.where(source.window.passed == 1, value, 0)  # pyright: ignore
+            value = where(source.window.passed == 1, value, 0)  # pyright: ignore
         for sensor in self.sensors:
             if source.kind == ("data", sensor.name):
                 # Between tied knots, data can be NaN for an instant without counting as missing.
                 tied = isinstance(source.value, Piece) & jnp.isnan(value)
-                value = jnp.where(self.missing(sensor) | tied, 0, value)
+                value = where(self.missing(sensor) | tied, 0, value)
         return value[:, None] * identity(1, self.columns, source.column)
 
     def input_weight(self, t: Float[Array, ""]) -> Stack:

@@ -200,7 +200,8 @@ def discretise(problem: Problem, request: Request, solver: Solver) -> Discretise
         b += pad(jump_sizes(system, timeline, sizes.total)[:, None], (0, 0), (0, K - 1))
 
     # The prior and the targets.
-    prior, C, centre = initial_prior(problem, sizes)
+    is_information = isinstance(problem.prior, Ellipsoid) and not request.proper_prior
+    prior, C, centre = initial_prior(problem, sizes, is_information)
     r, known = _point_weights(problem, request, timeline, sizes, centre)
     r, constant = r + pad(e, (0, 0), (0, 0), (0, 1)), sum_axes(k, (-1,))
     if request.centred:
@@ -218,7 +219,7 @@ def discretise(problem: Problem, request: Request, solver: Solver) -> Discretise
     if not request.use_observations:
         H, R, y = H[:0], R[:0, :0], y[:0]
 
-    model = StateSpace(prior, F, G, J, H, R, effort, isinstance(problem.prior, Ellipsoid), cache)
+    model = StateSpace(prior, F, G, J, H, R, effort, is_information, cache)
     return Discretised(
         model if C is None else model.with_first_transition(C),
         Sources(pad(b, (0, 0), (0, 0), (1, 0)), r, y),

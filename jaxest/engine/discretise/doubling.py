@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ...numerics.batched import (
     Stack,
@@ -44,10 +44,15 @@ def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
 
 
 class Series(NamedTuple):
-    """Taylor coefficients of a span, along the leading axis, in the variable length * rate."""
+    """Taylor coefficients of a span in the variable length * rate.
 
-    table: Span
+    A row of the table holds one power's F, G, b, e and k, flattened so that one product sums all.
+    """
+
+    table: Float[Array, "degree entries"]
     rate: Stack
+    states: int
+    columns: int
 
 
 def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
@@ -70,7 +75,7 @@ def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
         matmul(transpose(sloped), matmul(q, sloped)),
     )
 
-    def term(carry: Any, j: Array) -> tuple[Any, Span]:
+    def term(carry: Any, j: Array) -> tuple[Any, Array]:
         (F, G, b), (F_old, G_old, b_old) = carry
         db, de = matmul(A, b) + matmul(G, r0) + (j == 0) * v0, matmul(transpose(F), r0)
         rb, dk = matmul(transpose(r0), b), (j == 0) * q0
@@ -78,33 +83,29 @@ def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
             db, de = db + matmul(G_old, r1) + (j == 1) * v1, de + matmul(transpose(F_old), r1)
             rb, dk = rb + matmul(transpose(r1), b_old), dk + (j == 1) * q1 + (j == 2) * q2
         AG = matmul(A, G)
-        new = Span(
-            matmul(A, F),
-            AG + transpose(AG) + (j == 0) * W,
-            None,
-            db,
-            de,
-            dk + rb + transpose(rb),
-            None,
-        )
-        new = jax.tree.map(lambda x: x / (j + 1), new)
-        return ((new.F, new.G, new.b), (F, G, b)), new
+        changes = matmul(A, F), AG + transpose(AG) + (j == 0) * W, db, de, dk + rb + transpose(rb)
+        new = [x / (j + 1) for x in changes]
+        return (tuple(new[:3]), (F, G, b)), lax.concatenate([x.ravel() for x in new], 0)
 
     degree = 24 if A.dtype == jnp.float64 else 16
     zero = (0 * A, 0 * A, 0 * v0)
     _, table = lax.scan(term, ((eye(A), *zero[1:]), zero), jnp.arange(degree, dtype=A.dtype))
-    return Series(table, rate)
+    return Series(table, rate, *v0.shape)
 
 
 def series_step(series: Series, h: Stack) -> Span:
     """The spans of lengths `h`, at most 1 / rate, less the identity."""
-    degree, square = len(series.table.F), h * series.rate
+    degree, square = len(series.table), h * series.rate
     exponents = np.arange(1, degree + 1, dtype=np.int32).reshape(-1, *[1] * h.ndim)
-    powers = 1.0
+    powers: Any = 1.0
     for bit in range(degree.bit_length()):  # all powers at once, by repeated squaring
         powers, square = powers * where(exponents >> bit & 1 == 1, square, 1.0), square * square
-    at = lambda x: jnp.tensordot(x, powers, (0, 0), precision="highest")
-    return jax.tree.map(at, series.table)
+    flat = lax.dot_general(series.table, powers, (((0,), (0,)), ((), ())), precision="highest")
+    n, L = series.states, series.columns
+    shapes = [(n, n), (n, n), (n, L), (n, L), (L, L)]
+    parts = lax.split(flat, [rows * columns for rows, columns in shapes])
+    F, G, b, e, k = (x.reshape(shape + h.shape) for x, shape in zip(parts, shapes, strict=True))
+    return Span(F, G, None, b, e, k, None)
 
 
 def _exponential(M: Stack) -> Stack:
@@ -202,13 +203,13 @@ def halvings(reach: Stack) -> tuple[Int[Array, ""], Stack]:
     """How often to halve the largest `reach` to bring it to 1, and 2^-count; NaN if too often."""
     count = jnp.ceil(jnp.log2(jnp.maximum(jnp.max(lax.stop_gradient(reach)), 1)))
     possible = count <= _MOST_DOUBLINGS
-    count = batch_max(jnp.where(possible, count, 0).astype(jnp.int32))
-    return count, jnp.where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
+    count = batch_max(where(possible, count, 0).astype(jnp.int32))
+    return count, where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
 
 
 def longest(h: Stack) -> Stack:
     """A horizon for lengths `h`, which may all be zero."""
-    return lax.stop_gradient(jnp.where(jnp.max(h) > 0, jnp.max(h), 1))
+    return lax.stop_gradient(where(jnp.max(h) > 0, jnp.max(h), 1))
 
 
 def exact_span(rates: Rates | Series, h: Stack, ramp: bool, differentiable: bool) -> Span:

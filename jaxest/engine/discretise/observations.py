@@ -79,4 +79,4 @@ def on_nodes(
         R = timeline.place(group, pad(sample.R, more, more), R)
         effort = timeline.place(group, sample.effort, effort)
         present = timeline.place(group, pad(~sample.missing, more), present)
-    return jnp.where(present[:, None], H, 0), without(R, ~present), effort, present
+    return where(present[:, None], H, 0), without(R, ~present), effort, present

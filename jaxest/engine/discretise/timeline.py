@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...model.system import Jumps, LinearSystem
-from ...numerics.primitives import gather, pad
+from ...numerics.primitives import gather, pad, where
 from ..continuous.terms import Passed
 
 
@@ -56,7 +56,7 @@ class Timeline(NamedTuple):
             return jnp.zeros((*values.shape[:-1], len(self.times)), values.dtype) + elsewhere
         if values.shape[-1] != 1:
             values = gather(values, self.event - first, -1)
-        return jnp.where(self.belongs(group), values, elsewhere)
+        return where(self.belongs(group), values, elsewhere)
 
 
 def _order(times: Float[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, " N"]]:
@@ -65,7 +65,7 @@ def _order(times: Float[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, " N"
     if len(times) <= 96:  # XLA's sort costs more than comparing all pairs
         earlier = (times < times[:, None]) | ((times == times[:, None]) & (index < index[:, None]))
         rank = jnp.sum(earlier, axis=1, dtype=jnp.int32)
-        return jnp.sum(jnp.where(rank == index[:, None], index, 0), axis=1, dtype=jnp.int32), rank
+        return jnp.sum(where(rank == index[:, None], index, 0), axis=1, dtype=jnp.int32), rank
 
     def sort() -> tuple[Array, Array]:
         order = jnp.argsort(times, stable=True).astype(jnp.int32)
@@ -86,12 +86,10 @@ def merge(
         places[key] = (first, len(ts))
         first += len(ts)
     times = jnp.concatenate([jnp.zeros(0), *groups.values()]) - t0
-    inside = jnp.where(times < 0, 0, jnp.where(times > length, length, times))
+    inside = where(times < 0, 0, where(times > length, length, times))
     # A time that is outside by rounding alone keeps its derivative.
     rounding = jnp.abs(inside - times) <= 4 * jnp.finfo(t0.dtype).eps * (abs(t0) + abs(t1))
-    times = jnp.where(
-        rounding, lax.stop_gradient(inside) + (times - lax.stop_gradient(times)), inside
-    )
+    times = where(rounding, lax.stop_gradient(inside) + (times - lax.stop_gradient(times)), inside)
     order, rank = _order(lax.stop_gradient(times))
     # A long timeline repeats its end, so that the sweeps can cut it evenly without a copy.
     repeats = 1 if first < 2048 else 1 + -(first + 2) % 128

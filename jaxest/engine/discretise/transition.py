@@ -12,6 +12,7 @@ from ...model.arrays import as_columns
 from ...model.system import LinearSystem
 from ...numerics.batched import Stack, eye, matmul, solve
 from ...numerics.loops import cut, join, scan_last
+from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed, Sizes, Source
 from ..solvers import Solver, as_solver
@@ -124,7 +125,7 @@ def transition(
     # Nothing after the last wanted time matters, and an unstable system may overflow there.
     nodes = timeline.nodes_of("wanted")
     live = jnp.arange(len(timeline.times)) <= nodes.max()
-    ends = jnp.where(live, timeline.times, timeline.starts)
+    ends = where(live, timeline.times, timeline.starts)
     span, ok = _spans(coefficients, passed, timeline.starts, ends, solver)
     b = span.b + jump_sizes(system, timeline, system.state_size)[:, None]
     maps = _accumulate(span.F, b, initial_map(system))
@@ -168,7 +169,7 @@ def anchors_of(system: LinearSystem, solver: Solver | None) -> Anchors:
     if not ts:
         return Anchors(system.t0[None], initial_map(system)[..., None], jnp.array(True))
     ts = jnp.concatenate([system.t0[None], *ts])
-    ts = jnp.sort(jnp.where(ts < system.t0, system.t0, jnp.where(ts > system.t1, system.t1, ts)))
+    ts = jnp.sort(where(ts < system.t0, system.t0, where(ts > system.t1, system.t1, ts)))
     return Anchors(ts, *transition(system, ts, solver))
 
 
@@ -189,15 +190,15 @@ def move(
     """
     last = anchors.before(ends)
     direct = (last == anchors.before(starts)) & (backwards | (starts <= ends))
-    maps = jnp.where(direct, maps, anchors.maps[..., last])
-    starts = jnp.where(direct, starts, anchors.ts[last])
+    maps = where(direct, maps, anchors.maps[..., last])
+    starts = where(direct, starts, anchors.ts[last])
     coefficients, back = free_coefficients(system), ends < starts
-    first, second = jnp.where(back, ends, starts), jnp.where(back, starts, ends)
+    first, second = where(back, ends, starts), where(back, starts, ends)
     passed = [
         jnp.searchsorted(x.ts, lax.stop_gradient(first), side="right") for x in coefficients.timed()
     ]
     span, ok = _spans(coefficients, passed, first - system.t0, second - system.t0, solver)
     moved = follow(span.F, span.b, maps)
     if backwards:
-        moved = jnp.where(back, solve(span.F, follow(eye(span.F), -span.b, maps))[0], moved)
+        moved = where(back, solve(span.F, follow(eye(span.F), -span.b, maps))[0], moved)
     return moved, ok & anchors.ok

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import diagonal, eye, materialise, matmul, symmetrise, transpose
 from ...numerics.loops import map_chunks
+from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates, growth_rate
 from ..continuous.terms import Passed
@@ -46,7 +47,7 @@ def _natural_sizes(coefficients: Coefficients, passed: Passed, starts: Times, en
     if S is not None:
         sharpness = matmul(transpose(F), jnp.sqrt(h * diagonal(S)))
         sizes = sizes._replace(J=sharpness * transpose(sharpness), logdet=jnp.ones(()))
-    return jax.tree.map(lambda x: jnp.where(x > 0, x, 1), sizes)
+    return jax.tree.map(lambda x: where(x > 0, x, 1), sizes)
 
 
 def integrate(

@@ -28,7 +28,7 @@ from ..kalman.equations import stationary_form
 from ..kalman.model import Solution
 from ..request import Request
 from ..solvers import Solver
-from ..standard_form import standard_form
+from ..standard_form import standard_form, with_known_prior
 from .error_matrix import error_matrix
 from .smoothing import smooth, target_matrix
 from .solve import no_tangent
@@ -113,17 +113,16 @@ def _inner_product(a: list[Array], b: list[Array]) -> Float[Array, ""]:
 
 
 @eqx.filter_custom_jvp
-def target_cost(
+def _target_cost(
     question: Question, invalid: Bool[Array, ""], *, solver: Solver
 ) -> tuple[Float[Array, ""], RESULTS]:
-    """The squared error of the request's one target."""
     if not is_direct_call(question, invalid):
         return _traced_cost(question, invalid, solver)
     matrix, result = target_matrix(*question, invalid, solver)
     return indexed(matrix, (0, 0)), result
 
 
-@target_cost.def_jvp
+@_target_cost.def_jvp
 def _target_cost_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
     (question, invalid), structure = primals, jax.tree.structure(primals[0])
     changes = structure.flatten_up_to(tangents[0])
@@ -134,3 +133,10 @@ def _target_cost_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
         found, gradient = _traced_gradient(*eqx.partition(question, is_moving), invalid, solver)
     change = _inner_product(jax.tree.leaves(gradient), jax.tree.leaves(changes))
     return found, (change, no_tangent(found[1]))
+
+
+def target_cost(
+    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
+) -> tuple[Float[Array, ""], RESULTS]:
+    """The squared error of the request's one target."""
+    return _target_cost((problem, with_known_prior(problem, request)), invalid, solver=solver)

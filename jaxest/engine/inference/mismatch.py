@@ -9,10 +9,10 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool
 
-from ...model.priors import Ellipsoid
 from ...model.problem import Problem
 from ...model.results import RESULTS, first_failure, spoil
-from ...numerics.batched import Stack, decorrelate, diagonal, invert_weight, symmetrise
+from ...numerics.batched import Stack, decorrelate, diagonal, symmetrise
+from ...numerics.primitives import where
 from ...numerics.tolerances import allowed_error
 from ...runtime.jit import compiled
 from ..continuous.augmentation import coefficients_of, initial_prior
@@ -30,8 +30,7 @@ from .mismatch_spans import Pair, joint_span
 
 def _initial(problem: Problem, sizes: Sizes) -> tuple[Stack, Stack]:
     """The mean and covariance of the state at t0."""
-    P, C, centre = initial_prior(problem, sizes)
-    P = invert_weight(P) if isinstance(problem.prior, Ellipsoid) else P
+    P, C, centre = initial_prior(problem, sizes, as_information=False)
     C = jnp.eye(len(P)) if C is None else C
     return C[:, : len(centre)] @ centre, C @ P @ C.T
 
@@ -56,7 +55,7 @@ def mismatch_errors(
         timeline, describe_samples(truth, true, {}, None), true
     )
     m, (E, d) = len(H), decorrelate(R)
-    d, R_true = jnp.where(effort > 0, d, 1), R_true / jnp.where(effort > 0, effort_true, 1)
+    d, R_true = where(effort > 0, d, 1), R_true / where(effort > 0, effort_true, 1)
     # The error is this map of (x, 1, elapsed time, estimate).
     error = jnp.eye(true.state, N + 2 + n).at[:, N + 2 : N + 2 + own.state].set(-embedding)
 

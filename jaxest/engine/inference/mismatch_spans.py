@@ -16,6 +16,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import Stack, diagonal, eye, invert_weight, solve_coupled, symmetrise
+from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates
 from ..discretise.doubling import (
@@ -82,9 +83,7 @@ class Pair(eqx.Module):
             H_true, R_true, effort_true, missing = truth.reading(truth.sensor(sensor.name), t)
             gain = effort * H.T @ invert_weight(R)
             r += gain @ H_true
-            noise += (
-                gain @ (R_true / jnp.where(missing.all() | (effort == 0), 1, effort_true)) @ gain.T
-            )
+            noise += gain @ (R_true / where(missing.all() | (effort == 0), 1, effort_true)) @ gain.T
         A = block_diag(true.A, jnp.eye(2, k=-1)).at[:N].add(known(truth, true))
         S = jnp.zeros((n, n)) if own.S is None else own.S
         bare = Rates(own.A, own.W, S, own.v[:, :0], own.r[:, :0], own.q[:0, :0])
@@ -146,7 +145,7 @@ def _sizes(pilot: Joint) -> Joint:
         F=rows(F) + jnp.eye(len(F)), G=square(G), J=square(J), logdet=jnp.ones(())
     )
     return jax.tree.map(
-        lambda x: jnp.where(x > 0, x, 1), Joint(span, rows(pilot.T), square(pilot.Sigma))
+        lambda x: where(x > 0, x, 1), Joint(span, rows(pilot.T), square(pilot.Sigma))
     )
 
 

@@ -27,7 +27,7 @@ from ..kalman.covariance_driver import Factorisation, covariance_smoother
 from ..kalman.model import Diagnostics
 from ..request import Request
 from ..solvers import Solver, Sweep
-from ..standard_form import StandardForm, padded, standard_form
+from ..standard_form import StandardForm, padded, standard_form, with_known_prior
 from .interpolation import (
     Segments,
     interpolate_covariance,
@@ -117,7 +117,9 @@ class Posterior:
         if is_direct_call(self._problem, self._request, invalid) and not invalid:
             smoothed, result = self._smoothed
         else:
-            form = StandardForm(self._problem, self._request, [0], [])
+            form = StandardForm(
+                self._problem, with_known_prior(self._problem, self._request), [0], []
+            )
             smoothed, result = smooth(form, invalid, self._solver, differentiable_states=True)
         at_samples = {
             name: first_rows(x, len(self._problem.sensors[name].ts))  # pyright: ignore

@@ -17,11 +17,11 @@ from jaxtyping import Array, Float
 
 from ...numerics.batched import matmul, transposable, transpose
 from ...numerics.primitives import pad, where
-from ..kalman.covariance_driver import covariance_solve
 from ..kalman.dense import dense_solve
 from ..kalman.equations import multiply, stationary_form
 from ..kalman.forms import has_fallback, run_best_form
 from ..kalman.model import Diagnostics, Solution, Sources, StateSpace, independent_channels
+from ..kalman.refinement import covariance_solve
 from ..kalman.sqrt_driver import sqrt_solve
 from ..solvers import Dense, Solver
 

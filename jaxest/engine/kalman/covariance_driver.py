@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import SMALL, Stack, diagonal, eye, invert, matmul, symmetrise, transpose
@@ -31,6 +32,13 @@ from .model import (
 from .parallel_scan import Combined, Swept, sweep
 
 _PROBES = 3
+
+
+class Accuracy(NamedTuple):
+    """What a first-order estimate of the rounding errors says about a solution."""
+
+    nine_digits: Bool[Array, ""]
+    some_digits: Bool[Array, ""]  # enough for iterative refinement to converge
 
 
 class Factorisation(NamedTuple):
@@ -71,10 +79,8 @@ def _append(rest: Stack, last: Stack) -> Stack:
     return jnp.concatenate([rest, last[..., None]], axis=-1)
 
 
-def covariance_solve(
-    model: StateSpace, sources: Sources, tree: bool
-) -> tuple[Solution, Bool[Array, ""]]:
-    """The solution of the model's system for each column, and whether it is accurate."""
+def solve_once(model: StateSpace, sources: Sources, tree: bool) -> tuple[Solution, Accuracy]:
+    """The solution of the model's system for each column, and how far rounding spared it."""
     channels, end = independent_channels(model), sources.r[..., -1]
     prior, proper = _prior_state(model, sources)
 
@@ -95,18 +101,17 @@ def covariance_solve(
     z0 = sources.b[..., 0] if model.prior_is_information else swept.first.z
     z = _prepend(z0, swept.smoothed.at_end.z)
     solution = Solution(x, z, channels.back(swept.smoothed.nu))
-    return solution, _is_accurate(model, sources, channels, swept, solution, proper)
+    return solution, _accuracy(model, sources, channels, swept, solution, proper)
 
 
-def _is_accurate(
+def _accuracy(
     model: StateSpace,
     sources: Sources,
     channels: Channels,
     swept: Swept,
     solution: Solution,
     proper: Bool[Array, ""],
-) -> Bool[Array, ""]:
-    """Whether a first-order estimate of the rounding errors leaves the solution nine digits."""
+) -> Accuracy:
     assert swept.smoothed is not None
     (x, z, _), nu, limit = solution, swept.smoothed.nu, amplification_limit()
     # With s the predicted deviations, P is rounded by about eps s s'. That moves x by eps s (s'z),
@@ -119,17 +124,24 @@ def _is_accurate(
     # A state that stays at zero by symmetry is judged against its own uncertainty.
     peak = max_last(jnp.abs(x))
     size = jnp.maximum(peak, s[..., -1] * jnp.sqrt(energy) / limit**0.5)
-    accurate = swept.chunks_agree & jnp.all(jnp.isfinite(x)) & jnp.all(channels.d > 0)
-    accurate &= jnp.all(x_error <= limit * size) & jnp.all(max_last(sz) ** 2 <= limit * energy)
-    accurate &= jnp.all(model.effort * matmul(jnp.abs(channels.h), s) ** 2 <= limit * channels.d)
+    small_errors = jnp.all(x_error <= limit * size) & jnp.all(max_last(sz) ** 2 <= limit * energy)
+
+    # The estimate holds only while that rounding is small beside the noise of every reading.
+    signal_to_noise = (model.effort * matmul(jnp.abs(channels.h), s) ** 2 / channels.d).ravel()
     if model.J is not None:
         before = _prepend(jnp.abs(diagonal(swept.start.P)), s[..., :-1] ** 2)
-        accurate &= jnp.all(before * diagonal(model.J) <= limit)
+        signal_to_noise = lax.concatenate(
+            [signal_to_noise, (before * diagonal(model.J)).ravel()], 0
+        )
+    largest = max_last(signal_to_noise)
+    some_digits = jnp.all(jnp.isfinite(x)) & (largest * epsilon() <= 1e-3)
     if model.prior_is_information:
         # A diffuse x0 that only rounding makes observable comes out huge, and cancels in H x.
         cancelled = sum_axes(peak * max_last(jnp.abs(z)), (0,)) * epsilon()
-        accurate &= proper | jnp.all(cancelled <= allowed_error() * energy)
-    return accurate
+        some_digits &= proper | jnp.all(cancelled <= allowed_error() * energy)
+    return Accuracy(
+        some_digits & swept.chunks_agree & small_errors & (largest <= limit), some_digits
+    )
 
 
 def filter_with_likelihood(

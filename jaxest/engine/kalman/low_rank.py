@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...numerics.batched import diagonal, matmul, transpose
+from ...numerics.primitives import where
 from ...numerics.sqrt import Matrix
 
 FEWEST_STATES = 32
@@ -22,21 +23,19 @@ FEWEST_STATES = 32
 def low_rank_root(J: Float[Array, "n n"]) -> Float[Array, "rows n"]:
     """Z, by Cholesky's method with pivots; NaN if 3 n / 8 rows leave more than rounding."""
     n, whole = len(J), jnp.diagonal(J)
-    rounding, size = 64 * jnp.finfo(J.dtype).eps, jnp.sqrt(jnp.where(whole > 0, whole, 1))
+    rounding, size = 64 * jnp.finfo(J.dtype).eps, jnp.sqrt(where(whole > 0, whole, 1))
     J = J / size / size[:, None]  # the doublings that made J leave errors of about `rounding`
 
     def step(i: Array, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
         Z, left = carry
         p = jnp.argmax(left)
         row = (J[p] - matmul(Z[None, :, p], Z)[0]) * lax.rsqrt(left[p])
-        row = jnp.where(left[p] > rounding, row, 0)
+        row = where(left[p] > rounding, row, 0)
         return Z.at[i].set(row), left - row**2
 
     rows = 3 * n // 8
     Z, _ = lax.fori_loop(0, rows, step, (jnp.zeros((rows, n)), jnp.diagonal(J)))
-    return jnp.where(
-        jnp.all(jnp.abs(J - matmul(transpose(Z), Z)) <= 8 * rounding), Z * size, jnp.nan
-    )
+    return where(jnp.all(jnp.abs(J - matmul(transpose(Z), Z)) <= 8 * rounding), Z * size, jnp.nan)
 
 
 def low_rank_update(

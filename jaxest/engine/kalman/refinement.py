@@ -1,0 +1,53 @@
+"""Iterative refinement of the covariance form, for precise sensors and vague priors.
+
+Where that form keeps only some digits, solving again for the residual gains as many more (Higham,
+"Accuracy and Stability of Numerical Algorithms", chapter 12). On a long record a few such passes
+are much quicker than the square-root form.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ...numerics.loops import chunk_length, if_needed
+from ...numerics.primitives import max_last, where
+from ...numerics.tolerances import epsilon
+from .covariance_driver import solve_once
+from .equations import multiply
+from .model import Solution, Sources, StateSpace
+from .parallel_scan import in_chunked_layout
+
+_MOST_PASSES = 4
+
+
+def _is_negligible(change: Solution, solution: Solution) -> Bool[Array, ""]:
+    """Whether a correction is so small that the next one would leave ten digits unchanged."""
+    small = lambda d, x: jnp.all(max_last(jnp.abs(d)) <= epsilon() ** 0.45 * max_last(jnp.abs(x)))
+    return small(change.x, solution.x) & small(change.z, solution.z) & small(change.nu, solution.nu)
+
+
+def covariance_solve(
+    model: StateSpace, sources: Sources, tree: bool
+) -> tuple[Solution, Bool[Array, ""]]:
+    """The solution of the model's system for each column, and whether it is accurate."""
+    n, _, steps = model.F.shape
+    if chunk_length(steps, n, tree) == steps:
+        solution, accuracy = solve_once(model, sources, tree)
+        return solution, accuracy.nine_digits
+    same_model = in_chunked_layout(model, tree)
+
+    def one_pass(carry: Any) -> Any:
+        solution, residual, passes, _, _ = carry
+        change, accuracy = solve_once(same_model(), residual, tree)
+        solution = jax.tree.map(jnp.add, solution, change)
+        accurate = where(passes == 0, accuracy.nine_digits, _is_negligible(change, solution))
+        again = ~accurate & (accuracy.some_digits | (passes > 0)) & (passes + 1 < _MOST_PASSES)
+        remaining = lambda: jax.tree.map(jnp.subtract, sources, multiply(same_model(), solution))
+        return solution, if_needed(again, remaining, residual), passes + 1, accurate, again
+
+    start = Solution(*map(jnp.zeros_like, sources)), sources, 0, False, True
+    solution, _, _, accurate, _ = lax.while_loop(lambda carry: carry[-1], one_pass, start)
+    return solution, accurate
