@@ -12,7 +12,7 @@ from ..model.arrays import is_traced
 from ..model.checks import Checks
 from ..model.data import as_data
 from ..model.problem import Problem
-from ..model.results import RESULTS, first_failure, spoil
+from ..model.results import RESULTS, first_failure, is_result, spoil
 from ..runtime.jit import compiled
 from .direct import widened
 from .program import build, check_count, check_problem, locate
@@ -98,7 +98,7 @@ def raise_if_contradictory(
     result: RESULTS, problem: Problem, data: Any, pieces: int, solver: Sweep | None
 ) -> None:
     """Raise an error that names the conflict, where the readings are not traced."""
-    if is_traced(result, problem, data) or result._value != RESULTS.contradictory._value:
+    if is_traced(result, problem, data) or not is_result(result, RESULTS.contradictory):
         return
     found = conflict(problem, data, pieces=pieces, solver=solver, throw=False)
     if not is_traced(found) and found.contradictory and found.result == RESULTS.successful:

@@ -15,7 +15,7 @@ from ..model.results import RESULTS, spoil
 from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
 from .posterior import initial_forms
-from .program import build, check_count, check_problem
+from .program import build, check_count, check_problem, with_standard_lengths
 from .solve import finish, forgiven, outcome, solve
 
 
@@ -66,7 +66,8 @@ def bounding_box(
         if ts.ndim > 1 or not ts.size:
             raise ValueError(f"ts must be one time or a vector of them, but has shape {ts.shape}.")
         checks.within("ts", ts, problem.system.t0, problem.system.t1)
-    found = _box(problem, as_data(problem, data, checks), ts, pieces, solver, checks.failed)
+    record = with_standard_lengths(problem, as_data(problem, data, checks))
+    found = _box(*record, ts, pieces, solver, checks.failed)
     if throw:
         raise_if_contradictory(found.result, problem, data, pieces, solver)
     return finish(checks, found, throw)

@@ -17,7 +17,15 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
-from .program import Forms, as_directions, build, check_count, check_problem, locate
+from .program import (
+    Forms,
+    as_directions,
+    build,
+    check_count,
+    check_problem,
+    locate,
+    with_standard_lengths,
+)
 from .solve import finish, forgiven, outcome, solve
 from .support import OPTIMAL
 from .tracking import tracker
@@ -133,9 +141,11 @@ def bounds(
     if max_steps is not None:
         check_count("max_steps", max_steps, 0)
     limit = np.asarray(-1 if max_steps is None else min(max_steps, 2**31 - 1), np.int32)
-    found = _bounds(
-        problem, readings, directions, at, method, tol, limit, pieces, solver, checks.failed
+    # The tracking method counts its labour in the true number of readings.
+    record = (
+        (problem, readings) if method == "tracking" else with_standard_lengths(problem, readings)
     )
+    found = _bounds(*record, directions, at, method, tol, limit, pieces, solver, checks.failed)
     if throw:
         raise_if_contradictory(found.result, problem, data, pieces, solver)
     return finish(checks, found, throw)

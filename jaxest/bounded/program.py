@@ -9,12 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Sweep, relative_error, transition
-from ..model.arrays import as_float, as_vector
+from ..model.arrays import as_float, as_vector, reshaped
 from ..model.checks import Checks
+from ..model.data import Data
 from ..model.hard_sets import Bounded, Box, Polytope
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure
 from ..model.sensors import Points, channels, sample_rows
+from ..numerics.batched import SMALL
+from ..runtime.jit import is_direct_call
+from ..runtime.padding import pad_readings, pad_sensors
 from .rows import Rows, box_rows, combine, finite_or_zero, join
 from .unknown_input import input_forms
 
@@ -88,9 +92,19 @@ def check_problem(problem: Problem, checks: Checks, caller: str, *, inputs: bool
         )
 
 
+def with_standard_lengths(problem: Problem, data: Data) -> tuple[Problem, Data]:
+    """The record padded with missing readings in a direct call, where further rows cost little."""
+    system = problem.system
+    if system.B is not None or system.state_size > SMALL or not is_direct_call(problem, data):
+        return problem, data
+    padded = {name: pad_readings(y, np.nan) if np.size(y) else y for name, y in data.items()}  # pyright: ignore
+    return pad_sensors(problem), padded
+
+
 def as_directions(directions: Any, size: int, of: str, checks: Checks) -> Float[Array, "... size"]:
     """Checked directions, with any leading axes."""
-    directions = jnp.atleast_1d(as_float(directions, "directions"))
+    directions = as_float(directions, "directions")
+    directions = reshaped(directions, directions.shape or (1,))
     if directions.shape[-1] != size or not directions.size:
         raise ValueError(
             f"directions has shape {directions.shape}, but must have shape ({size},) or "

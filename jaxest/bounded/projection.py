@@ -18,7 +18,7 @@ from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
 from .dual import begin, dual_method
 from .posterior import initial_forms
-from .program import build, check_count, check_problem
+from .program import build, check_count, check_problem, with_standard_lengths
 from .rows import Rows, rescale, units_of
 from .solve import default_steps, outcome, solve
 from .support import OPTIMAL, choose, empty_support
@@ -85,7 +85,9 @@ def polygon(
         at = as_scalar(at, "at")
         checks.within("at", at, system.t0, system.t1)
     readings, pair = as_data(problem, data, checks), tuple(pair.tolist())
-    found = _polygon(problem, readings, pair, at, max_vertices, solver, checks.failed)
+    found = _polygon(
+        *with_standard_lengths(problem, readings), pair, at, max_vertices, solver, checks.failed
+    )
     if throw:
         raise_if_contradictory(found.result, problem, data, 1, solver)
     return checks.finish(found, found.result, throw)

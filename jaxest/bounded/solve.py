@@ -1,12 +1,14 @@
 """A linear program in many directions: run a method, then read differentiable answers off it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..model.arrays import with_numpy_if_known
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure
 from ..numerics.loops import if_needed
@@ -179,7 +181,9 @@ def outcome(invalid: Array, built: RESULTS, status: Int[Array, "..."]) -> RESULT
 
 def forgiven(result: RESULTS) -> RESULTS:
     """`result`, with an early stop as a success: its bounds hold."""
-    return RESULTS.where(result == RESULTS.stopped_early, RESULTS.successful, result)
+    early = int(RESULTS.stopped_early._value)
+    forgive = lambda xp, code: xp.where(code == early, xp.zeros_like(code), code)
+    return jax.tree.map(partial(with_numpy_if_known, forgive), result)
 
 
 def finish(checks: Checks, tree: Any, throw: bool) -> Any:

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..model.arrays import as_float, is_traced, warn_if_single, working_dtype
+from ..model.problem import Problem
+from ..numerics.batched import SMALL
 from ..runtime.jit import run_compiled
 from .chart import Domain, Values, Vector
 from .positive import Positive, PositiveDefinite
@@ -21,6 +23,7 @@ Trial: TypeAlias = Sequence[Values]
 
 # How many designs are evaluated at once. All tools share it, and so share one compilation.
 BATCH = 8
+_FEW_NUMBERS = 16
 
 
 class Free(eqx.Module):
@@ -168,7 +171,9 @@ class Evaluator:
         leaves = [None if i in self.slots else leaf for i, leaf in enumerate(leaves)]
         self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.quick = True
+        # A search over a few numbers of a small problem ends sooner than a thorough compilation.
+        few = sum(x.size for x in self.given) <= _FEW_NUMBERS
+        self.quick = few and isinstance(design, Problem) and design.system.state_size <= SMALL
         self.static = (structure, others, self.slots, self.shapes)
 
     def build(self, trial: Trial) -> PyTree:

@@ -25,8 +25,10 @@ _MOST_ROUNDS = 6
 
 def generator(key: Any) -> np.random.Generator:
     """Random numbers from a JAX key, an integer, or None for a fixed seed."""
-    if key is None or isinstance(key, int | np.integer):
-        key = jax.random.key(key or 0)
+    if key is None:
+        return np.random.default_rng([0, 0])  # as for the key of 0, with nothing to compile
+    if isinstance(key, int | np.integer):
+        key = jax.random.key(key)
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
 
 

@@ -17,7 +17,7 @@ from ..model.sensors import channels
 from ..model.targets import Functional, InputAt, InputMean, StateAt, StateIntegral, Target
 from ..numerics.batched import SMALL
 from ..runtime.jit import is_direct_call, is_small
-from ..runtime.padding import first_rows, pad_readings, pad_sensor, pad_signals, pad_times
+from ..runtime.padding import first_rows, pad_readings, pad_sensors, pad_signals, pad_times
 from .continuous.augmentation import mean_square_prior, sampled_sensors, sizes_of
 from .request import Request
 from .solvers import Solver, Sweep
@@ -26,13 +26,6 @@ from .solvers import Solver, Sweep
 def _is_paddable(problem: Problem, request: Request) -> bool:
     # With many states, an extra step is no longer cheap.
     return sizes_of(problem).total <= SMALL and is_direct_call(problem, request)
-
-
-def _replace_sensors(problem: Problem, sensors: dict[str, Any]) -> Problem:
-    is_dict = lambda x: isinstance(x, dict)
-    return jax.tree.map(
-        lambda x: x | sensors if x is problem.sensors else x, problem, is_leaf=is_dict
-    )
 
 
 def padded(problem: Problem, request: Request) -> tuple[Problem, Request]:
@@ -55,7 +48,7 @@ def padded(problem: Problem, request: Request) -> tuple[Problem, Request]:
         weights=per_sample(request.weights, 0),
         times=None if request.times is None else pad_times(request.times),
     )
-    problem = _replace_sensors(problem, {name: pad_sensor(s) for name, s in sensors.items()})
+    problem = pad_sensors(problem)
     return pad_signals((problem, request))
 
 
@@ -122,7 +115,7 @@ def standard_form(problem: Problem, request: Request, solver: Solver) -> Standar
     if not _is_paddable(problem, request):
         return StandardForm(problem, request, own, [])
     problem, request = padded(problem, request)
-    if not (isinstance(solver, Sweep) and solver.careful and is_small(problem, request)):
+    if not (isinstance(solver, Sweep) and solver.careful and is_small((problem, request))):
         return StandardForm(problem, request, own, [])
     targets, places = _blank_targets(problem), []
     kinds = [jax.tree.structure(blank) for blank in targets]

@@ -49,8 +49,8 @@ def run(folder: Path) -> None:
     filtered, x = je.kalman_bucy(model, drawn.data, [END], choice.alpha), np.linspace(0, 1, 201)
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    field = coarse.structure.field(x, filtered.mean[0], filtered.cov[0])
-    real = fine.structure.field(x, drawn.state[0]).mean
+    field = coarse.structure.field(x, np.asarray(filtered.mean)[0], np.asarray(filtered.cov)[0])
+    real = fine.structure.field(x, np.asarray(drawn.state)[0]).mean
     plot.field_band(field, truth=real, sensors=PLACES, ax=left)
     left.set(title=f"The string at t = {END:g}, with the claimed band", ylabel="displacement")
     plot.error_against_alpha(alphas, claimed, true, chosen=choice.alpha, ax=right)

@@ -9,14 +9,10 @@ from importlib.resources import files
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 import jaxest as je
-
-from ..model.results import first_failure, raise_on_failure
-from ..runtime.jit import compiled
 
 HORIZON = 25.0
 
@@ -43,12 +39,9 @@ def trapezoid_weights(ts: np.ndarray, end: float) -> np.ndarray:
     return np.array([np.trapezoid(np.interp(knots, ts, unit), knots) for unit in np.eye(len(ts))])
 
 
-@compiled
-def _slopes(ts: Array, area: je.StateIntegral, solver: je.Sweep) -> tuple[Array, je.RESULTS]:
-    """The derivative of the area's sigma in each sample's time."""
-    sigma = lambda ts: jnp.sqrt(je.minimax_cost(problem_at(ts), area, solver=solver, throw=False))
-    slopes = jax.grad(sigma)(ts)
-    return slopes, first_failure((jnp.isnan(slopes).any(), je.RESULTS.lost_precision))
+def _slopes(ts: np.ndarray, area: je.StateIntegral, sigma: float) -> np.ndarray:
+    """The derivative of the area's `sigma` in each sample's time."""
+    return np.asarray(jax.grad(lambda ts: je.minimax_cost(problem_at(ts), area))(ts)) / (2 * sigma)
 
 
 def run(folder: Path) -> None:
@@ -58,7 +51,8 @@ def run(folder: Path) -> None:
     from jaxest import plot
 
     area, dose = je.StateIntegral([0, 1], 0, 24), je.Functional(a=1)
-    figure = Figure(figsize=(12, 7), layout="constrained")
+    figure = Figure(figsize=(12, 7))
+    figure.subplots_adjust(0.06, 0.08, 0.99, 0.95, wspace=0.06, hspace=0.2)
     axes = figure.subplots(3, 4, sharex=True, sharey=True)
     print("Theophylline: the available dose (mg/L of plasma) and the area under the curve over 24")
     print("hours (mg h/L). Each ± is the worst root-mean-square error over the stated sets.\n")
@@ -71,7 +65,7 @@ def run(folder: Path) -> None:
             np.asarray(found.sigma([dose, area])),
         )
         worst = je.worst_case_error(problem, area, {"blood": weights}, offset=0)
-        slopes = np.asarray(raise_on_failure(*_slopes(jnp.asarray(ts), area, je.Sweep())))
+        slopes = _slopes(ts, area, sigmas[1])
         i = np.argmax(np.abs(slopes))
         row = f"{subject:7}{values[0]:8.2f} ± {sigmas[0]:.2f}{values[1]:9.1f} ± {sigmas[1]:.1f}"
         row += f"{weights @ ys:10.1f} ± {worst:.1f}{found.misfit:7.2f}"

@@ -78,7 +78,7 @@ def run(folder: Path) -> None:
 
     problem, data = posterior_case()
     directions = np.stack([UP, -UP])
-    found = je.bounds(problem, data, directions)
+    found = jax.device_get(je.bounds(problem, data, directions))
     print("Two masses: the speed x4(0) of the second, from 1001 positions of the first +-0.25")
     print(f"{'':20}{'bound':>11}{'x3(0)':>10}{'x4(0)':>10}   support times")
     for i, (question, value, state, times) in enumerate(PAPER):
@@ -96,7 +96,7 @@ def run(folder: Path) -> None:
     left.set(xlabel="x3(0)", ylabel="x4(0)", title="Possible initial speeds", aspect="equal")
     left.legend(loc="lower left")
 
-    live = watch(problem, data, directions)
+    live = jax.device_get(watch(problem, data, directions))
     plot.hard_bounds(live.time, -live.value[:, 1], live.value[:, 0], label="possible", ax=right)
     right.axhline(TRUE_X0[3], color="k", linestyle=":", label="true value")
     right.set(

@@ -112,7 +112,9 @@ def as_times(value: Any, name: str) -> Float[Array, " N"]:
 
 def as_square(weight: Float[Array, "..."], size: int) -> Float[Array, "... size size"]:
     """A weight as a matrix: a scalar is a multiple of the identity, a vector a diagonal."""
-    return weight if weight.ndim >= 2 else jnp.eye(size, dtype=weight.dtype) * weight
+    if weight.ndim >= 2:
+        return weight
+    return with_numpy_if_known(lambda xp, w: xp.eye(size, dtype=w.dtype) * w, weight)
 
 
 def as_vector(value: Float[Array, "..."], size: int) -> Float[Array, " size"]:

@@ -223,16 +223,19 @@ def sample_weights(sensor: Points | Averages) -> Float[Array, "#N m m"]:
 
 
 def per_sample_fields(sensor: Points | Averages) -> list[str]:
-    """Which of "H", "noise.D", "noise.R" and "effort" hold a value for each sample."""
-    assert not isinstance(sensor.noise, Bounded)
-    (letter, weight), count = noise_weight(sensor.noise), len(sensor.ts)
-    stacked = lambda x: not callable(x) and x.ndim == 3
-    scalars = not callable(weight) and channels(sensor) == 1 and weight.shape == (count,) != (1,)
+    """Which of the sensor's fields, such as "H" or "noise.R", hold a value for each sample."""
+    count, noise = len(sensor.ts), sensor.noise
+    scalars = lambda x: channels(sensor) == 1 and x.shape == (count,) != (1,)
+    has_rank = lambda x, rank: not callable(x) and (x.ndim == rank or scalars(x))
     varies = {
-        "H": stacked(sensor.H),
-        f"noise.{letter}": stacked(weight) or scalars,
+        "H": not callable(sensor.H) and sensor.H.ndim == 3,
         "effort": sensor.effort is not None and sensor.effort.ndim == 1,
     }
+    if isinstance(noise, Bounded):
+        varies |= {"noise.lower": has_rank(noise.lower, 2), "noise.upper": has_rank(noise.upper, 2)}
+    else:
+        letter, weight = noise_weight(noise)
+        varies[f"noise.{letter}"] = has_rank(weight, 3)
     return [name for name in varies if varies[name]]
 
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.arrays import as_scalar, expect_shape
+from ..model.arrays import as_scalar, expect_shape, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.signals import Coefficient, Signal
+from ..runtime.jit import compiled
 from .shapes import Shapes, as_given, sample, void_if_failed
 from .spectrum import critical_damping
 from .structure import Matrices
@@ -58,18 +58,20 @@ def uniform_modes(
     """
     basis = structure.basis
 
-    def matrix(name: str, diagonal: Array, order: int, strict: bool) -> Array:
+    def matrix(name: str, diagonal: Any, order: int, strict: bool) -> Array:
         profile = getattr(structure, name)
         check_profile(checks, name, profile, basis, strict=strict)
-        return basis.gram(profile, order) if callable(profile) else jnp.diag(profile * diagonal)
+        if callable(profile):
+            return basis.gram(profile, order)
+        return with_numpy_if_known(lambda xp, a, b: xp.diag(a * b), profile, diagonal)
 
-    ones = jnp.ones_like(eigenvalues)
+    ones = np.ones(eigenvalues.shape, eigenvalues.dtype)
     mass, damping = matrix("density", ones, 0, True), matrix("damping", ones, 0, False)
     stiffness = matrix(name, eigenvalues, structure.strain_order, True)
     return finish(checks, mass, damping, stiffness, structure.damping_ratio)
 
 
-@eqx.filter_jit
+@compiled
 def _at_nodes(profile: Coefficient, basis: Shapes) -> tuple[Array, Array]:
     nodes = basis.quadrature()[0]
     return as_given(nodes), sample(profile, nodes)

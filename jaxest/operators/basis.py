@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..model.arrays import as_float, expect_shape
+from ..model.arrays import as_float, expect_shape, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.signals import Coefficient, value_at
 from .profiles import as_profile
@@ -136,7 +136,9 @@ def _corners(lower: Any, upper: Any, dimension: int | None = None) -> tuple[Arra
     shape = (dimension or max(lower.size, upper.size),)
     expect_shape("Basis: lower", lower.shape, (), shape)
     expect_shape("Basis: upper", upper.shape, (), shape)
-    lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+    lower, upper = with_numpy_if_known(
+        lambda xp, *ends: [xp.broadcast_to(x, shape) for x in ends], lower, upper
+    )
     Checks().refuse(
         "Basis: upper must be finite and above lower",
         lambda xp, upper, lower: ~(xp.isfinite(upper - lower) & (upper > lower)),

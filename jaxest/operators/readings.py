@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.arrays import as_float, expect_shape
+from ..model.arrays import as_float, expect_shape, reshaped, with_numpy_if_known
 from ..model.checks import Checks
+from ..runtime.jit import compiled
 from .shapes import Places, Shapes, as_given, gauss, in_blocks
 
 Quantity: TypeAlias = Literal["displacement", "velocity", "strain"]
@@ -40,8 +41,8 @@ def check_quantity(reads: Any, direction: Any) -> None:
 
 def on_state(rows: Float[Array, "m n"], reads: Quantity) -> Float[Array, "m 2*n"]:
     """Rows on the basis, placed on the displacements or the velocities of the state."""
-    halves = [rows, jnp.zeros_like(rows)]
-    return jnp.concatenate(halves[::-1] if reads == "velocity" else halves, axis=1)
+    sides = (rows.shape[1], 0) if reads == "velocity" else (0, rows.shape[1])
+    return with_numpy_if_known(lambda xp, rows: xp.pad(rows, ((0, 0), sides)), rows)
 
 
 def local_rows(
@@ -52,7 +53,7 @@ def local_rows(
     direction = np.eye(d)[0] if direction is None else direction
     direction = as_float(direction, "direction")
     expect_shape("direction", direction.shape, (d,), (count, d), *([()] if d == 1 else []))
-    direction = direction.reshape(-1, d)
+    direction = reshaped(direction, (direction.size // d, d))
     checks.refuse(
         "direction must be finite and not zero",
         lambda xp, v: ~(xp.isfinite(v).all(axis=1) & (v != 0).any(axis=1)),
@@ -70,7 +71,7 @@ def local_rows(
     return rows
 
 
-@eqx.filter_jit
+@compiled
 def _local_rows(
     basis: Shapes, places: Places, order: int, width: Array | None, direction: Array
 ) -> tuple[Array, Array]:
@@ -93,7 +94,7 @@ def _local_rows(
     return in_blocks(patch, rows, basis.cost * len(nodes))
 
 
-@jax.jit
+@compiled
 def deviation(rows: Float[Array, "P s"], cov: Float[Array, "... s s"]) -> Float[Array, "... P"]:
     """The standard deviation of each row times the state; NaN if a variance is really negative."""
     variance = jnp.einsum("pi,...ij,pj->...p", rows, cov, rows)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.arrays import as_float, as_scalar, expect_shape
+from ..model.arrays import as_float, as_scalar, expect_shape, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.signals import Coefficient
 from .assembly import optional_ratio, uniform_modes
@@ -80,8 +80,9 @@ class String(Structure):
     def matrices(self) -> Matrices:
         checks = Checks()
         checks.positive("length", self.length)
-        k = jnp.asarray(string_wavenumbers(self.ends, self.modes)) / self.length
-        return uniform_modes(self, checks, "tension", k**2)
+        k = as_float(string_wavenumbers(self.ends, self.modes), "wavenumbers")
+        squares = with_numpy_if_known(lambda _, k, length: (k / length) ** 2, k, self.length)
+        return uniform_modes(self, checks, "tension", squares)
 
 
 class Beam(Structure):

@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import roots_legendre
 
-from ..model.arrays import as_float, is_traced
+from ..model.arrays import as_float, indexed, is_traced, reshaped
 from ..model.checks import Checks
 from ..model.signals import Coefficient, value_at
+from ..runtime.jit import compiled
 
 Tree = TypeVar("Tree")
 Places = Float[Array, "P d"]
@@ -54,17 +55,21 @@ class Shapes(eqx.Module):
             return self.at(place)
         return jax.jvp(lambda x: self.along(x, direction, order - 1), (place,), (direction,))[1]
 
-    @eqx.filter_jit
     def gram(self, weight: Coefficient | None = None, order: int = 0) -> Float[Array, "n n"]:
         """The integral of weight * e_i * e_j, or of their derivatives summed over the axes."""
-        nodes, weights, values = self.quadrature()
-        if weight is not None:
-            weights = weights * sample(weight, nodes)
-        if not order:
-            return symmetric(values.T @ (weights[:, None] * values))
-        on_axis = lambda axis: jax.vmap(lambda x: self.along(x, axis, order))(nodes)
-        values = jax.vmap(on_axis)(jnp.eye(self.dimension))
-        return symmetric(jnp.einsum("api,p,apj->ij", values, weights, values))
+        return _gram(self, weight, order)
+
+
+@compiled
+def _gram(basis: Shapes, weight: Coefficient | None, order: int) -> Float[Array, "n n"]:
+    nodes, weights, values = basis.quadrature()
+    if weight is not None:
+        weights = weights * sample(weight, nodes)
+    if not order:
+        return symmetric(values.T @ (weights[:, None] * values))
+    on_axis = lambda axis: jax.vmap(lambda x: basis.along(x, axis, order))(nodes)
+    values = jax.vmap(on_axis)(jnp.eye(basis.dimension))
+    return symmetric(jnp.einsum("api,p,apj->ij", values, weights, values))
 
 
 @functools.cache
@@ -77,7 +82,7 @@ def gauss(points: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 def as_given(place: Float[Array, "... d"]) -> Float[Array, "..."]:
     """A place as users write it: a number on a line, else a vector."""
-    return place[..., 0] if place.shape[-1] == 1 else place
+    return indexed(place, (..., 0)) if place.shape[-1] == 1 else place
 
 
 def as_places(value: Any, dimension: int, name: str) -> tuple[Places, tuple[int, ...]]:
@@ -88,7 +93,9 @@ def as_places(value: Any, dimension: int, name: str) -> tuple[Places, tuple[int,
             f"{name} has shape {places.shape}, but a place on this structure has {dimension} "
             f"coordinates: give shape ({dimension},) or (m, {dimension})."
         )
-    return places.reshape(-1, dimension), places.shape if dimension == 1 else places.shape[:-1]
+    return reshaped(
+        places, (places.size // dimension, dimension)
+    ), places.shape if dimension == 1 else places.shape[:-1]
 
 
 def as_count(value: Any, name: str) -> int:

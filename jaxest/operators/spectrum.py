@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
+from ..runtime.jit import compiled
 from .shapes import symmetric
 
 Square = Float[Array, "n n"]
 
 
-@jax.jit
+@compiled
 def first_order(
     mass: Square, damping: Square, stiffness: Square, forces: Float[Array, "n r"]
 ) -> tuple[Float[Array, "2*n 2*n"], Float[Array, "2*n r"]]:
@@ -23,7 +24,7 @@ def first_order(
     return both[:, : 2 * n], both[:, 2 * n :]
 
 
-@jax.jit
+@compiled
 def frequencies(mass: Square, stiffness: Square) -> Float[Array, " n"]:
     """The square roots of the eigenvalues of the pencil, rising; 0 for a rigid motion."""
     values = jnp.linalg.eigvalsh(_whitened(mass, stiffness)[1])
@@ -31,7 +32,7 @@ def frequencies(mass: Square, stiffness: Square) -> Float[Array, " n"]:
     return jnp.where(rigid, 0, jnp.sqrt(jnp.where(rigid, 1, values)))
 
 
-@jax.jit
+@compiled
 def critical_damping(mass: Square, stiffness: Square) -> Square:
     """The matrix that damps every mode critically: 2 M (M^-1 K)^(1/2)."""
     factor, whitened = _whitened(mass, stiffness)

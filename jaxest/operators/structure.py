@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.arrays import as_float, expect_shape
+from ..model.arrays import as_float, expect_shape, reshaped, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.system import LinearSystem
+from ..runtime.jit import compiled
 from .profiles import as_profile
 from .readings import Field, Quantity, check_quantity, deviation, local_rows, on_state
 from .shapes import Shapes, as_places, in_blocks, sample, void_if_failed
@@ -52,11 +54,13 @@ class Structure(eqx.Module):
         """
         n = self.basis.size
         if loads is None:
-            forces = jnp.eye(n)
+            forces = as_float(np.eye(n), "loads")
         else:
             forces = self.forces(loads) if callable(loads) else as_float(loads, "loads")
             expect_shape("loads", forces.shape, (n,), (n, (*forces.shape, 1, 1)[1]))
-        return LinearSystem(*first_order(*self.matrices(), forces.reshape(n, -1)), t0=t0, t1=t1)
+        return LinearSystem(
+            *first_order(*self.matrices(), reshaped(forces, (n, forces.size // n))), t0=t0, t1=t1
+        )
 
     def forces(self, load: Any) -> Float[Array, "n ..."]:
         """The modal forces of a load: its integral against each basis function.
@@ -88,7 +92,7 @@ class Structure(eqx.Module):
         if width is not None and not self.strain_order:
             raise ValueError("width needs a geometry, and matrices have none. Use Distributed.")
         rows = on_state(local_rows(checks, self.basis, places, order, width, direction), reads)
-        return void_if_failed(rows.reshape(*shape, rows.shape[1]), checks)
+        return void_if_failed(reshaped(rows, (*shape, rows.shape[1])), checks)
 
     def derivative(self, reads: Quantity, direction: Any) -> int:
         """The order of the derivative in space that a quantity takes."""
@@ -112,19 +116,20 @@ class Structure(eqx.Module):
         """The `Field` at places `at`, from states (..., 2n) and covariances (..., 2n, 2n)."""
         rows = self.rows(at, reads=reads, direction=direction)
         *shape, size = rows.shape
-        rows, mean, std = rows.reshape(-1, size), as_float(mean, "mean"), None
+        rows, mean, std = reshaped(rows, (rows.size // size, size)), as_float(mean, "mean"), None
         expect_shape("mean", mean.shape, (*mean.shape[:-1], size))
         if cov is not None:
             cov = as_float(cov, "cov")
             expect_shape("cov", cov.shape, (*cov.shape[:-2], size, size))
-            std = deviation(rows, cov).reshape((*cov.shape[:-2], *shape))
-        values = (mean @ rows.T).reshape((*mean.shape[:-1], *shape))
+            std = reshaped(deviation(rows, cov), (*cov.shape[:-2], *shape))
+        values = with_numpy_if_known(lambda _, mean, rows: mean @ rows.T, mean, rows)
+        values = reshaped(values, (*mean.shape[:-1], *shape))
         return Field(as_float(at, "at"), values, std, self.basis.dimension)
 
     def weight(self, reads: Quantity = "displacement") -> Float[Array, "2*n 2*n"]:
         """M such that x' M x is the integral of the square of the quantity."""
         gram = self.basis.gram(None, self.derivative(reads, None))
-        return on_state(on_state(gram, reads).T, reads)
+        return on_state(with_numpy_if_known(lambda _, x: x.T, on_state(gram, reads)), reads)
 
     def embedding(self, other: "Structure") -> Float[Array, "2*other 2*n"]:
         """The matrix that takes this structure's state to `other`'s.
@@ -140,12 +145,12 @@ class Structure(eqx.Module):
         return _embedding(mine, theirs)
 
 
-@eqx.filter_jit
+@compiled
 def _quadrature(basis: Shapes) -> tuple[Array, Array, Array]:
     return basis.quadrature()
 
 
-@eqx.filter_jit
+@compiled
 def _embedding(source: Shapes, target: Shapes) -> Array:
     def extended(basis: Shapes, nodes: Array) -> Array:
         values = in_blocks(basis.at, nodes, basis.cost)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
-from ..model.arrays import as_scalar, as_square, expect_shape, expect_weight
+from ..model.arrays import as_scalar, as_square, expect_shape, expect_weight, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.priors import Gaussian
 from ..model.problem import Problem
@@ -106,7 +106,8 @@ class Vibration(eqx.Module):
         x0 = None
         if self.u0 is not None or self.u1 is not None:
             x0 = jnp.concatenate([self._mean("u0"), self._mean("u1")])
-        P0 = jsl.block_diag(self._covariance("U0"), self._covariance("U1"))
+        blocks = lambda xp, U0, U1: xp.block([[U0, xp.zeros_like(U0)], [xp.zeros_like(U1), U1]])
+        P0 = with_numpy_if_known(blocks, self._covariance("U0"), self._covariance("U1"))
         sensors = {}
         for name, instrument in self.sensors.items():
             try:

@@ -19,10 +19,19 @@ from .program_cache import cached_program
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SMALL_PROBLEM = 10_000  # numbers in its description
-_quick_options: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-} | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
+_unknown_options: set[str] = set()
+
+
+def _options(small: bool, quick: bool) -> tuple[tuple[str, Any], ...]:
+    """XLA's options for a direct call. The older code generator is quicker on small arrays."""
+    if not small or jax.default_backend() != "cpu":
+        return ()
+    options: dict[str, Any] = (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
+    if quick:
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    return tuple(option for option in options.items() if option[0] not in _unknown_options)
 
 
 def is_direct_call(*arguments: Any) -> bool:
@@ -31,9 +40,9 @@ def is_direct_call(*arguments: Any) -> bool:
     return not is_traced(arguments, jax.device_put(np.float32(0)))
 
 
-def is_small(*arguments: Any) -> bool:
+def is_small(arguments: Any, most: int = _SMALL_PROBLEM) -> bool:
     """Whether the arguments hold so few numbers that compiling takes far longer than running."""
-    return sum(x.size for x in jax.tree.leaves(arguments) if eqx.is_array(x)) <= _SMALL_PROBLEM
+    return sum(x.size for x in jax.tree.leaves(arguments) if eqx.is_array(x)) <= most
 
 
 @functools.cache
@@ -41,11 +50,16 @@ def _jitted(function: Callable[..., Any], options: tuple[Any, ...] = ()) -> Call
     return eqx.filter_jit(function, compiler_options=dict(options))  # pyright: ignore
 
 
-def run_compiled(function: Callable[..., Any], arguments: tuple[Any, ...], quick: bool) -> Any:
-    """`function(*arguments)`, compiled with little optimisation if `quick` and called directly."""
+def run_compiled(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    quick: bool,
+    small: int = _SMALL_PROBLEM,
+) -> Any:
+    """`function(*arguments)`. If `quick`, a small direct call gets little optimisation."""
     if not is_direct_call(arguments):
         return _jitted(function)(*arguments)
-    options = tuple(_quick_options.items()) if quick and jax.default_backend() == "cpu" else ()
+    options = _options(is_small(arguments, small), quick)
     try:
         # A custom rule under a plain `jax.grad` would otherwise compile its own copy.
         with jax.core.eval_context():
@@ -56,16 +70,19 @@ def run_compiled(function: Callable[..., Any], arguments: tuple[Any, ...], quick
         unknown = [name for name, _ in options if name in str(error)]
         if not unknown:
             raise
-        _quick_options.pop(unknown[0], None)
-        return run_compiled(function, arguments, quick)
+        _unknown_options.update(unknown)
+        return run_compiled(function, arguments, quick, small)
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function at the top of a module. It must depend on its arguments alone."""
+def compiled(function: Function, small: int = _SMALL_PROBLEM) -> Function:
+    """Compile a function at the top of a module. It must depend on its arguments alone.
+
+    A call is small if its arguments hold at most `small` numbers.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return run_compiled(function, arguments, quick=is_small(arguments))
+        return run_compiled(function, arguments, quick=True, small=small)
 
     return cast(Function, call)
 

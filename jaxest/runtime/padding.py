@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..model.arrays import indexed
+from ..model.problem import Problem
 from ..model.sensors import Averages, Points, per_sample_fields
 from ..model.signals import Signal
 
@@ -45,7 +46,7 @@ def pad_signals(tree: Any) -> Any:
     return jax.tree.map(padded, tree, is_leaf=callable)
 
 
-def pad_sensor(sensor: Points | Averages) -> Points | Averages:
+def _pad_sensor(sensor: Points | Averages) -> Points | Averages:
     """A sampled sensor with a standard number of samples."""
     length, names = standard_length(len(sensor.ts)), per_sample_fields(sensor)
     names += ["ts"] if isinstance(sensor, Points) else ["starts", "ends"]
@@ -59,8 +60,18 @@ def pad_sensor(sensor: Points | Averages) -> Points | Averages:
     return jax.tree.map_with_path(padded, sensor, is_leaf=callable)
 
 
+def pad_sensors(problem: Problem) -> Problem:
+    """`problem` with every sampled sensor padded, unless it has no sample at all."""
+    sampled = lambda sensor: isinstance(sensor, Points | Averages) and len(sensor.ts)
+    pad_all = lambda sensors: {
+        name: _pad_sensor(s) if sampled(s) else s for name, s in sensors.items()
+    }  # pyright: ignore
+    is_sensors = lambda x: x is problem.sensors
+    return jax.tree.map(lambda x: pad_all(x) if is_sensors(x) else x, problem, is_leaf=is_sensors)
+
+
 def pad_readings(values: Any, fill: Any) -> Any:
-    """Values per sample, (N, m), to match `pad_sensor`."""
+    """Values per sample, (N, m), to match `pad_sensors`."""
     values = np.asarray(values)
     more = standard_length(len(values)) - len(values)
     return np.concatenate([values, np.full((more, *values.shape[1:]), fill, values.dtype)])

@@ -203,7 +203,8 @@ def discretise(problem: Problem, request: Request, solver: Solver) -> Discretise
     is_information = isinstance(problem.prior, Ellipsoid) and not request.proper_prior
     prior, C, centre = initial_prior(problem, sizes, is_information)
     r, known = _point_weights(problem, request, timeline, sizes, centre)
-    r, constant = r + pad(e, (0, 0), (0, 0), (0, 1)), sum_axes(k, (-1,))
+    r += pad(e, (0, 0), (0, 0), (0, 1))
+    constant = sum_axes(k, (-1,)) if coefficients.sources else jnp.zeros((K, K))
     if request.centred:
         start = pad(centre[:, None], (0, sizes.total - len(centre)))
         start = start if C is None else matmul(C, start)

@@ -4,6 +4,7 @@ A time t cuts its segment [s, e] into two spans, numbered 1 and 2. Both function
 rounding spared their answer. If it did not, the caller smooths again with a node at t.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -36,6 +37,9 @@ from ..solvers import Solver
 from .trajectories import Covariances, Trajectories, covariances_from, trajectories_from
 
 _MOST_GROWTH = 100  # of errors in the solution, from the nodes to a time between them
+
+
+_compiled = partial(compiled, small=200_000)  # most of these numbers are used only once
 
 
 class Segments(NamedTuple):
@@ -74,7 +78,7 @@ def _both_spans(
     return part(slice(len(ts))), part(slice(len(ts), None)), ~jnp.asarray(failed)
 
 
-@compiled
+@_compiled
 def interpolate_solution(
     problem: Problem,
     request: Request,
@@ -105,7 +109,7 @@ def interpolate_solution(
     return Trajectories(found.state, found.input[..., :1]), accurate
 
 
-@compiled
+@_compiled
 def interpolate_covariance(
     problem: Problem,
     request: Request,

@@ -6,6 +6,7 @@ so that it has its derivatives, and the compiler drops what is not used.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,7 +73,15 @@ class Posterior:
 
     def __init__(self, problem: Problem, request: Request, solver: Solver) -> None:
         self._problem, self._request, self._solver = problem, request, solver
-        self._last_targets: tuple[Any, Any] = None, None
+        self._last_answers: dict[str, tuple[Any, Any]] = {}
+
+    def _remembered(self, compute: Callable[[Any, Any], Any], question: Any, invalid: Any) -> Any:
+        """`compute(question, invalid)`, or its last answer: a value and its sigma come in pairs."""
+        last_question, answer = self._last_answers.get(compute.__name__, (None, None))
+        if not _same(question, last_question):
+            answer = compute(question, invalid)
+            self._last_answers[compute.__name__] = question, answer
+        return answer
 
     def _can_use_kept(self, invalid: Any, *more: Any) -> bool:
         direct = is_direct_call(self._problem, self._request, invalid, more)
@@ -170,6 +179,11 @@ class Posterior:
 
     def covariances(self, ts: Float[Array, " Q"], invalid: Any) -> tuple[Covariances, RESULTS]:
         """The covariances of the errors of the state and of the input at `ts`."""
+        if self._can_use_kept(invalid, ts):
+            return self._remembered(self._covariances, ts, invalid)
+        return self._covariances(ts, invalid)
+
+    def _covariances(self, ts: Array, invalid: Any) -> tuple[Covariances, RESULTS]:
         if (found := self._interpolated_covariances(ts, invalid)) is not None:
             return found, RESULTS.successful
         (_, found), result = self._swept_covariances(ts, invalid)
@@ -194,10 +208,7 @@ class Posterior:
         """The estimate of each target, and the variance of its error."""
         if not self._can_use_kept(invalid, targets):
             return self._swept_estimates(targets, invalid)
-        # An estimate and its sigma are usually asked for one after the other.
-        if not _same(targets, self._last_targets[0]):
-            self._last_targets = targets, self._direct_estimates(targets, invalid)
-        return self._last_targets[1]
+        return self._remembered(self._direct_estimates, targets, invalid)
 
     def _direct_estimates(self, targets: tuple[Target, ...], invalid: Any) -> Any:
         if not self._form.x0_columns:

@@ -5,6 +5,7 @@ The limit comes from the doubling algorithm (Anderson and Moore, "Optimal Filter
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
@@ -41,7 +42,8 @@ def _while_all_read(problem: Problem, alpha: Array | None) -> Coefficients:
 
 def has_constant_matrices(problem: Problem) -> bool:
     """Whether no matrix of the system, the prior or an `Interval` varies in time."""
-    return not any(map(callable, coefficients_of(problem, Request()).matrices()))
+    coefficients = eqx.filter_eval_shape(coefficients_of, problem, Request())
+    return not any(map(callable, coefficients.matrices()))
 
 
 def constant_matrices(problem: Problem) -> ConstantMatrices:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import SMALL, Stack, diagonal, eye, invert, matmul, symmetrise, transpose
 from ...numerics.loops import if_needed, steps_first, steps_last
-from ...numerics.primitives import max_last, pad, sum_axes, where
+from ...numerics.primitives import gather, max_last, pad, sum_axes, where
 from ...numerics.tolerances import allowed_error, amplification_limit, epsilon
 from .covariance import Adjoint, FilterState
 from .model import (
@@ -165,7 +165,7 @@ def probes(n: int, columns: int, count: int) -> Float[Array, "n columns count"]:
     """Fixed random numbers in the last few columns, and zeros in the others."""
     numbers = np.random.default_rng(0).standard_normal((n, columns, 61))
     numbers[:, :-_PROBES] = 0
-    return jnp.asarray(numbers)[..., jnp.arange(count) % 61]
+    return gather(jnp.asarray(numbers), jnp.arange(count) % 61, -1)
 
 
 def variances_are_accurate(cov: Stack, mean: Stack, scale: Stack) -> Bool[Array, ""]:
@@ -182,7 +182,16 @@ def _probed_sweep(
     """`filter_with_likelihood` with probes, the scale of rounding, and a check of the updates."""
     channels, (n, K, count) = independent_channels(model), sources.b.shape
     elements = elements_of(model, channels, sources.with_more_columns(0, _PROBES))
-    elements = elements._replace(probe=probes(n, K + _PROBES, count - 1))
+    probe = probes(n, K + _PROBES, count - 1)
+    if model.cache is None:  # a step that changes nothing, as in padding, rounds nothing
+        changes = [
+            model.F - eye(model.F),
+            model.G,
+            channels.h,
+            *([] if model.J is None else [model.J]),
+        ]
+        probe = where(sum_axes(lax.abs(lax.concatenate(changes, 0)), (0, 1)) == 0, 0.0, probe)
+    elements = elements._replace(probe=probe)
     start = start._replace(mean=pad(start.mean, (0, 0), (0, _PROBES)))
     swept, states = filter_with_likelihood(start, elements, smooth, tree, model.cache)
     scale = _prepend(diagonal(start.P), jnp.abs(swept.records.scale))
