@@ -1,4 +1,16 @@
-"""The one boundary value problem under the estimators, and its derivatives."""
+"""The Kalman filter and smoother under all estimators. This file is the engine's whole interface.
+
+A question passes through four packages, in this order:
+
+    continuous/   a problem and a `Request` become the coefficients of an ODE for an augmented state
+    discretise/   those become a discrete state-space model: `discretise`, in assemble.py
+    kalman/       the model is filtered and smoothed: `predict`, `update` and `smoother_step`, in
+                  covariance.py and, in square-root form, in sqrt.py
+    inference/    the answers and their derivatives; the gradient rule is in solve.py
+
+Start with kalman/model.py, which states the model and the equations that the smoother solves.
+standard_form.py and ../runtime only shorten the wait for the compiler, and change no answer.
+"""
 
 from .continuous.augmentation import coefficients_of, initial_centre, mean_square_prior, sizes_of
 from .discretise.assemble import Discretised, discretise

@@ -23,14 +23,15 @@ from .request import Request
 from .solvers import Solver, Sweep
 
 
-def _is_paddable(problem: Problem, request: Request) -> bool:
-    # With many states, an extra step is no longer cheap.
-    return sizes_of(problem).total <= SMALL and is_direct_call(problem, request)
+def _is_paddable(problem: Problem, request: Request, solver: Solver) -> bool:
+    # With many states, or in a dense system, an extra step is no longer cheap.
+    cheap = sizes_of(problem).total <= SMALL and isinstance(solver, Sweep)
+    return cheap and is_direct_call(problem, request)
 
 
-def padded(problem: Problem, request: Request) -> tuple[Problem, Request]:
+def padded(problem: Problem, request: Request, solver: Solver) -> tuple[Problem, Request]:
     """The same question with standard numbers of samples, knots and times, in a direct call."""
-    if not _is_paddable(problem, request):
+    if not _is_paddable(problem, request, solver):
         return problem, request
     sensors = {name: s for name, s in sampled_sensors(problem).items() if len(s.ts)}
 
@@ -112,9 +113,9 @@ class StandardForm(NamedTuple):
 def standard_form(problem: Problem, request: Request, solver: Solver) -> StandardForm:
     """The standard form of a direct call. Under a transformation, the question is left as it is."""
     own, request = list(range(request.columns)), with_known_prior(problem, request)
-    if not _is_paddable(problem, request):
+    if not _is_paddable(problem, request, solver):
         return StandardForm(problem, request, own, [])
-    problem, request = padded(problem, request)
+    problem, request = padded(problem, request, solver)
     if not (isinstance(solver, Sweep) and solver.careful and is_small((problem, request))):
         return StandardForm(problem, request, own, [])
     targets, places = _blank_targets(problem), []

@@ -176,11 +176,11 @@ def riccati(
     throw: bool = True,
 ) -> Float[Array, "Q n n"]:
     """The filter's covariance P at `ts`, which needs no data. See `kalman_bucy`."""
-    checks = Checks()
+    checks, solver = Checks(), as_sweep(solver)
     problem = checked_problem(problem, checks)
     times, alpha = checked_times(problem, ts, checks), checked_alpha(alpha, checks)
     request = Request(missing=as_missing(problem, missing), times=times, after=True, alpha=alpha)
-    (_, cov, _), result = run_filter(*padded(problem, request), checks.failed, as_sweep(solver))
+    (_, cov, _), result = run_filter(*padded(problem, request, solver), checks.failed, solver)
     cov = checks.finish(at_own_times(cov, request), result, throw)
     return cov if as_float(ts, "ts").ndim else indexed(cov, 0)
 
@@ -212,7 +212,9 @@ def kalman_bucy(
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
     request = Request(centred=True, data=readings, missing=gaps, times=ts, after=True, alpha=alpha)
-    (*moments, likelihood), result = run_filter(*padded(problem, request), checks.failed, solver)
+    (*moments, likelihood), result = run_filter(
+        *padded(problem, request, solver), checks.failed, solver
+    )
     found = (*at_own_times(moments, request), likelihood)
     mean, cov, likelihood = checks.finish(found, result, throw)
     return Filtered(ts, mean, cov, likelihood, result, problem, request, solver, throw)  # pyright: ignore

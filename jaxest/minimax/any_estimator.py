@@ -55,7 +55,7 @@ def _mean_square(
 def _cost_of(
     problem: Problem, target: Target, weights: Any, offset: Any, solver: Any, throw: bool
 ) -> Float[Array, ""]:
-    checks = Checks()
+    checks, solver = Checks(), as_solver(solver)
     problem = checked_problem(problem, checks)
     targets, single = checked_targets(problem, target, checks)
     if not single:
@@ -70,7 +70,7 @@ def _cost_of(
             checks.finite(f"weights of sensor {name!r}", u)
     offset = None if offset is None else as_scalar(offset, "offset")
     request = Request(targets=targets, centred=True, use_observations=False, weights=weights)
-    cost, result = _mean_square(*padded(problem, request), offset, checks.failed, as_solver(solver))
+    cost, result = _mean_square(*padded(problem, request, solver), offset, checks.failed, solver)
     return checks.finish(cost, result, throw)
 
 

@@ -134,7 +134,7 @@ def guarantee(
     targets, single = checked_targets(problem, target, checks)
     gaps = as_missing(problem, missing)
     request = Request(targets=targets, centred=True, missing=gaps)
-    found, result = _guarantee(*padded(problem, request), checks.failed, solver, single)
+    found, result = _guarantee(*padded(problem, request, solver), checks.failed, solver, single)
     sigma, cost, weights, offset = checks.finish(found, result, throw)
     posed = Posed(problem, Request(targets=targets, missing=gaps), result, single, solver, throw)
     for name, sensor in problem.sensors.items():

@@ -7,11 +7,12 @@ import equinox.internal as eqxi
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .batched import SMALL
-from .primitives import where
+from .primitives import gather, sorting_order, where
 
 
 def scan_last(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
@@ -57,6 +58,18 @@ def map_chunks(function: Callable[[Any], Any], xs: Any, length: int) -> Any:
     count = jax.tree.leaves(xs)[0].shape[-1]
     pieces = jax.tree.map(lambda x: to_chunks(x, length, x[..., -1:]), xs)
     return jax.tree.map(lambda y: from_chunks(y, count), lax.map(jax.checkpoint(function), pieces))
+
+
+def map_in_order(function: Callable[[Any], Any], xs: Any, key: Array, groups: int) -> Any:
+    """As `map_chunks`, but each of the `groups` holds entries that are neighbours in `key`."""
+    if groups == 1:
+        return function(xs)
+    count, size = len(key), -(-len(key) // groups)
+    order, rank = sorting_order(lax.stop_gradient(key))
+    members = gather(order, lax.iota(np.int32, groups * size), 0).reshape(groups, size)
+    one_group = lambda mine: function(jax.tree.map(lambda x: gather(x, mine, -1), xs))
+    joined = lambda y: gather(join(jnp.moveaxis(y, 0, -2), count), rank, -1)
+    return jax.tree.map(joined, lax.map(jax.checkpoint(one_group), members))
 
 
 def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:

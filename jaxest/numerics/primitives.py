@@ -95,3 +95,20 @@ def _add(a: Array, b: Array) -> Array:
 
 def _larger(a: Array, b: Array) -> Array:
     return lax.neg(lax.min(lax.neg(a), lax.neg(b)))
+
+
+def sorting_order(values: Float[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, " N"]]:
+    """The stable sorting permutation and its inverse."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    if len(values) <= 96:  # XLA's sort costs more than comparing all pairs
+        earlier = (values < values[:, None]) | (
+            (values == values[:, None]) & (index < index[:, None])
+        )
+        rank = jnp.sum(earlier, axis=1, dtype=jnp.int32)
+        return jnp.sum(where(rank == index[:, None], index, 0), axis=1, dtype=jnp.int32), rank
+
+    def sort() -> tuple[Array, Array]:
+        order = jnp.argsort(values, stable=True).astype(jnp.int32)
+        return order, index.at[order].set(index, unique_indices=True)
+
+    return lax.cond(jnp.all(values[1:] >= values[:-1]), lambda: (index, index), sort)

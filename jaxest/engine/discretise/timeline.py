@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...model.system import Jumps, LinearSystem
-from ...numerics.primitives import gather, pad, where
+from ...numerics.primitives import gather, pad, sorting_order, where
 from ..continuous.terms import Passed
 
 
@@ -59,21 +59,6 @@ class Timeline(NamedTuple):
         return where(self.belongs(group), values, elsewhere)
 
 
-def _order(times: Float[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, " N"]]:
-    """The stable sorting permutation and its inverse."""
-    index = jnp.arange(len(times), dtype=jnp.int32)
-    if len(times) <= 96:  # XLA's sort costs more than comparing all pairs
-        earlier = (times < times[:, None]) | ((times == times[:, None]) & (index < index[:, None]))
-        rank = jnp.sum(earlier, axis=1, dtype=jnp.int32)
-        return jnp.sum(where(rank == index[:, None], index, 0), axis=1, dtype=jnp.int32), rank
-
-    def sort() -> tuple[Array, Array]:
-        order = jnp.argsort(times, stable=True).astype(jnp.int32)
-        return order, index.at[order].set(index, unique_indices=True)
-
-    return lax.cond(jnp.all(times[1:] >= times[:-1]), lambda: (index, index), sort)
-
-
 def merge(
     t0: Float[Array, ""], t1: Float[Array, ""], groups: Mapping[Hashable, Float[Array, " count"]]
 ) -> Timeline:
@@ -90,7 +75,7 @@ def merge(
     # A time that is outside by rounding alone keeps its derivative.
     rounding = jnp.abs(inside - times) <= 4 * jnp.finfo(t0.dtype).eps * (abs(t0) + abs(t1))
     times = where(rounding, lax.stop_gradient(inside) + (times - lax.stop_gradient(times)), inside)
-    order, rank = _order(lax.stop_gradient(times))
+    order, rank = sorting_order(lax.stop_gradient(times))
     # A long timeline repeats its end, so that the sweeps can cut it evenly without a copy.
     repeats = 1 if first < 2048 else 1 + -(first + 2) % 128
     ordered = times.at[order].get(unique_indices=True, mode="promise_in_bounds") if first else times

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import diagonal, eye, materialise, matmul, symmetrise, transpose
-from ...numerics.loops import map_chunks
+from ...numerics.loops import map_in_order
 from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates, growth_rate
@@ -121,9 +121,10 @@ def _integrate(
         spans, failed = integrate(slope, first, scales, args, solver, differentiable)
         return spans, jnp.broadcast_to(failed, start.shape)
 
-    # Segments share their steps, which is fastest, unless a step is cubic in their number.
-    pieces = len(starts) if _is_implicit(solver) else -(-len(starts) // 64)
-    spans, failed = map_chunks(together, (passed, starts, ends), pieces)
+    # Segments of similar length share their steps, unless a step is cubic in their number.
+    count = len(starts)
+    groups = count if _is_implicit(solver) else max(-(-count // 64), min(count // 11, 4), 1)
+    spans, failed = map_in_order(together, (passed, starts, ends), ends - starts, groups)
     return spans, jnp.any(failed)
 
 

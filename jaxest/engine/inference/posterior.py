@@ -111,7 +111,7 @@ class Posterior:
     def _factorised(self) -> tuple[tuple[Problem, Request], _Factorised] | None:
         """The smoother's covariances at the nodes, unless the covariance form loses them."""
         assert isinstance(self._solver, Sweep)
-        question = padded(*self._without_data)
+        question = padded(*self._without_data, self._solver)
         found, result = _factorise(*question, self._solver)
         return (question, found) if is_result(result, RESULTS.successful) else None
 

@@ -88,7 +88,7 @@ def trajectories(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[Trajectories, RESULTS]:
     """The smoothed x at `request.times`, and the input V (B' z + l0) there."""
-    found, result = _trajectories(*padded(problem, request), invalid, solver)
+    found, result = _trajectories(*padded(problem, request, solver), invalid, solver)
     return at_own_times(found, request), result
 
 
@@ -111,5 +111,5 @@ def covariances(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[tuple[Float[Array, "k k"], Covariances], RESULTS]:
     """The smoothed covariance of x0, and those of the state and the input at `request.times`."""
-    (x0_cov, found), result = _covariances(*padded(problem, request), invalid, solver)
+    (x0_cov, found), result = _covariances(*padded(problem, request, solver), invalid, solver)
     return (x0_cov, at_own_times(found, request)), result
