@@ -1,4 +1,4 @@
-"""Readings that contradict each other, and the least widening that reconciles them."""
+"""Diagnose infeasibility: the conflicting readings, and the least widening that reconciles them."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ class Conflict(eqx.Module):
         sample: (k + 1,) their indices; then -1.
         channel: (k + 1,) their channels; then -1.
         with_prior: whether limits of the prior take part in the conflict.
-        result: a contradiction is no failure here.
+        result: the status of the computation. Contradictory readings do not count as a failure.
         names: the sensors' names, sorted.
     """
 
@@ -81,11 +81,11 @@ def conflict(
     solver: Sweep | None = None,
     throw: bool = True,
 ) -> Conflict:
-    """Whether the readings contradict each other, at most k + 1 that do, and the least widening.
+    """Test the readings for a contradiction, and find the least widening that removes it.
 
-    The readings that are named need the whole widening on their own. With an unknown input the
-    test is that of the outer bound: a conflict is certain, but the widening may be too small.
-    The arguments are those of `bounds`.
+    The result names at most k + 1 conflicting readings, which alone would need the same widening.
+    With an unknown input the test uses the relaxed constraints of the outer bound, so a reported
+    conflict is real but the widening may be too small. The arguments are those of `bounds`.
     """
     checks = Checks()
     check_problem(problem, checks, "conflict")
@@ -97,7 +97,7 @@ def conflict(
 def raise_if_contradictory(
     result: RESULTS, problem: Problem, data: Any, pieces: int, solver: Sweep | None
 ) -> None:
-    """Raise an error that names the conflict, where the readings are not traced."""
+    """If `result` is contradictory, raise an error naming the readings. Skipped under tracing."""
     if is_traced(result, problem, data) or not is_result(result, RESULTS.contradictory):
         return
     found = conflict(problem, data, pieces=pieces, solver=solver, throw=False)
@@ -116,7 +116,7 @@ def _conflict(
     found = solve(rows, -jnp.eye(k + 1, dtype=rows.d.dtype)[k:], program.accuracy)
     index, potentials, status = found.index[0], found.potentials[0], found.status[0]
 
-    # Rows that meet in one point need a widening of the size of rounding.
+    # A feasible set that is a single point can need a widening of rounding size: not a conflict.
     size = jnp.abs(potentials) @ combine(jnp.abs(rows.d[:, index]), jnp.abs(found.x[0]))
     empty = status == CONTRADICTORY
     contradictory = empty | (-found.value[0] > 2 * program.accuracy * size)

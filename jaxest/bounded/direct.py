@@ -1,4 +1,8 @@
-"""The direct method of section 4, and the widened problem that is its first phase."""
+"""The direct (primal-feasible) method of section 4, and its phase I.
+
+Each iteration moves a feasible point towards the support's basic solution (the pseudostate). The
+row that blocks the move, found by a primal ratio test, then enters the support.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +24,9 @@ from .support import (
 def direct_method(
     rows: Rows, p: Array, x: Float[Array, " k"], accuracy: Array, limit: Array, tol: Array
 ) -> tuple[Run, Float[Array, " k"]]:
-    """Improve the possible state `x` until its suboptimality estimate is at most `tol`.
+    """Improve the feasible point `x` until the duality gap is at most `tol`.
 
-    Returns the run and the last possible state. A run that `tol` ended is still RUNNING.
+    Returns the run and the last feasible point. A run stopped by `tol` keeps the status RUNNING.
     """
 
     def step(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
@@ -31,7 +35,7 @@ def direct_method(
         signal, target, over = rows.times(x), pseudosignal(rows, found), excess(rows, found)
         room = jnp.maximum(jnp.where(target > signal, rows.upper - signal, signal - rows.lower), 0)
         travel = jnp.abs(target - signal)
-        # Among rows that block at once, the allowance favours the one that is violated most.
+        # The allowance breaks ties in the ratio test in favour of the most violated row.
         allowance = combine(jnp.abs(rows.d), found.rounding) + jnp.finfo(x.dtype).eps ** 2
         first = jnp.argmin(jnp.where(over > 0, (room + allowance) / travel, jnp.inf))
         blocked, bounded = over[first] > 0, ~jnp.any(found.ray != 0)
@@ -48,9 +52,9 @@ def direct_method(
 
 
 def widened(rows: Rows, share: Float[Array, " R"], least: Array | float) -> Rows:
-    """The problem in (x, w), with w >= least, whose rows outside the box are let out by share * w.
+    """The constraints on (x, w), with w >= least and every row but the box relaxed by share * w.
 
-    After the k + 1 rows of the box come all upper limits, and then all lower limits.
+    The result has the k + 1 box rows first, then all upper limits, then all lower limits.
     """
     k = len(rows.d)
     d, lower, upper = rows.take(slice(k, None))
@@ -63,10 +67,10 @@ def widened(rows: Rows, share: Float[Array, " R"], least: Array | float) -> Rows
 
 
 def first_phase(rows: Rows, accuracy: Array, limit: Array) -> tuple[Float[Array, " k"], Array]:
-    """A possible state, well inside the rows if there is room, and OPTIMAL; else why there is none.
+    """Phase I: return a feasible point, interior if possible, and a status (OPTIMAL on success).
 
-    Any point of the box is possible once the other rows are widened enough, and the direct method
-    then drives the widening down.
+    Any point of the box is feasible once the other rows are widened enough. The direct method
+    starts from such a point and minimises the widening.
     """
     k = len(rows.d)
     diagonal = jnp.diagonal(rows.d)
@@ -96,5 +100,5 @@ def ray_length(rows: Rows, run: Run) -> Float[Array, ""]:
 
 
 def along_ray(rows: Rows, run: Run) -> Float[Array, " k"]:
-    """A finite possible state from an optimal pseudostate."""
+    """A finite feasible point, found by moving an optimal pseudostate along its ray."""
     return run.found.point + ray_length(rows, run) * run.found.ray

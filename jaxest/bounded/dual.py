@@ -1,4 +1,8 @@
-"""The dual method of section 5, on a small working set that passes over all rows keep renewing."""
+"""The dual simplex method (section 5), with constraint generation for long records.
+
+The iterations run on a small working set of rows. A pass over all rows then adds the most violated
+ones to that set, and this repeats until no row is violated.
+"""
 
 from typing import NamedTuple
 
@@ -20,20 +24,20 @@ from .support import (
     long_step,
 )
 
-# One pass picks the worst row from each of this many stretches of the record.
+# The rows are split into this many blocks, and a pass picks the most violated row of each.
 STRETCHES = 64
 # Up to this many rows, a working set saves nothing.
 FEW_ROWS = 512
 
 
 class Run(NamedTuple):
-    """Where a method stands. Whatever the status, the support gives an outer bound.
+    """The solver's state. The support is always dual feasible, so it gives an outer bound.
 
     Attributes:
         support: the last support.
-        found: its companion elements.
+        found: its basic solution and multipliers.
         status: RUNNING if the method was stopped early.
-        steps: changes of the support.
+        steps: the number of pivots (changes of the support).
         labour: passes over all rows, or their equivalent.
     """
 
@@ -45,7 +49,7 @@ class Run(NamedTuple):
 
 
 def begin(support: Support) -> Run:
-    """A run that has yet to look at `support`."""
+    """A new run from `support`. `found` holds zeros until the first iteration computes it."""
     zero, count = jnp.zeros_like(support.side), jnp.zeros((), jnp.int32)
     found = Companions(jnp.zeros_like(support.rows.d), zero, zero, zero, zero, zero[0])
     return Run(support, found, count + RUNNING, count, zero[0])
@@ -54,7 +58,7 @@ def begin(support: Support) -> Run:
 def advance(
     run: Run, row: Rows, index: Int[Array, ""], violated: Array, accuracy: Array, limit: Array
 ) -> tuple[Run, Array]:
-    """Bring in `row` if it is violated and steps remain. Also returns whether that was done."""
+    """Pivot `row` in if it is violated and steps remain. Returns the run and whether it pivoted."""
     support, status = long_step(run.support, run.found, row, index, accuracy)
     status = jnp.where(violated, status, OPTIMAL)
     status = jnp.where(jnp.isfinite(run.found.point).all(), status, IMPRECISE)
@@ -83,7 +87,7 @@ def dual_method(
 ) -> Run:
     """Maximise p'x over scaled `rows`, from the support of `run`, in at most `limit` steps.
 
-    The first working set is spread over all rows, or is those up to the index `newest`.
+    The first working set is spread evenly over all rows, or ends at row `newest` if that is given.
     """
     k, count = rows.d.shape
     if count <= FEW_ROWS:
@@ -102,7 +106,7 @@ def dual_method(
         run = iterate(rows.take(index), index, p, before, accuracy, limit)
         picks = starts + _largest(excess(stretches, run.found))
         violated = (run.status == OPTIMAL) & jnp.any(excess(rows.take(picks), run.found) > 0)
-        # A round without a step, other than the first, means that only rounding is left.
+        # If a round after the first makes no pivot, the remaining violations are rounding error.
         again = violated & ((run.steps > before.steps) | ~carry[2][1])
         status = jnp.where(again, RUNNING, run.status)
         run = run._replace(status=status, labour=run.labour + again)
@@ -116,10 +120,10 @@ def dual_method(
 
 
 def _largest(values: Float[Array, "... L"]) -> Int[Array, "..."]:
-    """Where the last axis is largest, or all but so; a positive entry beats any other.
+    """An approximate `argmax` over the last axis, which picks a positive entry if there is one.
 
-    The place rides in the last bits of each value, as a plain maximum is several times faster than
-    `argmax` on a CPU.
+    Each entry's index is packed into its low mantissa bits, because `max` is several times faster
+    than `argmax` on a CPU.
     """
     info, length = jnp.finfo(values.dtype), values.shape[-1]
     mask = (1 << (length - 1).bit_length()) - 1

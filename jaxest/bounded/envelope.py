@@ -16,7 +16,7 @@ from ..runtime.jit import compiled
 from .conflicts import raise_if_contradictory
 from .posterior import initial_forms
 from .program import build, check_count, check_problem, with_standard_lengths
-from .solve import finish, forgiven, outcome, solve
+from .solve import accept_early_stop, finish, outcome, solve
 
 
 class BoundingBox(eqx.Module):
@@ -36,12 +36,12 @@ class BoundingBox(eqx.Module):
 
     @property
     def centre(self) -> Float[Array, "... n"]:
-        """The estimate whose worst error is least in every entry; not finite if unbounded."""
+        """The midpoint, which minimises each entry's worst-case error; not finite if unbounded."""
         return (self.lower + self.upper) / 2
 
     @property
     def radius(self) -> Float[Array, "... n"]:
-        """That worst error, for each entry."""
+        """The worst-case error of `centre`, for each entry."""
         return (self.upper - self.lower) / 2
 
 
@@ -91,4 +91,4 @@ def _box(
     shape = (len(axes), *(() if ts is None else ts.shape))
     limits = (forms.offset - below).reshape(shape).T, (forms.offset + above).reshape(shape).T
     result = outcome(invalid, program.result, found.status)
-    return BoundingBox(ts, *spoil(limits, forgiven(result)), result)
+    return BoundingBox(ts, *spoil(limits, accept_early_stop(result)), result)

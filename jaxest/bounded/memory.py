@@ -9,20 +9,20 @@ from jaxtyping import Array, Float, Int
 from ..numerics.loops import if_needed
 from .dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
 from .rows import Rows, join
-from .solve import default_steps, drowned, ray_lengths, read_off
+from .solve import default_steps, lost_to_rounding, ray_lengths, read_off
 from .support import IMPRECISE, OPTIMAL, empty_support, excess
 
 
 class Memory(NamedTuple):
-    """The scaled rows so far. Whatever belongs to a direction has a leading axis for them.
+    """The scaled rows so far, and the solver's state with a leading axis over the D directions.
 
     Attributes:
-        rows: the prior's, then a ring of the readings', then rows that limit nothing.
-        times: of each row.
-        first: where the ring starts.
-        count: how many rows have entered it.
+        rows: the prior's rows, then a ring buffer of readings, then padding with infinite limits.
+        times: the time of each row.
+        first: the index at which the ring buffer starts.
+        count: how many rows have been written to the buffer in total.
         runs: the last run in each direction.
-        held: the rows of its support, which outlive the ring and carry derivatives.
+        held: a differentiable copy of each support's rows, kept even if the buffer overwrites them.
         support_times: their times.
         lengths: how far along its ray the extremal state lies.
     """
@@ -65,7 +65,10 @@ def absorb(
     capacity: int,
     turning: bool,
 ) -> Memory:
-    """Problem (6.4): add `new` rows, and correct the supports if they or `turning` `ps` need it."""
+    """Add the `new` rows and, if needed, re-solve problem (6.4) from the last supports.
+
+    `turning` means that the directions `ps` change between calls, which always forces a re-solve.
+    """
     m = len(new.lower)
     places = memory.first + (memory.count + jnp.arange(m, dtype=jnp.int32)) % capacity
     rows = jax.tree.map(lambda old, new: old.at[..., places].set(new), memory.rows, new)
@@ -77,8 +80,8 @@ def absorb(
         limit = jnp.asarray(default_steps(rows))
         run = dual_method(fixed, p, run, accuracy, limit, newest=places[-1])
         size = jnp.abs(run.found.point) * (run.status == OPTIMAL)
-        run = run._replace(status=jnp.where(drowned(new, size), IMPRECISE, run.status))
-        # A row of the support whose place in the ring has been taken has stayed where it was.
+        run = run._replace(status=jnp.where(lost_to_rounding(new, size), IMPRECISE, run.status))
+        # A support row that the buffer has overwritten cannot have moved, so keep its old copy.
         index, copy = run.support.index, run.support.rows
         stored = rows.take(index)
         same = jnp.all(stored.d == copy.d, axis=0)

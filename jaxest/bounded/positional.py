@@ -1,4 +1,4 @@
-"""The optimal estimator of section 6: new bounds after each reading, from the last support."""
+"""The online ("positional") estimator of section 6: warm-started dual simplex at each reading."""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from .program import (
     sensors_of,
 )
 from .rows import Rows, join, rescale, units_of
-from .solve import finish, forgiven, outcome
+from .solve import accept_early_stop, finish, outcome
 
 
 class LiveBounds(eqx.Module):
@@ -43,9 +43,10 @@ class LiveBounds(eqx.Module):
         state: (..., k), or (..., n) for the current state: the extremal state.
         support_times: (..., k) as for `bounds`, but in no order.
         steps: (...) how often this reading made the support change.
-        exact: false once readings have been forgotten for want of capacity. `value` then still
-            holds, but may be loose.
-        result: as for `bounds`. A failure lasts: carry on from the estimator before it.
+        exact: false once old readings have been dropped because `capacity` was exceeded. `value`
+            is then still a valid bound, but may be loose.
+        result: as for `bounds`. A failure persists in later updates; to recover, continue from the
+            estimator as it was before the failure.
     """
 
     time: Float[Array, ""]
@@ -58,7 +59,7 @@ class LiveBounds(eqx.Module):
 
 
 class _Plan(NamedTuple):
-    """What is worked out before the first reading."""
+    """Transition matrices and the scaling of the unknowns, computed before the first reading."""
 
     maps: dict[str, Float[Array, "n k+1 N"]]
     anchors: Anchors
@@ -66,7 +67,7 @@ class _Plan(NamedTuple):
 
 
 class _Position(NamedTuple):
-    """What the readings so far have left behind."""
+    """The part of the estimator that changes with each reading."""
 
     memory: Memory
     time: Float[Array, ""]
@@ -76,15 +77,15 @@ class _Position(NamedTuple):
 
 
 class PositionalEstimator(eqx.Module):
-    """Hard bounds in real time. It never changes: `update` returns a new one.
+    """Hard bounds in real time. The estimator is immutable: `update` returns a new one.
 
     Args:
         problem: as for `bounds`, but with no unknown input.
         directions: (..., k) weights on x0, or (..., n) on the state with `current`.
         current: bound the state at the time of each reading, in place of x0.
-        capacity: how many single readings are kept; by default as many as the sensors' times make.
-            Beyond that the oldest is forgotten unless a support holds it, so a run of any length
-            takes fixed memory and its bounds still hold.
+        capacity: how many scalar readings are kept; by default one per sensor time and channel.
+            Beyond that the oldest is dropped unless it is in a support, so a run of any length
+            takes fixed memory and its bounds stay valid.
         solver: how time-varying coefficients are integrated.
     """
 
@@ -128,8 +129,8 @@ class PositionalEstimator(eqx.Module):
 
         Args:
             y: (m,), or a scalar for one channel; NaN is missing.
-            t: its time, anywhere in the horizon. None: the next of the sensor's own times. Whatever
-                the sensor gives per sample is used in turn either way.
+            t: its time, anywhere in the horizon. None: the next of the sensor's own times. In
+                both cases, a per-sample H, error limit or effort advances by one sample.
             sensor: its name, which a problem with one sensor does not need.
             throw: raise on a failure, such as a reading that contradicts the earlier ones.
         """
@@ -174,7 +175,7 @@ def _prepare(
     problem: Problem, directions: int, capacity: int, solver: Sweep | None, invalid: Array
 ) -> tuple[_Plan, _Position]:
     system, sensors, prior = problem.system, sensors_of(problem), prior_rows(problem)
-    # Readings may come at any time, so the units of the unknowns are judged over the whole horizon.
+    # Readings may come at any time, so the unknowns are scaled using the whole horizon.
     probes = system.t0 + (system.t1 - system.t0) * jnp.linspace(0, 1, 17) ** 3
     times = [probes, *(sensor.ts for sensor in sensors.values())]
     maps, ok = transition(system, jnp.concatenate(times), solver)
@@ -227,7 +228,7 @@ def _update(
     state = (x * units[None]) @ view[:, :-1].T + view[None, :, -1]
 
     built = first_failure(
-        (forgiven(before.result) != RESULTS.successful, before.result),
+        (accept_early_stop(before.result) != RESULTS.successful, before.result),
         (~ok, RESULTS.integration_failed),
         (~all_finite(rows.d, now), RESULTS.unresolved_bounds),
     )
@@ -235,5 +236,5 @@ def _update(
     fields = value + forms.offset, state, memory.support_times, memory.runs.steps
     fields = jax.tree.map(lambda x: x.reshape((*leading, *x.shape[1:])), fields)
     exact = memory.count <= estimator.capacity
-    found = LiveBounds(t, *spoil(fields, forgiven(result)), exact=exact, result=result)
+    found = LiveBounds(t, *spoil(fields, accept_early_stop(result)), exact=exact, result=result)
     return _Position(memory, t, now, before.taken | {name: i + 1}, result), found

@@ -1,4 +1,4 @@
-"""The posterior solution of problem (1.5): the extreme value in each direction."""
+"""Batch bounds from a whole record, problem (1.5): the maximum of p'x in each direction p."""
 
 from typing import Any, Literal
 
@@ -26,7 +26,7 @@ from .program import (
     locate,
     with_standard_lengths,
 )
-from .solve import finish, forgiven, outcome, solve
+from .solve import accept_early_stop, finish, outcome, solve
 from .support import OPTIMAL
 from .tracking import tracker
 
@@ -34,11 +34,11 @@ METHODS = ("dual", "direct", "tracking")
 
 
 class Certificate(eqx.Module):
-    """The k rows that prove a bound: readings in order of time, then limits of the prior.
+    """The dual certificate of a bound: k rows, readings in time order and then limits of the prior.
 
-    Each row times x0 is at most its limit where its potential is positive, and at least that where
-    it is negative. Weighted by the potentials the rows add up to the direction, so no possible
-    state exceeds `potentials @ limits + offset`, which is the bound.
+    The potentials are the rows' Lagrange multipliers. Every feasible x0 has `row @ x0 <= limit`
+    where the potential is positive, and `>=` where it is negative. Since `potentials @ rows` is the
+    direction, weak duality gives the bound `potentials @ limits + offset`.
 
     Attributes:
         rows: (..., k, k); a reading's row times x0 is its error plus a known term.
@@ -65,16 +65,16 @@ class Bounds(eqx.Module):
     """What `bounds` returns. The leading axes are those of the directions.
 
     Attributes:
-        value: (...) what no possible state exceeds in each direction; inf if there is no limit.
+        value: (...) the upper bound on p'x for each direction p; inf if it is unbounded.
         state: (..., k), or (..., n) with `at`: the extremal state. If `suboptimality` is positive
-            or the value is inf it is just a possible state, and NaN if none was found.
+            or the value is inf it is just a feasible state, and NaN if none was found.
         x0: (..., k) the initial state that leads to it.
         suboptimality: (...) the true extreme is at most this far below `value`.
         support_times: (..., k) the times of the readings in the support, in order; then NaN for
             each limit of the prior in it.
         support: the `Certificate`.
-        converged: (...) false where the steps ran out, so that `value` holds but may be loose.
-        steps: (...) how often the support changed.
+        converged: (...) false where the steps ran out, so that `value` is valid but may be loose.
+        steps: (...) how often the support (the LP basis) changed.
         labour: (...) the work of the iterations, in passes over the record: the paper's E.
         result: `successful`, `stopped_early`, or a failure, after which all numbers are NaN.
     """
@@ -92,7 +92,7 @@ class Bounds(eqx.Module):
 
     @property
     def potentials(self) -> Float[Array, "... k"]:
-        """The potentials of the support, in the order of `support_times`."""
+        """The Lagrange multipliers of the support's rows, in the order of `support_times`."""
         return self.support.potentials
 
     def _repr_html_(self) -> str | None:
@@ -120,7 +120,8 @@ def bounds(
         directions: (..., k) weights p on x0, or (..., n) on the state with `at`. They need not
             have unit length. For a least value, negate both the direction and the answer.
         at: a time in the horizon. None asks about x0.
-        method: "dual", "direct", or "tracking" for the dual method on extremum points alone.
+        method: "dual" (dual simplex), "direct" (keeps a feasible state at every step), or
+            "tracking" (the paper's dual method, which follows local extrema of the residual).
         tol: the suboptimality at which the direct method stops. The others always go on to 0.
         max_steps: the most changes of the support. Reaching it is no error: see `converged`.
         pieces: an unknown input is resolved on this many equal pieces of the horizon. More pieces
@@ -164,7 +165,7 @@ def check_question(
 
 
 def initial_forms(directions: Float[Array, "D k"], unknowns: int) -> Forms:
-    """Forms of x0, which comes first among the unknowns."""
+    """The linear forms p'x0, padded with zeros for the unknowns that follow x0."""
     zero = jnp.zeros_like(directions[:, 0])
     return Forms(jnp.pad(directions.T, ((0, unknowns - directions.shape[1]), (0, 0))), zero, zero)
 
@@ -198,7 +199,7 @@ def _bounds(
     found = run(rows)
     value, x, gap = found.value + offset, found.x, found.gap
     if problem.system.B is not None:
-        # An input that is constant on each piece is a possible one, and gives an inner bound.
+        # An input that is constant on each piece is admissible, so it gives an inner bound.
         inner = run(program.rows)
         reached = (inner.status == OPTIMAL) & (inner.gap < jnp.inf)
         x = jnp.where(reached[:, None], inner.x, jnp.nan)
@@ -220,4 +221,4 @@ def _bounds(
     fields = value, state, x0, gap, times, proof, found.status == OPTIMAL, found.steps, found.labour
     fields = jax.tree.map(lambda part: part.reshape((*leading, *part.shape[1:])), fields)
     result = outcome(invalid, program.result, found.status)
-    return Bounds(*spoil(fields, forgiven(result)), result=result)
+    return Bounds(*spoil(fields, accept_early_stop(result)), result=result)

@@ -38,7 +38,7 @@ class Forms(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Single numbers that were read: y = H x + an error in [lower, upper]. NaN is no reading."""
+    """Scalar readings y = H x + error, with the error in [lower, upper]. NaN means missing."""
 
     y: Float[Array, " R"]
     lower: Float[Array, " R"]
@@ -46,15 +46,15 @@ class Readings(NamedTuple):
 
 
 class Program(NamedTuple):
-    """The prior's rows, then each sensor's by name, channel and sample.
+    """The LP's constraints: the prior's rows, then the readings' by sensor, channel and sample.
 
     Attributes:
         rows: the constraints.
         margin: by how much an unknown input may widen each.
         times: of each row; NaN for the prior's.
-        asked: the forms that were asked for besides, by form and then by time.
+        asked: the extra forms requested from `build`, ordered by form and then by time.
         accuracy: the relative error of the rows.
-        result: whether they could be built.
+        result: whether the rows were built successfully.
     """
 
     rows: Rows
@@ -66,13 +66,13 @@ class Program(NamedTuple):
 
     @property
     def outer(self) -> Rows:
-        """Rows that hold however an unknown input varies within its pieces."""
+        """The rows relaxed by `margin`, valid however an unknown input varies within its pieces."""
         d, lower, upper = self.rows
         return Rows(d, lower - self.margin, upper + self.margin)
 
 
 def check_problem(problem: Problem, checks: Checks, caller: str, *, inputs: bool = True) -> None:
-    """`problem` is valid and has hard bounds; without `inputs`, it has no unknown input."""
+    """Check that `problem` is valid, has hard bounds and, unless `inputs`, no unknown input."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
     problem.check(checks)
@@ -93,7 +93,10 @@ def check_problem(problem: Problem, checks: Checks, caller: str, *, inputs: bool
 
 
 def with_standard_lengths(problem: Problem, data: Data) -> tuple[Problem, Data]:
-    """The record padded with missing readings in a direct call, where further rows cost little."""
+    """Pad the record with missing readings to a standard length, so compiled code is reused.
+
+    This applies only to untraced calls on small problems, where the extra rows cost little.
+    """
     system = problem.system
     if system.B is not None or system.state_size > SMALL or not is_direct_call(problem, data):
         return problem, data
@@ -115,7 +118,7 @@ def as_directions(directions: Any, size: int, of: str, checks: Checks) -> Float[
 
 
 def check_count(name: str, value: Any, least: int) -> None:
-    """`value` is a Python integer of at least `least`."""
+    """Check that `value` is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
 
@@ -126,7 +129,7 @@ def sensors_of(problem: Problem) -> dict[str, Points]:
 
 
 def accuracy_of(problem: Problem, solver: Sweep | None, more: int = 0) -> Float[Array, ""]:
-    """The relative error of the rows, if there are `more` times than the sensors have."""
+    """The relative error of the rows, allowing for `more` sample times beyond the sensors' own."""
     count = sum(len(sensor.ts) for sensor in sensors_of(problem).values())
     return relative_error(problem.system, solver, count + more)
 
@@ -148,7 +151,10 @@ def prior_rows(problem: Problem, pieces: int = 0) -> Rows:
 
 
 def readings_of(sensor: Points, y: Float[Array, "N m"], sample: Array | None = None) -> Readings:
-    """A sensor's data and error limits as (N, m), or (1, m) for one `sample`. Effort 0 is NaN."""
+    """A sensor's data and error limits as (N, m), or (1, m) for one `sample`.
+
+    A reading with zero effort becomes NaN (missing).
+    """
     assert isinstance(sensor.noise, Bounded)
     pick = lambda x: x if sample is None or len(x) == 1 else x[sample][None]
     if sensor.effort is not None:
@@ -180,7 +186,7 @@ def forms_from(maps: Float[Array, "n k+1 ..."], H: Float[Array, "n ..."]) -> For
 def build(
     problem: Problem, data: dict[str, Any], asked: Probe | None, pieces: int, solver: Sweep | None
 ) -> Program:
-    """The program for checked `data`. An unknown input adds its mean on each of `pieces`."""
+    """Build the LP for checked `data`. An unknown input's mean on each piece joins the unknowns."""
     system, sensors = problem.system, sensors_of(problem)
     accuracy = accuracy_of(problem, solver)
     nothing = system.t0[None][:0], jnp.zeros((1, 1, system.state_size))

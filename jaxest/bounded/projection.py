@@ -1,4 +1,4 @@
-"""The posterior set as seen in two coordinates: its exact polygon."""
+"""The exact projection of the feasible (posterior) set onto two coordinates, as a polygon."""
 
 from typing import Any
 
@@ -66,7 +66,7 @@ def polygon(
         data: as for `bounds`.
         coordinates: the two entries, counted from 0.
         at: a time in the horizon. None asks about x0.
-        max_vertices: room for the vertices. Too little is a failure, never a smaller polygon.
+        max_vertices: the size of the vertex array. A polygon with more fails; it is not truncated.
         solver: how time-varying coefficients are integrated.
         throw: raise on a failure, which includes a set that is unbounded in this plane.
     """
@@ -110,7 +110,7 @@ def _polygon(
     fixed = jax.lax.stop_gradient((program.rows, forms.d, program.accuracy))
     normals, count, status, unbounded, full = _outline(*fixed, room)
 
-    # Solving once more in a direction that singles out each vertex makes them differentiable.
+    # To make the vertices differentiable, re-solve in a direction for which each is the optimum.
     found = solve(program.rows, normals @ forms.d.T, program.accuracy, used=count)
     result = outcome(invalid, program.result, jnp.append(found.status, status))
     result = first_failure(
@@ -125,9 +125,10 @@ def _polygon(
 def _outline(
     rows: Rows, plane: Float[Array, "k 2"], accuracy: Array, room: int
 ) -> tuple[Array, ...]:
-    """A direction for each vertex, their count, a status, and whether unbounded or out of room.
+    """Return a direction per vertex, the vertex count, a status, and flags for unbounded and full.
 
-    From the four extreme points, each edge is pushed outwards until nothing lies beyond it.
+    Start from the extreme points along the two axes. For each edge, maximise along its outward
+    normal and insert the optimum as a vertex if it lies beyond the edge.
     """
     units = units_of(rows)
     rows, plane = rescale(rows, units), plane * units[:, None]
@@ -136,7 +137,7 @@ def _outline(
     def extreme(normal: Array) -> tuple[Array, ...]:
         run = dual_method(rows, plane @ normal, begin(empty_support(rows)), accuracy, limit)
         endless = jnp.any(jnp.isinf(run.support.limits) & (run.found.potentials != 0))
-        # A ray that no direction of the plane sees leaves the image of the point where it is.
+        # If the projection is bounded, any ray projects to zero, so `point` alone is enough.
         blur = jnp.abs(plane.T) @ run.found.rounding
         return run.found.point @ plane, blur, run.status, endless
 
@@ -150,7 +151,7 @@ def _outline(
         start, side = points[edge], points[(edge + 1) % count] - points[edge]
         normal = jnp.stack([side[1], -side[0]])
         point, _, ended, _ = extreme(normal)
-        beyond = (normal @ (point - start) > jnp.abs(normal) @ blur) & _long(side, blur)
+        beyond = (normal @ (point - start) > jnp.abs(normal) @ blur) & _is_nonzero(side, blur)
         grown = jnp.where((place > edge)[:, None], jnp.roll(points, 1, axis=0), points)
         grown = grown.at[edge + 1].set(point)
         points, count, edge = choose(beyond, (grown, count + 1, edge), (points, count, edge + 1))
@@ -165,15 +166,15 @@ def _outline(
     points, count, edge, status = jax.lax.while_loop(open_edges, push, carry)
     unfinished = edge < count
 
-    points, count = _keep(points, count, _long(points[(place + 1) % count] - points, blur))
+    points, count = _keep(points, count, _is_nonzero(points[(place + 1) % count] - points, blur))
     before, after = points - points[(place - 1) % count], points[(place + 1) % count] - points
     straight = jnp.abs(_cross(before, after)) <= jnp.abs(before + after) @ blur[::-1] / 4
     onward = jnp.sum(before * after / jnp.where(extent > 0, extent, 1)[None] ** 2, axis=1) > 0
-    # Of neighbours that are each nearly straight, only every other one may go.
+    # Drop nearly collinear vertices, but only every other one in a run, to keep gentle curves.
     idle = straight & onward
     points, count = _keep(points, count, ~idle | idle[(place - 1) % count] & (place % 2 == 1))
 
-    # Between the normals of its two edges, only the vertex itself is extreme.
+    # A vertex is the unique optimum for any direction between the normals of its two edges.
     scale = jnp.where(extent > blur, extent, 1)[None]
     before, after = points - points[(place - 1) % count], points[(place + 1) % count] - points
     before, after = _unit(before / scale), _unit(after / scale)
@@ -189,7 +190,7 @@ def _keep(points: Array, count: Array, wanted: Bool[Array, " V"]) -> tuple[Array
     return points[jnp.nonzero(wanted, size=len(points))[0]], jnp.maximum(wanted.sum(), 1)
 
 
-def _long(side: Float[Array, "... 2"], blur: Float[Array, " 2"]) -> Bool[Array, "..."]:
+def _is_nonzero(side: Float[Array, "... 2"], blur: Float[Array, " 2"]) -> Bool[Array, "..."]:
     return (jnp.abs(side[..., 0]) > blur[0]) | (jnp.abs(side[..., 1]) > blur[1])
 
 

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, Int
 
 
 class Rows(NamedTuple):
-    """Limits on linear forms of x. In a whole problem the first k rows are the box on x itself.
+    """Constraints lower <= d'x <= upper. In a full LP the first k rows are the box on x itself.
 
     Attributes:
-        d: one column per row, so that a pass over the rows runs along memory.
+        d: one column per constraint, so that a pass over the constraints reads contiguous memory.
         lower: -inf where there is none.
         upper: inf where there is none.
     """
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 
 def combine(d: Float[Array, "k ..."], x: Float[Array, "k ..."]) -> Float[Array, "..."]:
-    """The sum of x_j d_j. Written out for many rows, it fuses with whatever reads it."""
+    """The sum of x_j d_j. Unrolled for small k and many rows, so that XLA can fuse it."""
     if len(x) > 8 and x.ndim == 1:
         return jnp.tensordot(x, d, 1, precision="highest")
     if len(x) > 8 or d.size < 100 * len(x):
@@ -49,7 +49,7 @@ def box_rows(lower: Float[Array, " k"], upper: Float[Array, " k"]) -> Rows:
 
 
 def finite_or_zero(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """A limit's finite part."""
+    """`x` with infinite entries replaced by 0."""
     return jnp.where(jnp.isinf(x), 0, x)
 
 
@@ -60,7 +60,7 @@ def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def units_of(rows: Rows) -> Float[Array, " k"]:
-    """For each unknown, the change that moves some row by about 1, else the size of its box."""
+    """Each unknown's scale: the change that moves a row by about 1, or if none, its box's size."""
     k = len(rows.d)
     binding = (jnp.isfinite(rows.lower) | jnp.isfinite(rows.upper))[k:]
     effect = jnp.max(jnp.where(binding, jnp.abs(rows.d[:, k:]), 0), axis=1, initial=0)
@@ -69,7 +69,7 @@ def units_of(rows: Rows) -> Float[Array, " k"]:
 
 
 def row_factors(d: Float[Array, "k R"]) -> Float[Array, " R"]:
-    """What gives each row unit length in the 1-norm."""
+    """The factor that scales each row to unit length in the 1-norm."""
     size = combine(jnp.abs(d), jnp.ones(len(d), d.dtype))
     return 1 / jnp.where(size > jnp.finfo(d.dtype).tiny ** 0.33, size, 1)
 

@@ -1,4 +1,8 @@
-"""A linear program in many directions: run a method, then read differentiable answers off it."""
+"""Solve one LP for many objective directions, with differentiable results.
+
+The iterations run without gradients. Values and derivatives then come from the linear equations
+of the final support (basis).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +21,7 @@ from .dual import Run, begin, dual_method
 from .rows import Rows, combine, finite_or_zero, rescale, row_factors, units_of
 from .support import CONTRADICTORY, IMPRECISE, OPTIMAL, RUNNING, empty_support
 
-# From the scaled rows, the units, a scaled direction and the step limit to a run to carry on from.
+# A warm start: (scaled rows, units, scaled direction, step limit) -> the run to continue from.
 Start: TypeAlias = Callable[[Rows, Array, Array, Array], Run]
 
 # Directions are taken this many at a time, which bounds the memory.
@@ -29,11 +33,11 @@ class Solution(NamedTuple):
 
     Attributes:
         value: an outer bound, inf if there is none.
-        x: a possible state, NaN if none was found.
-        gap: the suboptimality estimate, `value` less what `x` attains.
-        index: the support's rows.
-        limits: where they are held.
-        potentials: their weights in the direction.
+        x: a feasible point, NaN if none was found.
+        gap: the duality gap, `value` minus the objective at `x`.
+        index: the indices of the support's rows.
+        limits: the active limit of each of those rows.
+        potentials: their Lagrange multipliers.
         status: RUNNING only if the steps ran out.
         steps: changes of the support.
         labour: passes over all rows, or their equivalent.
@@ -51,7 +55,7 @@ class Solution(NamedTuple):
 
 
 def default_steps(rows: Rows, direct: bool = False) -> int:
-    """Far more steps than a method needs. The direct one may walk along every row."""
+    """A generous step limit. It is higher for the direct method, which may visit every row."""
     return 1000 + 200 * len(rows.d) + (20 * len(rows.lower) if direct else 0)
 
 
@@ -65,10 +69,10 @@ def solve(
     start: Start | None = None,
     used: Array | None = None,
 ) -> Solution:
-    """Maximise each direction over `rows`: by the direct method if there is a `tol`.
+    """Maximise each direction over `rows`, by dual simplex or, given `tol`, the direct method.
 
-    A negative `max_steps` asks for the default. Directions after the first `used` must repeat the
-    first, and cost little.
+    A negative `max_steps` selects the default. Directions from index `used` on are padding: they
+    must equal the first direction, and may be skipped.
     """
     fixed, ps, accuracy, tol = jax.lax.stop_gradient((rows, directions, accuracy, tol))
     limit = jnp.asarray(default_steps(rows, tol is not None))
@@ -109,7 +113,7 @@ def solve(
     attained = jax.lax.stop_gradient(jnp.sum(directions * possible, axis=1))
     gap = jnp.where(optimal, 0, jnp.where(jnp.isnan(attained), jnp.inf, value - attained))
     size = jnp.max(jnp.where(optimal[:, None], jnp.abs(runs.found.point), 0), axis=0) * units
-    ended = jnp.where(drowned(fixed, size), IMPRECISE, ended)
+    ended = jnp.where(lost_to_rounding(fixed, size), IMPRECISE, ended)
     return Solution(
         value, x, gap, runs.support.index, limits, potentials, ended, runs.steps, runs.labour
     )
@@ -118,7 +122,7 @@ def solve(
 def read_off(held: Rows, run: Run, p: Array) -> tuple[Array, Array, Array]:
     """The bound, the pseudostate's finite part and the potentials, differentiable in `held` and p.
 
-    `held` are the support's rows. The search is over, and only equations (2.2) and (2.6) remain.
+    `held` are the support's rows. With the support fixed, this solves equations (2.2) and (2.6).
     """
     inverse, d = run.found.inverse, held.d
 
@@ -144,11 +148,11 @@ def ray_lengths(rows: Rows, runs: Run) -> Float[Array, " D"]:
     return if_needed(jnp.any(runs.found.ray != 0), each, jnp.zeros_like(runs.labour))
 
 
-def drowned(rows: Rows, size: Float[Array, " k"]) -> Bool[Array, ""]:
-    """Whether states of this size cancel so heavily in some row that its limits mean nothing."""
+def lost_to_rounding(rows: Rows, size: Float[Array, " k"]) -> Bool[Array, ""]:
+    """Whether, for states of this size, rounding error in d'x swamps some row's interval."""
     eps, width = jnp.finfo(size.dtype).eps, rows.upper - rows.lower
     level = jnp.maximum(jnp.abs(rows.lower), jnp.abs(rows.upper))
-    # A row that is all but an equation is meant to be met to rounding.
+    # Near-equality constraints are exempt, since they can only ever hold to within rounding.
     interval = width > eps**0.3 * level
     return jnp.any(interval & (256 * eps * combine(jnp.abs(rows.d), size) > width))
 
@@ -179,13 +183,13 @@ def outcome(invalid: Array, built: RESULTS, status: Int[Array, "..."]) -> RESULT
     )
 
 
-def forgiven(result: RESULTS) -> RESULTS:
-    """`result`, with an early stop as a success: its bounds hold."""
+def accept_early_stop(result: RESULTS) -> RESULTS:
+    """`result` with `stopped_early` mapped to success, since the bounds are still valid then."""
     early = int(RESULTS.stopped_early._value)
     forgive = lambda xp, code: xp.where(code == early, xp.zeros_like(code), code)
     return jax.tree.map(partial(with_numpy_if_known, forgive), result)
 
 
 def finish(checks: Checks, tree: Any, throw: bool) -> Any:
-    """Apply `throw` to `tree`, which has a `result`."""
-    return checks.finish(tree, forgiven(tree.result), throw) if throw else tree
+    """Return `tree`. With `throw`, raise if `tree.result` is a failure other than an early stop."""
+    return checks.finish(tree, accept_early_stop(tree.result), throw) if throw else tree

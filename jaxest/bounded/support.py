@@ -1,7 +1,8 @@
-"""The support, its companion elements (section 2) and its change by the long step (section 4).
+"""The support (LP basis), its basic solution and multipliers (section 2), and a pivot (section 4).
 
-The box counts as k more rows, so a support is always k rows and the paper's four cases of a change
-are one. An infinite limit stands for a number larger than any other, kept apart as a ray.
+The box on x counts as k more rows, so a support always has k rows and the paper's four kinds of
+pivot reduce to one. An infinite limit is treated as a symbolic big M: the basic solution is
+`point + M * ray`, with the two parts stored separately. The package docstring has a glossary.
 """
 
 from typing import NamedTuple, TypeVar
@@ -19,14 +20,14 @@ RUNNING, OPTIMAL, CONTRADICTORY, IMPRECISE = range(4)
 
 
 class Support(NamedTuple):
-    """k independent rows, each held at one of its limits.
+    """A basis: k linearly independent rows, each active at one of its limits.
 
     Attributes:
         index: where the rows are in the whole problem.
         rows: a copy of them.
         side: 1 at the upper limit, -1 at the lower.
-        shadow: the size of the potentials of an infinitesimal change of direction. It orders the
-            dual steps of length zero, so that no support can come back.
+        shadow: the multipliers' magnitudes for an infinitesimal perturbation of the objective.
+            They break ties in the ratio test, so that degenerate pivots cannot cycle.
     """
 
     index: Int[Array, " k"]
@@ -36,18 +37,18 @@ class Support(NamedTuple):
 
     @property
     def limits(self) -> Float[Array, " k"]:
-        """The limit at which each row is held, (2.4) and (2.5)."""
+        """The active limit of each row, (2.4) and (2.5)."""
         return jnp.where(self.side > 0, self.rows.upper, self.rows.lower)
 
 
 class Companions(NamedTuple):
-    """What a support determines. The pseudostate is `point` plus a huge multiple of `ray`.
+    """A support's multipliers and basic solution (pseudostate), which is `point + M * ray`.
 
     Attributes:
         inverse: of the support's `rows.d`.
-        potentials: v and Delta of (2.2) and (2.3); exactly 0 where they are within rounding of it.
+        potentials: the multipliers v and Delta of (2.2) and (2.3), set to 0 if within rounding.
         point: the finite part of the pseudostate, (2.6).
-        ray: its infinite part.
+        ray: its unbounded direction; zero unless an active limit is infinite.
         rounding: the uncertainty of each entry of `point`; a row may miss its limit by this much.
         ray_rounding: the uncertainty of a row times `ray`.
     """
@@ -66,7 +67,7 @@ def choose(condition: Bool[Array, ""], first: Tree, second: Tree) -> Tree:
 
 
 def huge(dtype: np.dtype) -> float:
-    """What multiplies the ray."""
+    """The finite stand-in for the big M that multiplies the ray."""
     return float(jnp.finfo(dtype).max) ** 0.6
 
 
@@ -81,16 +82,16 @@ def empty_support(rows: Rows) -> Support:
 def companions(
     support: Support, p: Float[Array, " k"], accuracy: Float[Array, ""]
 ) -> tuple[Support, Companions]:
-    """The support with the sides that direction `p` asks for, and its companion elements.
+    """Return the support, with sides made dual feasible for objective `p`, and its `Companions`.
 
-    `accuracy` is the relative error of the rows. Each is let out by that much, as rows that meet
-    in one point would otherwise contradict each other by rounding.
+    `accuracy` is the relative error of the rows. Each active limit is relaxed by that much, since
+    rounding could otherwise make a feasible set that is a single point look empty.
     """
     d = support.rows.d
     eps = jnp.finfo(d.dtype).eps
     inverse = jnp.linalg.inv(d)
     potentials, spread = _expand(d, inverse, p)
-    noise = _doubt(support.rows, accuracy) * spread
+    noise = _zero_tolerance(support.rows, accuracy) * spread
     potentials = jnp.where(jnp.abs(potentials) <= noise, 0, potentials)
     support = support._replace(side=jnp.where(potentials == 0, support.side, jnp.sign(potentials)))
 
@@ -105,14 +106,14 @@ def companions(
 
 
 def pseudosignal(rows: Rows, found: Companions) -> Float[Array, "..."]:
-    """d' kappa for each row; huge where the ray moves it."""
+    """d'x for each row at the pseudostate (the paper's kappa); huge where d'ray is nonzero."""
     along = rows.times(found.ray)
     along = jnp.where(jnp.abs(along) > found.ray_rounding, along, 0)
     return rows.times(found.point) + huge(along.dtype) * along
 
 
 def excess(rows: Rows, found: Companions) -> Float[Array, "..."]:
-    """rho of section 5, less what rounding explains: positive for a row that violates (3.1)."""
+    """Each row's violation (rho of section 5) minus a rounding tolerance; > 0 if (3.1) fails."""
     signal = pseudosignal(rows, found)
     allowed = 3 * combine(jnp.abs(rows.d), found.rounding)
     return jnp.maximum(signal - rows.upper, rows.lower - signal) - allowed
@@ -121,21 +122,26 @@ def excess(rows: Rows, found: Companions) -> Float[Array, "..."]:
 def long_step(
     support: Support, found: Companions, row: Rows, index: Int[Array, ""], accuracy: Array
 ) -> tuple[Support, Int[Array, ""]]:
-    """Bring in a violated `row`. Returns the new support and RUNNING, or the old one and why."""
+    """Pivot a violated `row` in, choosing the leaving row by the bound-flipping ratio test.
+
+    Returns the new support and RUNNING. If no row can leave, returns the old support and
+    CONTRADICTORY (the LP is infeasible) or IMPRECISE (a numerical failure).
+    """
     d, lower, upper = support.rows
     signal = pseudosignal(row, found)
     side = jnp.where(signal - row.upper > row.lower - signal, 1, -1).astype(d.dtype)
     distance = excess(row, found)
 
-    # The new potential grows as sigma, and each old one falls towards 0 at its own rate.
+    # Ratio test: as the entering multiplier grows to sigma, a falling multiplier reaches 0.
     weights, spread = _expand(d, found.inverse, row.d)
     rate = side * support.side * weights
-    falls = rate > _doubt(support.rows, accuracy) * spread
+    falls = rate > _zero_tolerance(support.rows, accuracy) * spread
     safe_rate = jnp.where(falls, rate, 1)
     sigma = jnp.abs(found.potentials) / safe_rate
     tie_break = support.shadow / safe_rate
 
-    # Passing 0 sends a row to its other limit, which slows the fall of the dual criterion.
+    # A multiplier that crosses 0 flips its row to the other limit, and the dual objective then
+    # falls more slowly. The leaving row is the one at which it stops falling.
     width = upper - lower + 2 * combine(jnp.abs(d), found.rounding)
     place = jnp.arange(len(rate))
     earlier = (tie_break < tie_break[:, None]) | (
@@ -164,8 +170,11 @@ def long_step(
     return choose(stops.any(), changed, support), status
 
 
-def _doubt(rows: Rows, accuracy: Array) -> Float[Array, " k"]:
-    """How small a row's weight must be to count as 0. On an infinite limit, any other is fatal."""
+def _zero_tolerance(rows: Rows, accuracy: Array) -> Float[Array, " k"]:
+    """The relative tolerance below which a row's multiplier or pivot element counts as 0.
+
+    It is looser for a row with an infinite limit, where a spurious multiplier gives a bound of inf.
+    """
     eps = jnp.finfo(rows.d.dtype).eps
     return jnp.where(jnp.isinf(rows.upper - rows.lower), 4 * accuracy, 16 * eps)
 
@@ -177,10 +186,10 @@ def _expand(
     weights = combine(inverse.T, vector)
     weights += combine(inverse.T, vector - combine(d.T, weights))
     spread = combine(jnp.abs(inverse.T), combine(jnp.abs(d.T), jnp.abs(weights)))
-    # Where the rows are sparse, a weight of 0 comes out as the rounding of a rounding error.
+    # With sparse rows, `spread` misses the second-order error of a zero weight, so add a floor.
     return weights, spread + jnp.finfo(d.dtype).eps ** 0.5 * jnp.max(spread)
 
 
 def _fresh_shadow(like: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Positive numbers with no simple relation between them."""
+    """A fixed positive perturbation, irregular enough that ties in the ratio test are unlikely."""
     return jnp.asarray(2 + np.sin(np.arange(1.0, len(like) + 1) ** 2), like.dtype)

@@ -1,8 +1,9 @@
-"""The dual method as section 5 has it, which follows the extremum points of the pseudosignal.
+"""The paper's own dual method (section 5), which tracks local extrema of the pseudosignal.
 
-The fundamental matrix is stored at those points alone, and moves with them one sample at a time.
-Rough errors have more extrema than are followed, and a smooth signal can grow new ones, so the
-support that this finds is only a start: the caller checks it against all readings.
+The pseudosignal is the residual of the readings at the current basic solution, so the most violated
+row is at one of its extrema. The fundamental matrix is stored only at those points, and moves with
+them one sample at a time. Noisy data have more extrema than are tracked, and new ones can appear,
+so the resulting support is only a warm start: the caller checks it against all readings.
 """
 
 from typing import Any, NamedTuple
@@ -26,11 +27,11 @@ FOLLOWED = 32
 
 
 class Points(NamedTuple):
-    """The sets T0+ and T0- with the ends, which come first. The last axis runs over the points.
+    """The tracked points, on the last axis: each channel's endpoints, then extrema (T0+, T0-).
 
     Attributes:
-        at: each point's reading.
-        kind: 1 for a maximum, -1 for a minimum, 0 for a free place.
+        at: the index of each point's reading.
+        kind: 1 for a maximum, -1 for a minimum, 0 for an unused slot.
         maps: the fundamental matrix there.
         rows: the reading before, the reading itself and the reading after.
     """
@@ -42,14 +43,14 @@ class Points(NamedTuple):
 
 
 def _signal(rows: Rows, x: Array) -> Array:
-    """The output pseudosignal, from the middle of its limits."""
+    """d'x for each row, relative to the midpoint of its limits."""
     return rows.times(x) - (finite_or_zero(rows.lower) + finite_or_zero(rows.upper)) / 2
 
 
 def tracker(
     problem: Problem, data: dict[str, Any], program: Program, solver: Sweep | None
 ) -> Start | None:
-    """What runs the iterations for one direction; None if there are no readings to follow."""
+    """The warm-start function for `solve`, or None if there are no readings to track."""
     problem, data, program = jax.lax.stop_gradient((problem, data, program))
     system, sensors, accuracy = problem.system, sensors_of(problem), program.accuracy
     lengths = np.array(
@@ -83,7 +84,7 @@ def tracker(
         return Points(at, kind, maps[..., len(at) : 2 * len(at)], rows)
 
     def find(x: Array) -> Points:
-        """The preparation: one pass over the record."""
+        """Find the initial extrema in one pass over the record."""
         rising = jnp.diff(_signal(program.rows.take(slice(fixed, None)), x), append=0) > 0
         turns = (rising != jnp.roll(rising, 1)).at[ends].set(False)
         inside = jnp.nonzero(turns, size=FOLLOWED, fill_value=-1)[0]
@@ -104,7 +105,10 @@ def tracker(
         return moves.any(), which, near[side, which]
 
     def shift(points: Points, which: Array, target: Array) -> Points:
-        """Rules (1) to (5). A point that meets another vanishes with it; an end changes kind."""
+        """Move a point to `target` by the paper's rules (1) to (5).
+
+        Two interior extrema that meet cancel; an endpoint switches between maximum and minimum.
+        """
         mine, kind = jnp.arange(len(is_end)) == which, points.kind
         met = (points.at == target) & (kind != 0)
         left = points._replace(kind=jnp.where(mine | met, jnp.where(is_end, -kind, 0), kind))
@@ -146,7 +150,7 @@ def tracker(
 
         carry = begin(support)._replace(found=found), find(found.point * units), jnp.array(True)
         run = jax.lax.while_loop(lambda carry: carry[2], step, carry)[0]
-        # The check starts from the rows themselves, as matrices that moved back and forth drift.
+        # Matrices integrated back and forth drift, so reload the support from the original rows.
         support = run.support._replace(rows=scaled.take(run.support.index))
         sound = jnp.abs(companions(support, p, accuracy)[1].inverse).max() < 1 / accuracy
         return run._replace(support=choose(sound, support, empty_support(scaled)))

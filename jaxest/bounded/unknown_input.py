@@ -1,9 +1,13 @@
 """An unknown input with hard bounds, as its mean on each piece of the horizon and a remainder.
 
-The means are further unknowns. A form of the state weighs input c with some g(s), and on a piece
-the remainder adds the integral of (g - its mean)(f - the middle of its limits). By Cauchy and
-Schwarz that is at most half the limits' width times sqrt(length * integral of g^2 - (integral of
-g)^2), and a Gramian gives this exactly. So no input, however rough, escapes the margin.
+The means become extra unknowns of the LP. A linear form of the state depends on each input channel
+f through the integral of g(s) f(s), for some kernel g. On one piece, replacing f by its mean leaves
+the error integral of (g - mean of g)(f - midpoint of its limits). By Cauchy-Schwarz this is at most
+
+    half_width * sqrt(length * integral of g^2 - (integral of g)^2),
+
+which a Gramian gives exactly. Its sum over pieces and channels is the form's margin, and holds for
+every input within the limits.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Design before any data exist: the widest that the bounds can turn out."""
+"""The worst-case width of the bounds over all possible readings, for experiment design."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def worst_case_width(
     solver: Sweep | None = None,
     throw: bool = True,
 ) -> Float[Array, "..."]:
-    """The largest distance between the upper and the lower bound on p'x that any readings leave.
+    """The largest distance between the upper and lower bounds on p'x, over all possible readings.
 
     It needs no data, and is differentiable in the times, the limits and the system. The shape is
     that of the directions without their last axis. With an unknown input it is an upper bound on
@@ -56,10 +56,10 @@ def _width(
     d, lower, upper = program.outer
     forms = initial_forms(wanted, len(d)) if at is None else program.asked
 
-    # Two states can give the same readings exactly if no row tells them apart by its own width.
+    # Two states can give the same readings iff |d'(x1 - x2)| <= upper - lower in every row.
     rows, ps = Rows(d, lower - upper, upper - lower), forms.d.T
     if not isinstance(problem.prior, Box):
-        # The differences of a polytope's points have facets of their own, so both states are kept.
+        # The difference set of a polytope has extra facets, so solve for the pair (x1, x2) instead.
         prior, k = prior_rows(problem, pieces), len(d)
         faces, sensed = prior.take(slice(k, None)), rows.take(slice(len(prior.lower), None))
         zero = jnp.zeros_like(faces.d)
