@@ -2,14 +2,16 @@
 
 A question passes through four packages, in this order:
 
-    continuous/   a problem and a `Request` become the coefficients of an ODE for an augmented state
-    discretise/   those become a discrete state-space model: `discretise`, in assemble.py
-    kalman/       the model is filtered and smoothed: `predict`, `update` and `smoother_step`, in
-                  covariance.py and, in square-root form, in sqrt.py
-    inference/    the answers and their derivatives; the gradient rule is in solve.py
+    continuous/   A problem and a `Request` become the coefficients of an ODE.
+    discretise/   assemble.py builds a discrete state-space model. Its F and G are defined in
+                  span.py, and computed in doubling.py (constant matrices) or varying.py (diffrax).
+    kalman/       `predict`, `update` and `smoother_step` are in covariance.py and, in square-root
+                  form, in sqrt.py.
+    inference/    The answers. The gradient rule of costs is in solve.py, and that of the filter
+                  and of covariances in moments.py.
 
 Start with kalman/model.py, which states the model and the equations that the smoother solves.
-standard_form.py and ../runtime only shorten the wait for the compiler, and change no answer.
+standard_form.py, inference/cost.py and ../runtime only save time, and change no answer.
 """
 
 from .continuous.augmentation import coefficients_of, initial_centre, mean_square_prior, sizes_of

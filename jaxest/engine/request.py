@@ -15,10 +15,11 @@ class Request(eqx.Module):
     """The right-hand sides to solve for, as columns: the data if `centred`, then each target.
 
     Attributes:
-        centred: whether there is a column for the centres, known inputs, jumps and data.
+        centred: if true, column 0 holds the data, the prior's centres, known inputs and jumps.
         data: the readings of that column; None for readings of zero.
         missing: which readings do not count; if None, those that are NaN in `data`.
         times: further nodes, which come before the readings at the same time or `after` them.
+        alpha: added to the diagonal of each sensor's noise covariance.
         use_observations: false to ignore the sensors.
         weights: a user's own estimator of the one target. Its column then holds the estimator's
             error, and one more column the part of that error which continuous noise makes.

@@ -58,6 +58,8 @@ def checked_times(problem: Problem, ts: Any, checks: Checks) -> Float[Array, " Q
 class Innovations(eqx.Module):
     """What one sensor adds to the filter: at its samples or, for an `Interval`, at the filter's ts.
 
+    Readings at one time are taken in turn: by the sensors' names, and then as they were given.
+
     Attributes:
         ts: (N,).
         values: (N, m) the reading less its prediction; NaN where there is no reading.
@@ -140,8 +142,15 @@ def _innovations(
     if not isinstance(sensor, Interval):
         request = dataclasses.replace(request, times=sensor.ts, after=False)
     discretised, moments, diagnostics = _filter(problem, request, solver)
-    mean = discretised.at("queries", moments.mean[..., 0], nodes_first=True)
-    P = discretised.at("queries", moments.cov, nodes_first=True)
+    # Node j of the timeline is node j + 1 of the model. So this is the node before each reading:
+    # its query, or another reading at the same time.
+    timeline = discretised.timeline
+    nodes = (
+        timeline.nodes_of("queries") + 1
+        if isinstance(sensor, Interval)
+        else timeline.nodes_of(("reading", name))
+    )
+    mean, P = moments.mean[nodes, :, 0], moments.cov[nodes]
     ts = request.times
     assert ts is not None
     if isinstance(sensor, Interval):

@@ -1,4 +1,4 @@
-"""Lemma 1: the worst-case error of any linear estimator."""
+"""The worst-case error of any linear estimator (Nakonechnyi and Podlipenko 2019, Lemma 1)."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -34,7 +34,7 @@ from .worst_case import WorstCase, find_worst_case
 class Guarantee(eqx.Module):
     """The estimate is `offset`, plus the sum or integral of weights times readings.
 
-    For a list of K targets, every attribute gains a leading axis of length K.
+    For a list of K targets, `sigma`, `offset` and the weights gain a leading axis of length K.
 
     Attributes:
         sigma: the worst root-mean-square error of the estimate.

@@ -80,6 +80,8 @@ def recover_states(
         expect_shape(label, y.shape, sets + shape, *([sets + shape[:1]] if shape[1] == 1 else []))
         y = reshaped(y, sets + shape)
         y = jnp.where(gaps[name], 0, y) if name in gaps else y  # pyright: ignore
+        if sensor.effort is not None:  # pyright: ignore
+            y = jnp.where(sensor.effort.reshape(-1, 1) > 0, y, 0)  # pyright: ignore
         late.refuse(
             f"{label} must be finite unless `missing` says so", lambda xp, y: ~xp.isfinite(y), y
         )

@@ -1,4 +1,4 @@
-"""Recovery of the initial state, the input and the state from readings: Theorem 2."""
+"""The smoother: x0, input and state from readings (Nakonechnyi and Podlipenko 2019, Theorem 2)."""
 
 import weakref
 from collections.abc import Mapping, Sequence

@@ -96,7 +96,7 @@ def _together(
 
 
 def _either(first: Bool[Array, ""], this: Callable[[], Any], that: Callable[[], Any]) -> Any:
-    """`lax.cond` on flat results, to which XLA cannot give a layout that needs a copy."""
+    """`lax.cond` with flattened outputs, so that XLA cannot pick a layout that forces a copy."""
     that = jax.jit(that)
     flat = lambda compute: lambda: jax.tree.map(jnp.ravel, compute())
     found = lax.cond(first, flat(this), flat(that))

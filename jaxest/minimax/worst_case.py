@@ -1,7 +1,8 @@
 """The members of the sets at which the guaranteed error is attained: the proof of Lemma 1.
 
 The cost is a sum of shares, one for the prior and one for each budget of errors. The worst
-member of each set is the targets' own solution p, scaled by the root of that set's share.
+member of each set comes from p, the smoothed state with the target as its source, divided by the
+square root of that set's share.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Other code for `vmap` to run: in general, and a long batch cut into tiles that stay in cache.
+"""Custom rules for `vmap`, and one that runs a long batch in tiles that fit the CPU's cache.
 
 When a long batch of small problems is mapped whole on a CPU, each intermediate array is fresh
 memory, and touching that takes longer than the arithmetic.

@@ -1,8 +1,8 @@
 """`jit` for the library's own functions, tuned for the first call.
 
-Inside a user's jit, vmap or grad it is plain `jit`. A direct call on a small problem waits far
-longer for the compiler than for the result, so it is compiled with little optimisation. Direct
-calls also use the program cache.
+Inside a user's jit, vmap or grad it is plain `jit`. A direct call is an eager one, on concrete
+arrays. On a small problem it waits far longer for the compiler than for the result, so it is
+compiled with little optimisation. Direct calls also use the program cache.
 """
 
 import functools

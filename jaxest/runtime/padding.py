@@ -31,14 +31,14 @@ def _repeat_last(x: Any, length: int) -> Any:
 
 
 def pad_times(x: Any) -> Any:
-    """Times, or values at them, with the last repeated. A few are padded to a few only."""
+    """Repeat the last row: to length 4 if there are at most 4 rows, else to `standard_length`."""
     if not len(x):
         return x
     return _repeat_last(x, _FEW if len(x) <= _FEW else standard_length(len(x)))
 
 
 def pad_signals(tree: Any) -> Any:
-    """`tree` with every `Signal` padded. One inside a user's own module is left alone."""
+    """`tree` with each `Signal` of more than 4 knots padded, unless it is in a user's module."""
 
     def padded(x: Any) -> Any:
         return jax.tree.map(pad_times, x) if type(x) is Signal and len(x.ts) > _FEW else x

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import two_masses as case
 from harness import Figure, compare, measure
+from recovery import statsmodels_smoother
 from statsmodels.tsa.statespace import kalman_smoother
 
 import jaxest as je
@@ -49,27 +50,44 @@ def of_states(n, count):
     )
 
 
+def hard_cases(count):
+    """A diffuse start against statsmodels' exact one, and other demanding records."""
+    ts, ys = case.record(count)
+    # statsmodels' diffuse phase matches its own result for a vague prior only at even times.
+    ts = np.cumsum(np.where(np.arange(count) < 6, 0.7, np.diff(ts, prepend=0)))
+
+    def ours(prior, R=case.R):
+        def smooth(ts, ys):
+            sensors = {"y": je.Points(ts, case.H[0], je.White(R))}
+            problem = je.Problem(case.problem(ts, ts[-1]).system, prior, sensors)
+            return je.recover(problem, {"y": ys}).state(ts)
+
+        return measure(jax.jit(smooth), jnp.asarray(ts), jnp.asarray(ys))
+
+    model = statsmodels_smoother(*case.discretise(np.diff(ts, prepend=0)), ys)
+    model.initialize_diffuse()
+    theirs = measure(lambda: model.smooth().smoothed_state.T)
+    work, peer = f"Smooth {count:,} irregular readings", "statsmodels' exact diffuse smoother alone"
+    yield compare(f"{work} with Q0 = 0", peer, ours(je.Ellipsoid(0, 1)), theirs, 1e-8)
+    others = {
+        "with P0 = 1e10": (je.Gaussian(1e10, 1),),
+        "with a noise variance of 1e-10": (je.Gaussian(1, 1), 1e-10),
+        "with Q0 = 0 and Q2 alone": (je.Ellipsoid(0, Q2=1),),
+        "with Q0 = 0, Q1 and Q2": (je.Ellipsoid(0, 1, Q2=1),),
+    }
+    for what, arguments in others.items():
+        yield Figure(f"{work} {what}", f"{1e3 * ours(*arguments).seconds:.3g} ms")
+
+
 def run(quick):
-    """Growth of a smoother's cost, and the price of the square-root route."""
+    """Growth of a smoother's cost, and the price of diffuse starts and precise sensors."""
     for count in (1000,) if quick else (1000, 10_000, 100_000, 1_000_000):
         (seconds, compiling), peak = harness.in_new_process(__file__, "size", count)
         figures = f"{1e3 * seconds:,.1f} ms, compile {compiling:.1f} s, {peak:.2f} GB"
         yield Figure(f"Smooth {count:,} irregular readings, 4 states", figures)
     for n in (4,) if quick else (4, 16, 64):
         yield of_states(n, 1000)
-
-    def unknown_start(ts, ys):
-        known = case.problem(ts, ts[-1])
-        return je.recover(
-            je.Problem(known.system, je.Ellipsoid(0, 1), known.sensors), {"y": ys}
-        ).state(ts)
-
-    record = case.record(100 if quick else 10_000)
-    seconds = measure(jax.jit(unknown_start), *map(jnp.asarray, record)).seconds
-    yield Figure(
-        f"Smooth {len(record[0]):,} readings by square roots (Q0 = 0), 4 states",
-        f"{1e3 * seconds:.3g} ms",
-    )
+    yield from hard_cases(1000 if quick else 20_000)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 PAGE, MARK = HERE.parents[1] / "docs" / "performance.md", "<!-- written by run_all.py -->\n"
 SCRIPTS = [
+    "first_call",
     "recovery",
     "batches",
     "riccati",
@@ -20,7 +21,7 @@ SCRIPTS = [
     "growth",
     "study_memory",
     "reading",
-    "first_answer",
+    "examples",
 ]
 PACKAGES = [
     "jax",

@@ -255,3 +255,12 @@ def test_steady_state_of_growth_with_no_noise_and_of_an_unseen_mode():
     assert_allclose(found.cov, np.diag([2, 1]), atol=1e-12)
     with pytest.raises(RuntimeError, match="does not settle"):
         je.steady_state(carex([[0, 0], [0, -1]], [[0], [1]], np.eye(2)))
+
+
+def test_innovations_at_one_time_are_taken_in_turn():
+    sensors = {"a": je.Points([0.5], 1, je.White(1)), "b": je.Points([0.5, 0.5], 1, je.White(1))}
+    problem = je.Problem(je.LinearSystem(0, t1=1), je.Gaussian(1), sensors)
+    found = je.kalman_bucy(problem, {"a": [1], "b": [1, 1]}, [0.5])
+    a, b = found.innovations("a"), found.innovations("b")
+    assert_allclose(np.append(a.values, b.values), [1, 1 / 2, 1 / 3])
+    assert_allclose(np.append(a.cov, b.cov), [2, 3 / 2, 4 / 3])

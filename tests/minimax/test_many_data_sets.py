@@ -161,3 +161,9 @@ def test_a_sensor_with_no_samples_and_no_data_sets():
     agree(problem, data, found)
     assert_allclose(je.recover_states(problem, data, TS), found[3], atol=1e-11)
     assert je.recover_states(simple(), {"y": data["y"][:0]}, TS).shape == (0, 101, 2)
+
+
+def test_a_sample_that_is_switched_off_may_be_nan():
+    sensors = {"y": je.Points([0.2, 0.5], 1, je.White(1), effort=[1, 0])}
+    problem = je.Problem(je.LinearSystem(0, t1=1), je.Gaussian(1), sensors)
+    assert_allclose(je.recover_states(problem, {"y": [[1, np.nan]]}, [0.7]), [[[0.5]]])

@@ -15,7 +15,7 @@ from ...model.signals import Coefficient, value_at
 from ...numerics.batched import Stack, eye, invert_weight, matmul, transpose
 from ...numerics.primitives import identity, pad, where
 from .rates import Rates
-from .terms import ContinuousSensor, Piece, Sizes, Source, is_timed, without
+from .terms import ContinuousSensor, Piece, Sizes, Source, decouple_missing, is_timed
 
 
 def _on_a_rounded_clock(function: Any, origin: Array, t: Array) -> Array:
@@ -108,7 +108,7 @@ class Coefficients(eqx.Module):
         )
         missing = as_vector(self.missing(sensor), len(H))
         H = where(missing[:, None], 0, H)
-        return self._wide(H), without(R, missing), effort, missing
+        return self._wide(H), decouple_missing(R, missing), effort, missing
 
     def input_gain(self, t: Float[Array, ""]) -> tuple[Stack, Stack]:
         """B, and the intensity V of whatever is white: the input, or else its rate of change."""

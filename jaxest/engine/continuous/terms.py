@@ -70,6 +70,6 @@ def is_timed(x: Any) -> bool:
     return isinstance(x, Signal | Window)
 
 
-def without(R: Stack, missing: Bool[Array, "m ..."]) -> Stack:
+def decouple_missing(R: Stack, missing: Bool[Array, "m ..."]) -> Stack:
     """R with the missing channels uncorrelated with the rest, and of variance 1."""
     return where(missing[:, None] | missing[None], eye(R), R)

@@ -31,8 +31,8 @@ from ..kalman.model import Diagnostics, Moments, Sources, StateSpace
 from ..request import Request
 from ..solvers import Solver
 from .conditioning import Conditioning, conditioning_of, is_ill_conditioned
+from .method import spans_of
 from .observations import SampledSensor, describe_samples, on_nodes
-from .spans import spans_of
 from .timeline import Timeline, jump_sizes, timeline_of
 
 

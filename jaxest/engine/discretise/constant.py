@@ -173,7 +173,7 @@ def _basis_spans_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _matrices_only(coefficients: Coefficients) -> Coefficients:
-    """The coefficients with no derivative in what moves only the nodes or the sources' values."""
+    """Stop the gradients of times and of varying sources, which `constant_spans` handles itself."""
 
     def freeze(source: Any) -> Any:
         frozen = lax.stop_gradient(source)

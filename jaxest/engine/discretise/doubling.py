@@ -157,10 +157,10 @@ def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
 
 
 def double(state: tuple[Span, Stack, Stack], ramp: bool = False) -> tuple[Span, Stack, Stack]:
-    """(span, ones, length) followed by itself. F is stored less `ones`, a diagonal of 0 and 1.
+    """Compose a span with itself. `state` is the span, a vector `ones` of 0 and 1, and the length.
 
-    Leaving out the 1 keeps the digits of a slow mode beside a stiff one. Putting it back once the
-    entry has decayed keeps the digits of what is left of it.
+    F is stored as F - diag(ones), like expm1, which keeps a slow mode accurate beside a stiff one.
+    Once a diagonal entry falls below 1/2, it is stored directly.
     """
     span, ones, h = state
     decayed = ones * (diagonal(span.F) < -0.5)

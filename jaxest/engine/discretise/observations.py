@@ -13,7 +13,7 @@ from ...model.sensors import Averages, Points, channels, sample_rows, sample_wei
 from ...numerics.batched import Stack, eye, invert
 from ...numerics.primitives import pad, where
 from ..continuous.augmentation import sampled_sensors
-from ..continuous.terms import Sizes, without
+from ..continuous.terms import Sizes, decouple_missing
 from .timeline import Timeline
 
 
@@ -79,4 +79,4 @@ def on_nodes(
         R = timeline.place(group, pad(sample.R, more, more), R)
         effort = timeline.place(group, sample.effort, effort)
         present = timeline.place(group, pad(~sample.missing, more), present)
-    return where(present[:, None], H, 0), without(R, ~present), effort, present
+    return where(present[:, None], H, 0), decouple_missing(R, ~present), effort, present

@@ -16,8 +16,8 @@ from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed, Sizes, Source
 from ..solvers import Solver, as_solver
+from .method import is_integrated, spans_of
 from .span import Span
-from .spans import is_integrated, spans_of
 from .timeline import Timeline, jump_sizes, timeline_of
 
 

@@ -1,8 +1,8 @@
-"""The cost of one target, with a rule that finds its gradient along with its value.
+"""The cost of one target, with its gradient from the rule in solve.py, arranged to be quick.
 
-Under a plain `jax.grad` the rule receives known values, so it is a direct call: it shares the
-smoother's program, and compiles only the gradient's. Under `vmap`, each tile of a long batch
-finishes its own gradient while its arrays are still in cache.
+Under `jax.grad` without jit the inputs are concrete, so the compiled smoother is reused and only
+the gradient is compiled. Under `vmap`, a long batch runs in tiles that fit the CPU's cache, and
+each tile finishes its own gradient.
 """
 
 import dataclasses

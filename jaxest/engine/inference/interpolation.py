@@ -1,7 +1,7 @@
 """The smoothed state between two nodes, from what the smoother left at them. No sweep is needed.
 
 A time t cuts its segment [s, e] into two spans, numbered 1 and 2. Both functions say whether
-rounding spared their answer. If it did not, the caller smooths again with a node at t.
+their answer is accurate. If it is not, the caller smooths again with a node at t.
 """
 
 from functools import partial
@@ -22,8 +22,8 @@ from ..continuous.augmentation import coefficients_of
 from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed
 from ..discretise.assemble import Discretised
+from ..discretise.method import spans_of
 from ..discretise.span import Span
-from ..discretise.spans import spans_of
 from ..kalman import covariance
 from ..kalman.covariance_driver import (
     Factorisation,

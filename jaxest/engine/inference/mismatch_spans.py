@@ -29,8 +29,8 @@ from ..discretise.doubling import (
     series_step,
     taylor_step,
 )
+from ..discretise.method import is_integrated
 from ..discretise.span import Span, grow_end
-from ..discretise.spans import is_integrated
 from ..discretise.varying import integrate
 from ..solvers import Solver
 

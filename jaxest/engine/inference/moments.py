@@ -126,7 +126,7 @@ def _refuse_if_different(diagnostics: Diagnostics, cov: Array, other: Array) -> 
 
 
 def _with_derivatives_of(found: Any, differentiable: Any) -> Any:
-    """`found` plus zero, through which the higher derivatives of `differentiable` reach it."""
+    """The value of `found` with the derivatives of `differentiable`: a straight-through sum."""
     return jax.tree.map(lambda x, d: x + (d - lax.stop_gradient(d)), found, differentiable)
 
 

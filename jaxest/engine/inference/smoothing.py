@@ -21,7 +21,7 @@ from .interpolation import Segments, segments_of
 
 
 class Smoothed(NamedTuple):
-    """What one run leaves. All of it is NaN after a failure, except `solution` and `segments`."""
+    """The output of one smoother run. After a failure, `matrix`, `x0` and `at_samples` are NaN."""
 
     matrix: Float[Array, "K K"]  # as in `ErrorMatrix`
     accurate: Bool[Array, " K"]  # for each column

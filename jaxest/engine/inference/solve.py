@@ -1,7 +1,8 @@
 """The smoother as a linear solve, and its stationary value, with derivatives of any order.
 
-Nothing is differentiated through the filter or the smoother. The derivative of the solution is one
-more solve, and the derivative of the stationary value needs the solution alone.
+The stationary value is that of the Lagrangian at the solution. The rules here never differentiate
+through the filter: the derivative of the solution is one more solve, and that of the stationary
+value needs the solution alone.
 """
 
 from functools import partial
@@ -102,14 +103,14 @@ def _solve_model_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
 def stationary_value(
     model: StateSpace, sources: Sources, *, solver: Solver
 ) -> tuple[Float[Array, "K K"], Solution, Diagnostics]:
-    """The stationary form at the solution, and that solution, which has no derivative here."""
+    """The Lagrangian at the solution, and the solution. Only the Lagrangian has a derivative."""
     solution, diagnostics = _solve(model, sources, solver)
     return stationary_form(model, sources, solution), solution, diagnostics
 
 
 @stationary_value.def_jvp
 def _stationary_value_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
-    """The gradient rule of every cost: differentiate the form with the solution held fixed."""
+    """The envelope theorem: differentiate the Lagrangian with the solution held fixed."""
     solution, diagnostics = solve_model(*primals, solver=solver)
     value, change = eqx.filter_jvp(lambda m, s: stationary_form(m, s, solution), primals, tangents)
     return (value, solution, diagnostics), (change, *no_tangent((solution, diagnostics)))

@@ -1,9 +1,9 @@
 """The Kalman filter and smoother in covariance form, one step at a time.
 
 The smoother is the modified Bryson-Frazier one, which inverts no covariance (Durbin and Koopman,
-"Time Series Analysis by State Space Methods", section 4.4; their r is our z). This form is quick,
-but loses digits when a reading shrinks a variance by many orders. covariance_driver.py measures
-that loss. Every array may have batch axes last.
+"Time Series Analysis by State Space Methods", section 4.4; their r and N are our z and N). This
+form is quick, but loses digits when a reading shrinks a variance by many orders.
+covariance_driver.py measures that loss. Every array may have batch axes last.
 """
 
 from functools import partial
@@ -31,7 +31,7 @@ class Innovation(NamedTuple):
     """What the smoother needs from one update."""
 
     cross_covariance: Stack  # (n, 1), P h'
-    variance: Stack  # (1, 1)
+    variance: Stack  # (1, 1), effort * h P h' + d: the innovation's variance times the effort
     value: Stack  # (1, K)
 
 
@@ -121,7 +121,7 @@ def filter_step(state: FilterState, element: Element) -> tuple[FilterState, Step
     """
     F, G, J, b, e, h, d, y, effort, probe, Z = element
     if probe is not None and J is not None:
-        # The square-root form would suffer from the rounding of J too, so it counts for less.
+        # J's probe is scaled down, as the square-root form would not cure the rounding of J.
         e = e + epsilon() ** 0.1 * jnp.sqrt(jnp.abs(diagonal(J))) * probe[::-1]
     start = continuous_update(state, J, e, Z)
     scale = matmul(F * F, diagonal(start.P)) + diagonal(G)

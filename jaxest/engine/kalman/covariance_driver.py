@@ -1,4 +1,4 @@
-"""The covariance form over a whole record. Each function also says whether rounding spared it.
+"""The covariance form over a whole record, with a check that its rounding errors are small.
 
 A diffuse start is handled as de Jong does ("The diffuse Kalman filter", 1991): the filter starts
 from a known x0, and x0 is then estimated by generalised least squares from the whole record.
@@ -80,7 +80,7 @@ def _append(rest: Stack, last: Stack) -> Stack:
 
 
 def solve_once(model: StateSpace, sources: Sources, tree: bool) -> tuple[Solution, Accuracy]:
-    """The solution of the model's system for each column, and how far rounding spared it."""
+    """The solution of the model's system for each column, and how accurate it is."""
     channels, end = independent_channels(model), sources.r[..., -1]
     prior, proper = _prior_state(model, sources)
 

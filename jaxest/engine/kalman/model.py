@@ -1,9 +1,12 @@
 """The discrete state-space model that the filter and the smoother work on.
 
 It is a Kalman filter's model: x_k = F_k x_{k-1} + b_k + noise of covariance G_k, read as
-y_k = H_k x_k + noise of covariance R_k / a_k, where a is the sample's effort. Two more terms serve
-continuous time. J_k is the information about x_{k-1} that continuous sensors gather during step k.
-r_k is a linear weight on x_k, from those sensors' data or from a target.
+y_k = H_k x_k + noise of covariance R_k / a_k, where the effort a scales the precision: 1 is
+nominal, and 0 switches the reading off.
+
+Two more terms serve continuous time. J_k is the information about x_{k-1} that continuous sensors
+gather during step k. r_k multiplies the density by exp(r_k' x_k). It holds those sensors' data, or
+the weights of a target: a linear function of the unknowns that is to be estimated.
 
 The smoothed state x, its adjoint z and the scaled residuals nu solve a block-tridiagonal system.
 With a prime for the transpose, for k = 1, ..., N:

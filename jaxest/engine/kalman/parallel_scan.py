@@ -146,7 +146,7 @@ def sweep(
     starts = jax.tree.map(shift, coarse.start, ends)
     last, first, stacks = _filter_and_smooth(starts, chunks, coarse.after)
 
-    # A combined chunk has not met the prior, and loses digits if the system grows along it.
+    # Chunks are combined starting from P = 0, which loses digits if the system is unstable.
     deviation = jnp.sqrt(jnp.abs(diagonal(last.P)))
     agree = coarse.chunks_agree & _agree(last.P, ends.P, deviation * transpose(deviation))
     if elements.probe is None:

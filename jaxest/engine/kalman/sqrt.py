@@ -123,7 +123,7 @@ def update(
 
     standardised = where(fixes, 0.0, innovation * inverse_deviation)
     source_gain, squared = gain[len(gain) - K :], standardised * standardised
-    # A reading that has no density of its own gives back its share of 2 pi.
+    # Diffuse and redundant readings have no log(2 pi) term: cancel the one that is added later.
     logdet = 2 * lax.log(where(redundant, 1.0, lax.abs(row[0])))
     logdet -= where(fixes | redundant, np.log(2 * np.pi), 0.0)
     terms = lax.abs(y) + sum_axes(lax.abs(h[:, None] * state.mean[:n]), (0,))

@@ -206,7 +206,7 @@ def _same_variances(model: StateSpace, cov: Array, other: Array) -> Bool[Array, 
     # Noise-free readings leave variances of zero, which only an absolute error can describe.
     noise_free = jnp.any(independent_channels(model).d == 0)
     floor = where(noise_free, 1e3 * epsilon(), 0.0) * max_last(model.process_variance)[..., None]
-    # A root of zero is also rounded beside its neighbours in time.
+    # A variance of zero may carry rounding in proportion to the variances at adjacent nodes.
     neighbours = jnp.maximum(jnp.roll(variance, 1, -1), jnp.roll(variance, -1, -1))
     allowed = allowed_error() * variance + floor + (100 * epsilon()) ** 2 * neighbours
     return jnp.all(same & (lax.abs(variance - check) <= allowed))
