@@ -72,7 +72,6 @@ from .minimax.worst_case import WorstCase as WorstCase
 from .model.hard_sets import Bounded as Bounded
 from .model.hard_sets import Box as Box
 from .model.hard_sets import Polytope as Polytope
-from .model.linearise import linearise as linearise
 from .model.noise import Correlated as Correlated
 from .model.noise import White as White
 from .model.priors import Ellipsoid as Ellipsoid
@@ -90,6 +89,7 @@ from .model.targets import InputAt as InputAt
 from .model.targets import InputMean as InputMean
 from .model.targets import StateAt as StateAt
 from .model.targets import StateIntegral as StateIntegral
+from .nonlinear.linearise import linearise as linearise
 from .operators.basis import Basis as Basis
 from .operators.finite_elements import FiniteElements as FiniteElements
 from .operators.galerkin import Galerkin as Galerkin

@@ -21,7 +21,7 @@ LAYERS = [
     ["numerics"],
     ["model"],
     ["runtime"],
-    ["engine", "operators"],
+    ["engine", "operators", "nonlinear"],
     ["minimax", "filtering", "bounded"],
     ["design", "batch"],
     ["files"],

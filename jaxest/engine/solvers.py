@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model.arrays import working_dtype
 from ..model.results import RESULTS, is_result
+from ..numerics.ode import Method
 from ..runtime.jit import Function, compiled, is_direct_call
 
 
@@ -86,6 +87,13 @@ def as_solver(solver: Any) -> Solver:
     if solver is None or (hasattr(solver, "step") and not isinstance(solver, type)):
         return Sweep(solver)
     raise ValueError(f"solver must be Sweep(...), Dense(...) or a diffrax solver, not {solver!r}.")
+
+
+def method_of(solver: Solver) -> Method:
+    """How a solver integrates."""
+    import diffrax  # slow to import, and constant coefficients never need it
+
+    return Method(solver.integrator or diffrax.Dopri8(), *solver.tolerances, solver.max_steps)
 
 
 def _as_attempt(argument: Any, second: bool) -> Any:

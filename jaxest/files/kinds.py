@@ -49,8 +49,8 @@ RECORDS = {
     "Design": "best cost history result values local_costs",
     "Certificate": "cost lower_bound places sensitivity samples efforts level stretches",
 }
-# Switches that are stored only when they are on, so that earlier releases read all other files.
-OPTIONS = {"Sweep": "always_integrate", "Dense": "always_integrate"}
+# Attributes that are stored only when they are set, so that earlier releases read all other files.
+OPTIONS = {"LinearSystem": "breaks", "Sweep": "always_integrate", "Dense": "always_integrate"}
 # Results that can be asked further questions. They are stored as the public call that made them,
 # with these numbers beside it.
 CALLS = {

@@ -30,6 +30,7 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval
 from ..model.signals import value_at
+from ..nonlinear.validity import warn_if_linearisation_fails
 from ..numerics.batched import invert_weight, matmul, solve, transpose
 
 
@@ -226,4 +227,6 @@ def kalman_bucy(
     )
     found = (*at_own_times(moments, request), likelihood)
     mean, cov, likelihood = checks.finish(found, result, throw)
+    if throw:
+        warn_if_linearisation_fails(problem, dict.fromkeys(problem.sensors, (ts, mean)))
     return Filtered(ts, mean, cov, likelihood, result, problem, request, solver, throw)  # pyright: ignore

@@ -18,6 +18,7 @@ from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.targets import Target
+from ..nonlinear.validity import warn_if_linearisation_fails
 from .misfit import misfit_limit
 from .queries import ask, input_centre, is_sampled_at, root_of, sigmas_of
 from .shared import may_share_one_solve, solve_shared
@@ -177,4 +178,7 @@ def recover(
         x0, misfit, limit, result, problem, readings, gaps, at_samples, solver, throw
     )
     _keep(recovery, posterior)
+    if throw:
+        states = {name: (problem.sensors[name].ts, x) for name, x in at_samples.items()}  # pyright: ignore
+        warn_if_linearisation_fails(problem, states)
     return recovery

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..numerics.tolerances import time_rounding
 from .arrays import concrete, is_traced, with_numpy_if_known
 from .results import RESULTS, error_if, raise_on_failure
 
@@ -46,11 +47,6 @@ def _asymmetric(xp: Any, matrix: Any) -> Any:
     largest = xp.max(size, axis=-1)[..., None, None] ** 2
     allowed = eps**0.6 * size[..., None] * size[..., None, :] + 10 * eps * largest
     return xp.abs(matrix - xp.swapaxes(matrix, -1, -2)) > allowed
-
-
-def time_slack(xp: Any, t0: Any, t1: Any) -> Any:
-    """How far outside [t0, t1] rounding alone can put a time, as with 0.1 + 0.2 beside 0.3."""
-    return 2 * xp.finfo(t1.dtype).eps * xp.maximum(xp.abs(t0), xp.abs(t1))
 
 
 class Checks:
@@ -113,7 +109,7 @@ class Checks:
         """Times inside the horizon."""
 
         def outside(xp: Any, ts: Any, t0: Any, t1: Any) -> Any:
-            slack = time_slack(xp, t0, t1)
+            slack = time_rounding(t0, t1 - t0)
             return ~((ts >= t0 - slack) & (ts <= t1 + slack))
 
         horizon = "" if is_traced(t0, t1) else f" = [{float(t0):.15g}, {float(t1):.15g}]"

@@ -1,12 +1,14 @@
 """Users' functions of time or place, as pytrees whose leaves are all arrays."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float
 
@@ -22,8 +24,30 @@ class _Program:
     jaxpr: Any = dataclasses.field(compare=False)
 
 
+def inner_programs(program: Any) -> Iterator[Any]:
+    """The programs that a traced one calls, through jit, loops or branches, at any depth."""
+    for eqn in getattr(program, "jaxpr", program).eqns:
+        for inner in jax.tree.leaves(list(eqn.params.values())):
+            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
+                yield inner
+                yield from inner_programs(inner)
+
+
+def _text(traced: Any) -> str:
+    """A traced function as text, with a digest of the arrays that inner programs hold."""
+    digest = hashlib.sha256()
+    for program in inner_programs(traced):
+        for constant in getattr(program, "consts", ()):
+            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            with jax.ensure_compile_time_eval():
+                digest.update(
+                    np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+                )
+    return f"{traced.jaxpr}{digest.hexdigest()}"
+
+
 class Function(eqx.Module):
-    """A function of `count` arguments of one shape, traced now; by default, of a time.
+    """A function of arguments of the given shapes, traced now; by default, of a time.
 
     The arrays that it closes over become leaves, so that they can be differentiated.
     """
@@ -31,12 +55,11 @@ class Function(eqx.Module):
     constants: tuple[Array, ...]
     program: _Program = eqx.field(static=True, repr=False)
 
-    def __init__(
-        self, function: Callable[..., Any], name: str, shape: tuple[int, ...] = (), count: int = 1
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], name: str, *shapes: tuple[int, ...]) -> None:
         value = lambda *arguments: as_float(function(*arguments), f"the value of {name}")
+        arguments = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes or [()]]
         try:
-            traced = jax.make_jaxpr(value)(*[jax.ShapeDtypeStruct(shape, working_dtype())] * count)
+            traced = jax.make_jaxpr(value)(*arguments)
         except jax.errors.JAXTypeError as error:
             raise ValueError(
                 f"{name} is a function that JAX cannot trace. Write it with jax.numpy (jnp.sin, "
@@ -45,7 +68,7 @@ class Function(eqx.Module):
         self.constants = tuple(map(jnp.asarray, traced.consts))
         leaves, structure = jax.tree.flatten(eqx.filter(function, eqx.is_array, inverse=True))
         source = tuple(x if isinstance(x, Hashable) else object() for x in (*leaves, structure))
-        self.program = _Program(source, str(traced.jaxpr), traced.jaxpr)
+        self.program = _Program(source, _text(traced), traced.jaxpr)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,9 +88,9 @@ def floats_as_leaves(function: Any, name: str) -> Any:
     return jax.tree.map(lambda x: as_float(x, name) if isinstance(x, float) else x, function)
 
 
-def as_function(function: Any, name: str, shape: tuple[int, ...] = ()) -> Callable[..., Any]:
+def as_function(function: Any, name: str, *shapes: tuple[int, ...]) -> Callable[..., Any]:
     """`function` as a pytree of arrays. An Equinox module of arrays and floats keeps its form."""
     function = floats_as_leaves(function, name)
     if all(map(eqx.is_array, jax.tree.leaves(function))):
         return function
-    return Function(function, name, shape)
+    return Function(function, name, *shapes)

@@ -8,9 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .arrays import as_float, as_times
-from .checks import Checks, time_slack
+from ..numerics.tolerances import time_rounding
+from .arrays import as_float, as_times, working_dtype
+from .checks import Checks
 from .functions import Function, as_function
+
+
+@jax.jit
+def count_up_to(ts: Float[Array, " N"], t: Float[Array, "..."]) -> Int[Array, "..."]:
+    """How many of the sorted `ts` are not later than `t` by more than rounding."""
+    if not len(ts):
+        return jnp.zeros(jnp.shape(t), int)
+    elapsed = jnp.minimum(jnp.abs(t), jnp.abs(t - ts[0]))
+    return jnp.searchsorted(ts, t + time_rounding(t, elapsed), side="right")
 
 
 class Signal(eqx.Module):
@@ -76,8 +86,10 @@ class Signal(eqx.Module):
     def __call__(self, t: Any) -> Float[Array, "..."]:
         """The value at a time or at an array of times; beyond the ends, the nearest sample."""
         t = as_float(t, "t")
-        t = jnp.where(t < self.ts[0], self.ts[0], jnp.where(t > self.ts[-1], self.ts[-1], t))
-        return self.line(jnp.searchsorted(self.ts, t, side="right"), 0.0, t)[0]
+        passed, first, last = count_up_to(self.ts, t), self.ts[0], self.ts[-1]
+        if not self.hold:
+            t = jnp.where(t < first, first, jnp.where(t > last, last, t))
+        return self.line(passed, 0.0, t)[0]
 
 
 Coefficient: TypeAlias = Float[Array, "..."] | Callable[[Any], Any]
@@ -106,9 +118,14 @@ def shape_of(coefficient: Coefficient, name: str = "a coefficient") -> tuple[int
         return coefficient.values.shape[1:]
     if not callable(coefficient):
         return coefficient.shape
-    if not isinstance(coefficient, Function):
-        coefficient = Function(coefficient, name)
-    return coefficient.shape
+    if isinstance(coefficient, Function):
+        return coefficient.shape
+    try:  # JAX remembers this trace
+        return jax.eval_shape(
+            value_at, coefficient, jax.ShapeDtypeStruct((), working_dtype())
+        ).shape
+    except TypeError:
+        return Function(coefficient, name).shape
 
 
 def check_coefficient(
@@ -148,7 +165,7 @@ def check_cover(
     """A signal's samples cover `window`: nothing is ever extrapolated."""
 
     def short(xp: Any, ts: Any, start: Any, end: Any) -> Any:
-        slack = time_slack(xp, start, end)
+        slack = time_rounding(start, end - start)
         late = (xp.arange(len(ts)) == 0) & (ts > start + slack)
         early = (xp.arange(len(ts)) == len(ts) - 1) & (ts < end - slack) & (not signal.hold)
         return (late | early) & (end > start)

@@ -43,6 +43,8 @@ class LinearSystem(eqx.Module):
         C: (n, k); a vector is one column. None: the identity.
         known: (n,) a given term of dx/dt, constant or varying.
         jumps: known `Jumps` of the state.
+        breaks: times at which a function of t in the problem jumps or has a kink. Those of a
+            `Signal`, and of a test such as `t > lag`, are found without being listed.
     """
 
     A: Coefficient
@@ -52,6 +54,7 @@ class LinearSystem(eqx.Module):
     C: Float[Array, "..."] | None
     known: Coefficient | None
     jumps: Jumps | None
+    breaks: Float[Array, " K"] | None
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class LinearSystem(eqx.Module):
         C: Any = None,
         known: Any = None,
         jumps: Jumps | None = None,
+        breaks: Any = None,
     ) -> None:
         self.A = as_coefficient(A, "A")
         self.B = optional_coefficient(B, "B")
@@ -71,6 +75,7 @@ class LinearSystem(eqx.Module):
         self.C = None if C is None else as_float(C, "C")
         self.known = optional_coefficient(known, "known")
         self.jumps = jumps
+        self.breaks = None if breaks is None else as_times(breaks, "breaks")
 
     def __check_init__(self) -> None:
         self.check(Checks())
@@ -116,11 +121,21 @@ class LinearSystem(eqx.Module):
             expect_shape("known", shape_of(self.known, "known"), (n,), *scalar)
         for name in ("A", "B", "C", "known"):
             check_coefficient(checks, name, getattr(self, name), horizon)
-        if self.jumps is not None:
-            if not isinstance(self.jumps, Jumps):
-                raise ValueError(f"jumps must be Jumps(ts, sizes), not {type(self.jumps)}.")
-            count = len(self.jumps.ts)
-            each = [(count,), ()] if n == 1 else []
-            expect_shape("jumps.sizes", self.jumps.sizes.shape, (count, n), (n,), *each)
-            checks.finite("jumps.sizes", self.jumps.sizes)
-            checks.within("jumps.ts", self.jumps.ts, *horizon)
+        check_events(checks, self.jumps, self.breaks, n, horizon)
+
+
+def check_events(
+    checks: Checks, jumps: Jumps | None, breaks: Array | None, n: int, horizon: tuple[Array, Array]
+) -> None:
+    """Check the jumps and the breakpoints of a system with `n` states."""
+    if breaks is not None:
+        expect_shape("breaks", breaks.shape, (breaks.size,))
+        checks.finite("breaks", breaks)
+    if jumps is not None:
+        if not isinstance(jumps, Jumps):
+            raise ValueError(f"jumps must be Jumps(ts, sizes), not {type(jumps)}.")
+        count = len(jumps.ts)
+        each = [(count,), ()] if n == 1 else []
+        expect_shape("jumps.sizes", jumps.sizes.shape, (count, n), (n,), *each)
+        checks.finite("jumps.sizes", jumps.sizes)
+        checks.within("jumps.ts", jumps.ts, *horizon)

@@ -26,7 +26,10 @@ def materialise(x: Stack, unknown: Float[Array, ""]) -> Stack:
     """`x`, written to memory once, where XLA would compute it again inside every product.
 
     XLA fuses across every barrier but a branch. `unknown` is any number that it cannot foresee.
+    On other devices than a CPU a branch costs more than it saves.
     """
+    if jax.default_backend() != "cpu":
+        return x
     return lax.cond(jnp.isnan(unknown), lambda x: x * unknown, lambda x: x, x)
 
 
@@ -108,7 +111,9 @@ def invert(M: Stack) -> Stack:
 def solve_coupled(G: Stack, GJ: Stack, b: Stack) -> tuple[Stack, Stack]:
     """(I + G J)^-1 b and the log-determinant, for semidefinite G and J."""
     # Where a variance is zero its row is that of I. A tiny scale makes that row its own pivot.
-    return _solve_scaled(eye(G) + GJ, b, jnp.maximum(diagonal(G), jnp.finfo(G.dtype).tiny ** 0.5))
+    return _solve_scaled(
+        eye(G) + GJ, b, jnp.maximum(jnp.abs(diagonal(G)), jnp.finfo(G.dtype).tiny ** 0.5)
+    )
 
 
 def _by_lapack(a: Stack, b: Stack) -> tuple[Stack, Stack]:

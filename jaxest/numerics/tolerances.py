@@ -3,6 +3,8 @@
 The figures in the docstrings are for 64-bit floats.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -38,3 +40,11 @@ def rank_tolerance() -> float:
 def pivot_tolerance(size: int) -> float:
     """A Cholesky pivot below this fraction of its diagonal entry is only rounding."""
     return 8 * size * epsilon()
+
+
+def time_rounding(origin: Any, elapsed: Any) -> Any:
+    """How far apart rounding alone puts two times, `elapsed` after `origin`: 7e-15 of that.
+
+    `0.1 * k` and `k / 10` are one time, and so is the sum of a few hundred steps of 0.1.
+    """
+    return epsilon() * (2 * abs(origin) + epsilon() ** -0.096 * abs(elapsed))

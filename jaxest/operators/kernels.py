@@ -60,7 +60,7 @@ class Kernel(eqx.Module):
     def between(self, left: Rule, right: Rule) -> Float[Array, "m n"]:
         """The double integral of left_i(x) function(x, y) right_j(y), without the scale."""
         return _between(
-            Function(self.function, "Kernel", place_shape(left[0].shape[1]), 2), left, right
+            Function(self.function, "Kernel", *[place_shape(left[0].shape[1])] * 2), left, right
         )
 
     def constant(self, name: str, left: Rule, right: Rule) -> Float[Array, "m n"]:

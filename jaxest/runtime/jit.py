@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..model.arrays import is_traced
+from ..model.switches import ESTIMATOR_SCOPE
 from .program_cache import cached_program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -58,7 +59,8 @@ def run_compiled(
 ) -> Any:
     """`function(*arguments)`. If `quick`, a small direct call gets little optimisation."""
     if not is_direct_call(arguments):
-        return _jitted(function)(*arguments)
+        with jax.named_scope(ESTIMATOR_SCOPE):
+            return _jitted(function)(*arguments)
     options = _options(is_small(arguments, small), quick)
     try:
         # A custom rule under a plain `jax.grad` would otherwise compile its own copy.

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...model.arrays import as_columns, as_square, as_vector
+from ...model.breaks import with_breaks
 from ...model.priors import Ellipsoid, Gaussian
 from ...model.problem import Problem
 from ...model.sensors import Averages, Interval, Points, channels
@@ -103,7 +104,7 @@ def coefficients_of(problem: Problem, request: Request) -> Coefficients:
         V, Q1, Q2, eps = prior.V, None, None, None
     else:
         V, Q1, Q2, eps = None, prior.Q1, prior.Q2, None if system.B is None else prior.eps
-    return Coefficients(
+    coefficients = Coefficients(
         system.t0,
         system.A,
         system.B,
@@ -120,6 +121,7 @@ def coefficients_of(problem: Problem, request: Request) -> Coefficients:
         request.use_observations,
         lax.stop_gradient(system.t1 - system.t0),
     )
+    return with_breaks(coefficients, system.breaks)
 
 
 def sampled_sensors(problem: Problem) -> dict[str, Points | Averages]:

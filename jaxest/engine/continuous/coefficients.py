@@ -10,19 +10,26 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...model.arrays import as_columns, as_square, as_vector
+from ...model.breaks import Piecewise
 from ...model.noise import Correlated
-from ...model.signals import Coefficient, value_at
+from ...model.signals import Coefficient, Signal, count_up_to, value_at
 from ...numerics.batched import Stack, eye, invert_weight, matmul, transpose
 from ...numerics.primitives import identity, pad, where
 from .rates import Rates
-from .terms import ContinuousSensor, Piece, Sizes, Source, decouple_missing, is_timed
+from .terms import ContinuousSensor, Piece, Sizes, Source, decouple_missing, is_term, is_timed
+
+
+def _on_the_clock(function: Any, clock: Array) -> Array:
+    if isinstance(function, Piece):
+        return function.whole.piece(function.passed, clock)
+    return value_at(function, clock)
 
 
 def _on_a_rounded_clock(function: Any, origin: Array, t: Array) -> Array:
     """A function at origin + t, corrected to first order for the rounding of that sum."""
     clock = origin + t
     lost = lax.stop_gradient(t - (lax.optimization_barrier(clock) - origin))
-    value, step = jax.jvp(lambda t: value_at(function, t), (clock,), (lost,))
+    value, step = jax.jvp(lambda t: _on_the_clock(function, t), (clock,), (lost,))
     return value + lax.stop_gradient(where(jnp.isfinite(step), step, 0))
 
 
@@ -48,18 +55,18 @@ class Coefficients(eqx.Module):
 
     def timed(self) -> list[Any]:
         """The signals and windows, in the order that `on_segment` expects."""
-        return [x for x in jax.tree.leaves(self, is_leaf=is_timed) if is_timed(x)]
+        return [x for x in jax.tree.leaves(self, is_leaf=is_term) if is_timed(x)]
 
     def on_segment(self, passed: list[Int[Array, ""]]) -> "Coefficients":
         """The coefficients on one segment, given how many times of each of `timed` precede it."""
         counts = iter(passed)
         bind = lambda x: Piece(x, next(counts)) if is_timed(x) else x
-        return jax.tree.map(bind, self, is_leaf=is_timed)
+        return jax.tree.map(bind, self, is_leaf=is_term)
 
     def at_time(self, t: Float[Array, ""]) -> "Coefficients":
         """The coefficients at a clock time, off the timeline. Windows include both their ends."""
-        count = lambda x: jnp.searchsorted(x.ts, t, side="right")
-        closed = lambda x: (t >= x.ts[0]).astype(int) + (t > x.ts[1])
+        count = lambda x: count_up_to(x.ts, t)
+        closed = lambda x: count_up_to(x.ts[:1], t) + 1 - count_up_to(t[None], x.ts[1])
         return self.on_segment([count(x) if callable(x) else closed(x) for x in self.timed()])
 
     def sensor(self, name: str) -> ContinuousSensor:
@@ -75,15 +82,24 @@ class Coefficients(eqx.Module):
         return [x for x in given if x is not None and not isinstance(x, str)]
 
     def _at(self, x: Any, t: Float[Array, ""], window: Any = None) -> Array:
-        if isinstance(x, Piece):
+        if _is_sampled(x):
             return x.whole.line(x.passed, self.origin, t)[0]
-        if not callable(x):
+        if not (callable(x) or isinstance(x, Piece)):
             return x
         if window is not None:  # a function may be undefined outside its window
             middle = lax.stop_gradient(jnp.mean(window.whole.ts - self.origin))
             t = where(window.passed == 1, t, middle)
-        plain = lambda x, origin, t: value_at(x, origin + t)
+        if jax.default_backend() != "cpu":  # where a branch would stall the device
+            return _on_a_rounded_clock(x, self.origin, t)
+        plain = lambda x, origin, t: _on_the_clock(x, origin + t)
         return lax.cond(self.origin == 0, plain, _on_a_rounded_clock, x, self.origin, t)
+
+    def impulse(self) -> Stack | None:
+        """M, if the state may jump to (I + M) x on a segment of no length."""
+        if not (isinstance(self.A, Piece) and isinstance(self.A.whole, Piecewise)):
+            return None
+        M, more = self.A.whole.impulse(self.A.passed), self.sizes.total - self.sizes.state
+        return None if M is None else pad(M, (0, more), (0, more))
 
     def missing(self, sensor: Any) -> Bool[Array, " m"]:
         """Which channels of a sensor give nothing on this segment; one flag may stand for all."""
@@ -194,7 +210,7 @@ class Coefficients(eqx.Module):
         for sensor in self.sensors:
             if source.kind == ("data", sensor.name):
                 # Between tied knots, data can be NaN for an instant without counting as missing.
-                tied = isinstance(source.value, Piece) & jnp.isnan(value)
+                tied = _is_sampled(source.value) & jnp.isnan(value)
                 value = where(self.missing(sensor) | tied, 0, value)
         return value[:, None] * identity(1, self.columns, source.column)
 
@@ -211,6 +227,10 @@ class Coefficients(eqx.Module):
             parts = [self._value(source, t, folded) for source in sources]
             blocks += parts if folded else [sum(parts[1:], parts[0])]
         return jnp.concatenate(blocks)
+
+
+def _is_sampled(x: Any) -> bool:
+    return isinstance(x, Piece) and isinstance(x.whole, Signal)
 
 
 def _folds(sources: list[Source]) -> bool:

@@ -32,7 +32,7 @@ class Rates(NamedTuple):
         )
 
 
-def growth_rate(rates: Rates, floor: Stack) -> Stack:
+def growth_rate(rates: Rates, floor: Stack, sweeps: int = 5) -> Stack:
     """A bound on how fast anything changes, whatever the units of the states; (*batch,).
 
     It is the norm of the Hamiltonian matrix after balancing its rows against its columns, which
@@ -44,7 +44,7 @@ def growth_rate(rates: Rates, floor: Stack) -> Stack:
         size = jnp.abs(hamiltonian(A, W, S))
     weights = jnp.ones_like(size[:, :1] * floor)
     balance = lambda w, _: (lax.sqrt(w * (matmul(size, w) / floor + w)), None)
-    weights, _ = lax.scan(balance, weights, length=5)
+    weights, _ = lax.scan(balance, weights, length=sweeps)
     return jnp.max(matmul(size, weights) / weights, axis=(0, 1)) + floor
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from ...model.breaks import Piecewise
 from ...model.noise import Correlated, White
 from ...model.signals import Coefficient, Signal
 from ...numerics.batched import Stack, eye
@@ -50,7 +51,7 @@ class Source(eqx.Module):
 
 
 class Piece(eqx.Module):
-    """A signal or a window on one segment, before which `passed` of its times lie."""
+    """A signal, a window or a `Piecewise` on one segment, before which `passed` of its times lie."""
 
     whole: Any
     passed: Int[Array, ""]
@@ -67,7 +68,12 @@ class Sizes(NamedTuple):
 
 def is_timed(x: Any) -> bool:
     """Whether `x` brings times of its own to the timeline."""
-    return isinstance(x, Signal | Window)
+    return isinstance(x, Signal | Piecewise | Window)
+
+
+def is_term(x: Any) -> bool:
+    """Whether `x` is a function or a window, whose parts the engine does not look at."""
+    return callable(x) or isinstance(x, Window)
 
 
 def decouple_missing(R: Stack, missing: Bool[Array, "m ..."]) -> Stack:

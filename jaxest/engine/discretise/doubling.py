@@ -30,7 +30,7 @@ from ...numerics.primitives import where
 from ..continuous.rates import Rates, growth_rate, hamiltonian
 from .span import Span
 
-_MOST_DOUBLINGS = 48
+MOST_DOUBLINGS = 48
 TAYLOR_MARGIN = 4
 """`taylor_step` is exact to rounding for lengths up to 1 / (this * rate)."""
 
@@ -196,13 +196,13 @@ def repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differenti
         return lax.fori_loop(0, count, lambda _, x: step(x), x)
     # Reverse mode needs a loop of fixed length.
     maybe = jax.checkpoint(lambda x, i: (lax.cond(i < count, step, lambda x: x, x), None))
-    return lax.scan(maybe, x, jnp.arange(_MOST_DOUBLINGS))[0]
+    return lax.scan(maybe, x, jnp.arange(MOST_DOUBLINGS))[0]
 
 
 def halvings(reach: Stack) -> tuple[Int[Array, ""], Stack]:
     """How often to halve the largest `reach` to bring it to 1, and 2^-count; NaN if too often."""
     count = jnp.ceil(jnp.log2(jnp.maximum(jnp.max(lax.stop_gradient(reach)), 1)))
-    possible = count <= _MOST_DOUBLINGS
+    possible = count <= MOST_DOUBLINGS
     count = batch_max(where(possible, count, 0).astype(jnp.int32))
     return count, where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
 

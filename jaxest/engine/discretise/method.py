@@ -1,5 +1,6 @@
 """The choice between the two ways to discretise: exactly, or by an ODE solver."""
 
+import jax
 from jaxtyping import Array, Bool, Float
 
 from ..continuous.coefficients import Coefficients
@@ -26,5 +27,8 @@ def spans_of(
     """The spans of segments with no knot inside, their cache, and whether an integration failed."""
     if is_integrated(coefficients, solver):
         spans, failed = varying_spans(coefficients, passed, starts, ends, solver=solver)
+        impulses = lambda passed: coefficients.on_segment(passed).impulse()
+        if passed and (M := jax.vmap(impulses, out_axes=-1)(passed)) is not None:
+            spans = spans._replace(F=spans.F + M)
         return spans, None, failed
     return *constant_spans(coefficients, passed, starts, ends), False

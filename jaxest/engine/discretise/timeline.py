@@ -5,6 +5,7 @@ segment 0 is empty. What is active on a segment follows from the order of the no
 comparing times, so ties are harmless and every time keeps its derivative.
 """
 
+import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...model.system import Jumps, LinearSystem
 from ...numerics.primitives import gather, pad, sorting_order, where
+from ...numerics.tolerances import time_rounding
 from ..continuous.terms import Passed
 
 
@@ -29,7 +31,9 @@ class Timeline(NamedTuple):
     @property
     def starts(self) -> Float[Array, " N"]:
         """Where each segment starts."""
-        return jnp.concatenate([self.times[:1], self.times[:-1]])
+        before = jnp.concatenate([self.times[:1], self.times[:-1]])
+        # Nodes that are tied up to rounding may be out of order by as much.
+        return before - lax.stop_gradient(lax.max(before - self.times, jnp.zeros_like(before)))
 
     def nodes_of(self, group: Hashable) -> Int[Array, " count"]:
         """The nodes of a group's events, in the order in which they were given."""
@@ -60,12 +64,14 @@ class Timeline(NamedTuple):
 
 
 def merge(
-    t0: Float[Array, ""], t1: Float[Array, ""], groups: Mapping[Hashable, Float[Array, " count"]]
+    t0: Float[Array, ""], t1: Float[Array, ""], *stages: Mapping[Hashable, Float[Array, " count"]]
 ) -> Timeline:
-    """The timeline of `groups` of times. At a tie, the earlier group comes first.
+    """The timeline of groups of times. At a tie, the earlier group comes first.
 
-    A time outside the horizon moves to its nearer end.
+    Times in different `stages` are tied if they differ only by rounding. A time outside the horizon
+    moves to its nearer end.
     """
+    groups = {key: ts for stage in stages for key, ts in stage.items()}
     length, places, first = t1 - t0, {}, 0
     for key, ts in groups.items():
         places[key] = (first, len(ts))
@@ -73,9 +79,14 @@ def merge(
     times = jnp.concatenate([jnp.zeros(0), *groups.values()]) - t0
     inside = where(times < 0, 0, where(times > length, length, times))
     # A time that is outside by rounding alone keeps its derivative.
-    rounding = jnp.abs(inside - times) <= 4 * jnp.finfo(t0.dtype).eps * (abs(t0) + abs(t1))
+    rounding = jnp.abs(inside - times) <= 2 * time_rounding(t0, length)
+    counts = [sum(map(len, stage.values())) for stage in stages]
+    stage = sum(
+        (lax.iota(np.int32, first) >= end).astype(t0.dtype) for end in np.cumsum(counts)[:-1]
+    )
+    key = where(rounding, inside, times) + stage * time_rounding(t0, inside)
     times = where(rounding, lax.stop_gradient(inside) + (times - lax.stop_gradient(times)), inside)
-    order, rank = sorting_order(lax.stop_gradient(times))
+    order, rank = sorting_order(lax.stop_gradient(key))
     # A long timeline repeats its end, so that the sweeps can cut it evenly without a copy.
     repeats = 1 if first < 2048 else 1 + -(first + 2) % 128
     ordered = times.at[order].get(unique_indices=True, mode="promise_in_bounds") if first else times
@@ -101,7 +112,9 @@ def timeline_of(
     # Signals that share their times, as data and their gaps do, share their nodes.
     keys = [("knots", id(x.ts)) for x in timed]
     knots = {key: x.ts for key, x in zip(keys, timed, strict=True)}
-    timeline = merge(system.t0, system.t1, {**first, **knots, **groups})
+    kind = lambda item: item[0][0] if isinstance(item[0], tuple) else item[0]
+    stages = [dict(items) for _, items in itertools.groupby(groups.items(), kind)]
+    timeline = merge(system.t0, system.t1, first | knots, *stages)
     return timeline, [timeline.passed(key) for key in keys]
 
 

@@ -3,12 +3,16 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...model.arrays import as_columns
+from ...model.breaks import with_breaks
+from ...model.signals import count_up_to
 from ...model.system import LinearSystem
 from ...numerics.batched import Stack, eye, matmul, solve
 from ...numerics.loops import cut, join, scan_last
@@ -31,7 +35,7 @@ def free_coefficients(
     n, r = system.state_size, 0 if channel is None else len(channel)
     sources = [] if system.known is None else [Source(system.known, None, "known", 0, n)]
     sources += [] if channel is None else [Source(channel, None, "f0", 1, r)]
-    return Coefficients(
+    coefficients = Coefficients(
         origin=system.t0,
         A=system.A,
         B=None if channel is None else system.B,
@@ -47,13 +51,15 @@ def free_coefficients(
         columns=1 if channel is None else 2,
         use_observations=False,
     )
+    return with_breaks(coefficients, system.breaks)
 
 
 def relative_error(system: LinearSystem, solver: Solver | None, count: int) -> Float[Array, ""]:
     """About how far off the maps can be after `count` segments."""
     eps = float(jnp.finfo(system.t0.dtype).eps)
-    inputs = None if system.B is None else jnp.ones(system.input_size)
-    exact = not is_integrated(free_coefficients(system, inputs), as_solver(solver))
+    inputs = None if system.B is None else np.ones(system.input_size)
+    coefficients = eqx.filter_eval_shape(free_coefficients, system, inputs)
+    exact = not is_integrated(coefficients, as_solver(solver))
     rounding = min(eps * (512 + 4 * count), eps**0.6)
     rtol = as_solver(solver).tolerances[0]
     return jnp.asarray(rounding if exact else max(rounding, rtol))
@@ -159,7 +165,7 @@ class Anchors(NamedTuple):
 
     def before(self, ts: Float[Array, " N"]) -> Int[Array, " N"]:
         """The last anchor that is not later than each time."""
-        return jnp.maximum(jnp.searchsorted(self.ts, ts, side="right") - 1, 0)
+        return jnp.maximum(count_up_to(self.ts, ts) - 1, 0)
 
 
 def anchors_of(system: LinearSystem, solver: Solver | None) -> Anchors:
@@ -194,9 +200,7 @@ def move(
     starts = where(direct, starts, anchors.ts[last])
     coefficients, back = free_coefficients(system), ends < starts
     first, second = where(back, ends, starts), where(back, starts, ends)
-    passed = [
-        jnp.searchsorted(x.ts, lax.stop_gradient(first), side="right") for x in coefficients.timed()
-    ]
+    passed = [count_up_to(x.ts, lax.stop_gradient(first)) for x in coefficients.timed()]
     span, ok = _spans(coefficients, passed, first - system.t0, second - system.t0, solver)
     moved = follow(span.F, span.b, maps)
     if backwards:

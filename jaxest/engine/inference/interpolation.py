@@ -17,6 +17,7 @@ from ...model.problem import Problem
 from ...numerics.batched import eye, matmul, solve_coupled, transpose
 from ...numerics.loops import steps_first
 from ...numerics.primitives import max_last
+from ...numerics.tolerances import time_rounding
 from ...runtime.jit import compiled
 from ..continuous.augmentation import coefficients_of
 from ..continuous.coefficients import Coefficients
@@ -59,19 +60,21 @@ def segments_of(discretised: Discretised) -> Segments:
     )
 
 
-def locate(segments: Segments, ts: np.ndarray) -> np.ndarray:
+def locate(segments: Segments, t0: np.ndarray, ts: np.ndarray) -> np.ndarray:
     """The index of the segment in which a query node at each of `ts` would lie."""
     ends = np.asarray(segments.ends)
-    order = np.where(np.asarray(segments.ends_early), ends, np.nextafter(ends, np.inf))
+    early, late = ends - time_rounding(t0, ends), ends + time_rounding(t0, ends)
+    order = np.where(np.asarray(segments.ends_early), early, np.nextafter(late, np.inf))
     # At t0 the input is the one after the readings there.
     at_t0 = np.searchsorted(ends, 0, side="right")
-    return np.where(ts == 0, at_t0, np.searchsorted(order, ts, side="right"))
+    return np.where(ts == 0, at_t0, np.searchsorted(np.maximum.accumulate(order), ts, side="right"))
 
 
 def _both_spans(
     coefficients: Coefficients, segments: Segments, ts: Array, solver: Solver
 ) -> tuple[Span, Span, Bool[Array, ""]]:
     passed = [jnp.concatenate([counts, counts]) for counts in segments.passed]
+    ts = lax.clamp(segments.starts, ts, segments.ends)  # it may be outside by rounding
     starts, ends = jnp.concatenate([segments.starts, ts]), jnp.concatenate([ts, segments.ends])
     spans, _, failed = spans_of(coefficients, passed, starts, ends, solver)
     part = lambda index: jax.tree.map(lambda x: x[..., index], spans)

@@ -16,6 +16,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import Stack, diagonal, eye, invert_weight, solve_coupled, symmetrise
+from ...numerics.ode import Ode, packed, unpacked
+from ...numerics.ode_derivatives import integrate
 from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates
@@ -31,8 +33,7 @@ from ..discretise.doubling import (
 )
 from ..discretise.method import is_integrated
 from ..discretise.span import Span, grow_end
-from ..discretise.varying import integrate
-from ..solvers import Solver
+from ..solvers import Solver, method_of
 
 
 class Joint(NamedTuple):
@@ -62,10 +63,14 @@ class Pair(eqx.Module):
         """The signals and windows of both."""
         return self.model.timed() + self.truth.timed()
 
+    def on_segment(self, passed: list[Array]) -> tuple[Coefficients, Coefficients]:
+        """The model and the truth on one segment."""
+        split = len(self.model.timed())
+        return self.model.on_segment(passed[:split]), self.truth.on_segment(passed[split:])
+
     def coupled(self, passed: list[Array], t: Float[Array, ""], ramps: bool) -> _Coupled:
         """The rates at `t`. With `ramps`, the known inputs go on at their present slope."""
-        split = len(self.model.timed())
-        model, truth = self.model.on_segment(passed[:split]), self.truth.on_segment(passed[split:])
+        model, truth = self.on_segment(passed)
         own, true = model.rates(t), dataclasses.replace(truth, sensors=()).rates(t)
         n, N = len(own.A), len(true.A)
 
@@ -123,8 +128,9 @@ def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
     return Joint(span._replace(F=span.F + I * ones), T, Sigma)
 
 
-def _slope(s: Array, joint: Joint, args: Any) -> Joint:
-    pair, passed, start, length = args
+def _slope(_: Array, s: Array, y: Array, args: Any) -> Array:
+    pair, passed, start, length, like = args
+    joint = unpacked(y, like)
     c, (F, G) = pair.coupled(passed, start + s * length, False), joint.span[:2]
     (n, N), S = c.v.shape, c.model.S
     drift = jnp.block(
@@ -133,7 +139,7 @@ def _slope(s: Array, joint: Joint, args: Any) -> Joint:
     drift, gain = jnp.pad(drift, ((0, 0), (0, n))), jnp.vstack([G, F.T])
     change = 2 * symmetrise(drift @ joint.Sigma) + block_diag(c.W, gain @ c.noise @ gain.T)
     slope = Joint(grow_end(joint.span, c.model), drift @ joint.T, change)
-    return jax.tree.map(lambda x: x * length, slope)
+    return packed(slope) * length
 
 
 def _sizes(pilot: Joint) -> Joint:
@@ -155,8 +161,24 @@ def joint_span(
     """The joint span of one segment, and whether its integration failed."""
     if not (is_integrated(pair.model, solver) or is_integrated(pair.truth, solver)):
         return _by_doubling(pair.coupled(passed, start, True), end - start), jnp.zeros((), bool)
-    frozen = pair.coupled(passed, start + 0.4142 * (end - start), False)
+    # Narrow pulses lie at the ends. No symmetry of a function makes an uneven fraction a zero.
+    at = lambda fraction: pair.coupled(passed, start + fraction * (end - start), False)
+    sampled = jax.vmap(at)(jnp.array([0, 0.4142, 1]))
+    frozen, N = jax.tree.map(lambda x: x[1], sampled), pair.truth.sizes.total
+    peak = lambda x: jnp.abs(x).max(0)
+    frozen = frozen._replace(
+        A=frozen.A.at[:N, N:].set(peak(sampled.A[:, :N, N:])), v=peak(sampled.v)
+    )
     sizes = _sizes(_by_doubling(*lax.stop_gradient((frozen, end - start))))
     empty = jax.tree.map(jnp.zeros_like, sizes)
     empty = Joint(empty.span._replace(F=eye(empty.span.F)), jnp.eye(*empty.T.shape), empty.Sigma)
-    return integrate(_slope, empty, sizes, (pair, passed, start, end - start), solver, True)
+    args = pair, passed, start, end - start, sizes
+    ode = Ode(_slope, args, packed(empty), None, packed(sizes), jnp.ones(1))
+    y, failed = integrate(ode, method=method_of(solver))
+    span, T, Sigma = unpacked(y, sizes)
+    model, truth = pair.on_segment(passed)
+    if (impulse := model.impulse()) is not None:
+        span = span._replace(F=span.F + impulse)
+    if (impulse := truth.impulse()) is not None:
+        T = T.at[: len(impulse), : len(impulse)].add(impulse)
+    return Joint(span, T, Sigma), failed

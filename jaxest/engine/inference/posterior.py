@@ -121,6 +121,9 @@ class Posterior:
         elapsed = np.clip(np.asarray(ts) - t0, 0, t1 - t0)  # the checks allow for rounding
         return pad_times(elapsed) if sizes_of(self._problem).total <= SMALL else elapsed
 
+    def _locate(self, segments: Segments, elapsed: np.ndarray) -> np.ndarray:
+        return locate(segments, np.asarray(self._problem.system.t0), elapsed)
+
     def solve(self, invalid: Bool[Array, ""]) -> tuple[Any, RESULTS]:
         """x0, the misfit, and the states at the times of each `Points` sensor."""
         if is_direct_call(self._problem, self._request, invalid) and not invalid:
@@ -141,7 +144,7 @@ class Posterior:
         """The state and the input at `ts`."""
         if len(ts) and self._can_use_kept(invalid, ts):
             (smoothed, result), elapsed = self._smoothed, self._elapsed(ts)
-            index = locate(smoothed.segments, elapsed)
+            index = self._locate(smoothed.segments, elapsed)
             x, z = np.asarray(smoothed.solution.x)[:, :1], smoothed.z_ends
             segments, ends = _in_segments((smoothed.segments, (x, z)), index)
             found, accurate = interpolate_solution(
@@ -162,7 +165,7 @@ class Posterior:
             return None
         (question, (factorisation, segments, _)), elapsed = self._factorised, self._elapsed(ts)
         stacks = segments, factorisation.filtered, factorisation.adjoint
-        segments, filtered, adjoint = _in_segments(stacks, locate(segments, elapsed))
+        segments, filtered, adjoint = _in_segments(stacks, self._locate(segments, elapsed))
         factorisation = factorisation._replace(filtered=filtered, adjoint=adjoint)
         found, accurate = interpolate_covariance(
             *question,

@@ -1,0 +1,1 @@
+"""Nonlinear models: their paths, and the linear problems along those paths."""

@@ -1,0 +1,217 @@
+"""A nonlinear model with unknown parameters, as a `Problem` along its nominal trajectory."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..model.arrays import (
+    as_columns,
+    as_float,
+    as_scalar,
+    as_times,
+    expect_shape,
+    indexed,
+    reshaped,
+    with_numpy_if_known,
+)
+from ..model.breaks import find_breaks
+from ..model.checks import Checks
+from ..model.functions import as_function
+from ..model.priors import Ellipsoid, Gaussian
+from ..model.problem import Prior, Problem
+from ..model.results import RESULTS, first_failure, spoil
+from ..model.sensors import Noise, Points
+from ..model.signals import Coefficient, as_coefficient, value_at
+from ..model.system import Jumps, LinearSystem, check_events
+from ..numerics.batched import matmul
+from ..numerics.ode import Method
+from ..numerics.primitives import where
+from ..numerics.tolerances import epsilon
+from ..runtime.jit import compiled
+from .path import Field, solve_path
+from .tangents import LinearisedField, LinearisedReading
+
+Model = Callable[[Any, Any, Any], Any]
+
+
+class _Start(NamedTuple):
+    """What may depend on the parameters besides the field, or its derivatives in them."""
+
+    x0: Float[Array, " n"]
+    jumps: Jumps | None
+    breaks: Float[Array, " S"] | None
+
+
+class _Padded(eqx.Module):
+    """B, with rows of zeros for the parameters and the constant."""
+
+    B: Coefficient
+    rows: int = eqx.field(static=True)
+
+    def __call__(self, t: Float[Array, ""]) -> Float[Array, "states r"]:
+        return jnp.pad(as_columns(value_at(self.B, t)), ((0, self.rows), (0, 0)))
+
+
+@compiled
+def _linearised(
+    function: Model,
+    parameters: Array,
+    start: _Start,
+    slopes: _Start,
+    horizon: Array,
+    method: Method,
+) -> tuple[tuple[LinearisedField, Array, Array], RESULTS]:
+    """A and C of the linearised system, and the jump at t0 that adds what C cannot: a constant."""
+    x0, (n, count) = start.x0, slopes.x0.shape
+
+    def events(p: Array) -> tuple[tuple[Array, Array], tuple[Field, Array]]:
+        """The breakpoints, and the jump at each."""
+        moved = lambda x, slope: x + jnp.sum(slope * (p - parameters), -1)
+        _, jumps, stated = jax.tree.map(moved, start, slopes)
+        rate = lambda t, x: jnp.asarray(function(t, x, p), x.dtype)
+        breaks = find_breaks(rate, x0, stated=stated, events=jumps and jumps.ts, about=function)
+        field = Field(function, p, breaks)
+        sizes = jnp.zeros((len(field.ts), n))
+        if jumps is not None and breaks is not None:
+            sizes = sizes.at[breaks.rank[: breaks.events]].set(jumps.sizes.reshape(-1, n))
+        return (field.ts, sizes), (field, sizes)
+
+    (shifts, size_slopes), (field, sizes) = jax.jacfwd(events, has_aux=True)(parameters)
+    path, failed = solve_path(field, x0, horizon, sizes, method)
+    result = first_failure((failed, RESULTS.no_trajectory))
+    path = eqx.tree_at(lambda path: path.sizes, path, spoil(path.sizes, result))
+
+    def saltation(k: Array, shift: Array) -> Array:
+        t, inside = path.ends[k + 1], (field.ts[k] >= horizon[0]) & (field.ts[k] <= horizon[1])
+        before = field.rate(k, t, path.at_fraction(k, jnp.ones(())))
+        after = field.rate(k + 1, t, path.at_fraction(k + 1, jnp.zeros(())))
+        return where(inside & (shift != 0), (before - after)[:, None] * shift, 0.0)
+
+    if len(field.ts):
+        size_slopes += jax.vmap(saltation)(jnp.arange(len(field.ts)), shifts)
+    constants = sizes - jnp.sum(size_slopes * parameters, -1)
+    jumps = jnp.concatenate([size_slopes, constants[..., None]], axis=-1)
+    offset = x0 - matmul(slopes.x0, parameters[:, None])[:, 0]
+    return (
+        LinearisedField(path, jnp.repeat(field.ts, 2), jumps),
+        jnp.concatenate([slopes.x0, jnp.eye(count + 1, count)]),
+        jnp.concatenate([offset, jnp.zeros(count), jnp.ones(1)]),
+    ), result
+
+
+def _start_and_slopes(given: _Start, parameters: Array) -> tuple[_Start, _Start]:
+    """Each part, which may be a function of the parameters, and its derivatives in them."""
+
+    def at(p: Array) -> _Start:
+        x0, jumps, breaks = (x(p) if callable(x) else x for x in given)
+        x0 = as_float(x0, "x0")
+        breaks = None if breaks is None else as_times(breaks, "breaks")
+        return _Start(x0 if x0.ndim else reshaped(x0, (1,)), jumps, breaks)
+
+    start = at(parameters)
+    expect_shape("x0", start.x0.shape, (start.x0.size,))
+    if not isinstance(start.jumps, Jumps | None):
+        raise ValueError(f"jumps must be Jumps(ts, sizes), not {type(start.jumps)}.")
+    if any(map(callable, given)):
+        return start, jax.jacfwd(at)(parameters)
+    return start, jax.tree.map(lambda x: np.zeros((*x.shape, len(parameters)), x.dtype), start)
+
+
+def linearise(
+    field: Model,
+    x0: Any,
+    parameters: Any,
+    readings: Mapping[str, tuple[Model, Any, Noise]],
+    *,
+    t0: Any = 0.0,
+    t1: Any,
+    prior: Prior | None = None,
+    B: Any = None,
+    jumps: Any = None,
+    breaks: Any = None,
+    solver: Any = None,
+    rtol: float = 1e-10,
+    max_steps: int = 2048,
+    throw: bool = True,
+) -> Problem:
+    """The `Problem` of dx/dt = field(t, x, parameters) + B f, to first order in the parameters.
+
+    Every guarantee from it is local: it holds as far as the model is linear in the parameters
+    and in f, around the values given here. `recover` and `kalman_bucy` warn if their estimate lies
+    beyond that.
+
+    The problem's unknown initial vector is the parameters themselves, so `Functional(a)` is the
+    target (a, parameters), and `recover(problem, data).x0` is one Gauss-Newton step on the data
+    as read. Its state is [x; parameters; 1].
+
+    Args:
+        field: `field(t, x, parameters)`, of shape (n,).
+        x0: (n,) the initial state, or a function of the parameters if it is not known.
+        parameters: (p,) their nominal values.
+        readings: by sensor name, `(reading, ts, noise)`, where `reading(t, x, parameters)` is a
+            number or (m,). Each becomes a `Points` sensor with efforts of 1.
+        t0: the start of the horizon.
+        t1: its end.
+        prior: what is known of the parameters and f; by default nothing. If it has no centre
+            `x0`, that is the nominal values.
+        B: (n, r) how an unknown input enters, if there is one.
+        jumps: known `Jumps` of x, such as doses, or a function from the parameters to them.
+        breaks: as for `LinearSystem`, or a function from the parameters to such times.
+        solver: a diffrax solver for the nominal trajectory; Tsit5 by default.
+        rtol: its relative tolerance.
+        max_steps: its most steps.
+        throw: raise if the trajectory cannot be integrated. Otherwise the problem holds NaN.
+    """
+    import diffrax
+
+    parameters = as_float(parameters, "parameters")
+    parameters = parameters if parameters.ndim else reshaped(parameters, (1,))
+    expect_shape("parameters", parameters.shape, (parameters.size,))
+    t0, t1, checks = as_scalar(t0, "t0"), as_scalar(t1, "t1"), Checks()
+    checks.finite("parameters", parameters)
+    checks.refuse("t1 must be later than t0", lambda xp, b, a: ~(b > a), t1, t0)
+    start, slopes = _start_and_slopes(_Start(x0, jumps, breaks), parameters)
+    check_events(checks, start.jumps, start.breaks, len(start.x0), (t0, t1))
+    shapes = (), start.x0.shape, parameters.shape
+    field = as_function(field, "field", *shapes)
+    rate = jax.eval_shape(lambda: jnp.asarray(field(t0, start.x0, parameters)))
+    expect_shape("field(t, x, parameters)", rate.shape, start.x0.shape)
+    if not isinstance(readings, Mapping) or not all(
+        isinstance(one, tuple | list) and len(one) == 3 and callable(one[0])
+        for one in readings.values()
+    ):
+        raise ValueError(
+            'readings must be such as {"blood": (lambda t, x, p: x[1], ts, White(0.25))}.'
+        )
+
+    rtol = max(rtol, 10 * epsilon())
+    method = Method(solver or diffrax.Tsit5(), rtol, 1e-3 * rtol, max_steps)
+    horizon = with_numpy_if_known(lambda xp, *ends: xp.stack(ends), t0, t1)
+    found, result = _linearised(field, parameters, start, slopes, horizon, method)
+    A, C, offset = checks.finish(found, result, throw)
+    system = LinearSystem(
+        A,
+        None if B is None else _Padded(as_coefficient(B, "B"), len(parameters) + 1),
+        t0=t0,
+        t1=t1,
+        C=C,
+        jumps=Jumps(indexed(horizon, slice(1)), offset),
+        breaks=start.breaks,
+    )
+    known: Prior = Ellipsoid(0.0) if prior is None else prior
+    if isinstance(known, Ellipsoid | Gaussian) and known.x0 is None:
+        known = eqx.tree_at(lambda p: p.x0, known, parameters, is_leaf=lambda x: x is None)
+    sensors = {}
+    for name, (reading, ts, noise) in readings.items():
+        ts = as_times(ts, f"sensor {name!r}: ts")
+        H = LinearisedReading(
+            as_function(reading, f"the reading of sensor {name!r}", *shapes), A.path
+        )
+        sensors[name] = Points(ts, H, noise, np.ones(len(ts)))
+    assert known is not None
+    return Problem(system, known, sensors)

@@ -1,0 +1,157 @@
+"""The path of a nonlinear ODE, integrated from one breakpoint to the next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..model.breaks import Breaks
+from ..model.signals import count_up_to
+from ..numerics.ode import (
+    Method,
+    Ode,
+    Solution,
+    adaptive,
+    blank_solution,
+    interpolate,
+    rounding_noise,
+)
+from ..numerics.ode_derivatives import differentiate
+from ..numerics.primitives import where
+
+_MOST_PASSES = 8
+_MOST_SLACK = 100  # how far a guess of a state's size may exceed the size that it turns out to have
+
+
+class Field(eqx.Module):
+    """dx/dt = function(t, x, parameters), which is smooth between its `breaks`."""
+
+    function: Callable[..., Any]
+    parameters: Float[Array, " p"]
+    breaks: Breaks | None
+
+    @property
+    def ts(self) -> Float[Array, " K"]:
+        """The breakpoints, in order."""
+        return jnp.zeros(0) if self.breaks is None else self.breaks.ts
+
+    def rate(self, passed: Any, t: Array, x: Array, parameters: Array | None = None) -> Array:
+        """dx/dt on the piece that follows `passed` breakpoints."""
+        p = self.parameters if parameters is None else parameters
+        rate = lambda t, x: jnp.asarray(self.function(t, x, p), x.dtype)
+        return rate(t, x) if self.breaks is None else self.breaks.value(rate, passed, t, x)
+
+
+class Path(eqx.Module):
+    """x(t) on the horizon. Segment k follows k breakpoints, and runs between two of `ends`."""
+
+    field: Field
+    ends: Float[Array, " K+2"]
+    solution: Solution
+    sizes: Float[Array, " n"]
+    positions: Float[Array, " steps"]  # where each step starts: its segment, plus a fraction
+    last_steps: Int[Array, " K+1"]
+    first_rates: Float[Array, "K+1 n"]
+    method: Method = eqx.field(static=True)
+
+    def at_fraction(self, k: Int[Array, ""], s: Float[Array, ""]) -> Float[Array, " n"]:
+        """The state a fraction `s` of the way through segment k."""
+        position = k + jnp.maximum(lax.stop_gradient(s), 0)
+        index = jnp.searchsorted(self.positions, position, side="right") - 1
+        row = lambda x: x[jnp.minimum(index, self.last_steps[k])]
+        step, dense = jax.tree.map(row, (self.solution.steps, self.solution.dense))
+        return self.sizes * interpolate(self.method, step, dense, s)
+
+    def piece(self, k: Int[Array, ""], t: Float[Array, ""]) -> Float[Array, " n"]:
+        """The state at `t` on segment k, ends included."""
+        elapsed, length = t - self.ends[k], self.ends[k + 1] - self.ends[k]
+        s = where(length > 0, elapsed / where(length > 0, length, 1.0), 0.0)
+        # Rounding may put t just beyond an end. On a segment of no length, it still has a slope.
+        x = self.at_fraction(k, s + lax.stop_gradient(jnp.clip(s, 0, 1) - s))
+        return x + where(length > 0, 0.0, elapsed) * self.first_rates[k]
+
+    def __call__(self, t: Float[Array, ""]) -> Float[Array, " n"]:
+        """The state at `t`. At a jump's own time, it includes the jump."""
+        return self.piece(count_up_to(self.field.ts, t), t)
+
+
+def _slope(k: Array, s: Array, x: Array, args: tuple[Field, Array]) -> Array:
+    field, ends = args
+    length = ends[k + 1] - ends[k]
+    return length * field.rate(k, ends[k] + s * length, x)
+
+
+def _with_found_sizes(ode: Ode, method: Method) -> tuple[Solution, Array]:
+    """The solution, and sizes for its tolerances that do not depend on the units.
+
+    A state's size is its initial value. If that is 0, the size is its peak, which is known only
+    afterwards: so the integration is repeated while the guess proves too large.
+    """
+
+    def one_pass(carry: Any) -> Any:
+        sized = dataclasses.replace(ode, sizes=carry[0])
+
+        def watch(seen: Any, step: Any, y: Array) -> Any:
+            h = step.end - step.start
+            near = lambda change: (step.end - h * (0.4142 + change), y * (1 + change))
+            _, noise = rounding_noise(lambda x: h * sized.scaled_slope(step.segment, *near(x)))
+            return jnp.fmax(seen, jnp.stack([jnp.abs(y), noise]))
+
+        seen = jnp.zeros((2, len(ode.start)))
+        solution, seen = adaptive(sized, method, dense=True, watch=watch, seen=seen)
+        peak, noise = seen * sized.sizes
+        sizes = jnp.maximum(
+            where(ode.start == 0, peak, jnp.abs(ode.start)), 10 * noise / method.atol
+        )
+        ratio = sized.sizes / (
+            sizes := where((sizes > 0) & jnp.isfinite(sizes), sizes, sized.sizes)
+        )
+        too_loose, too_tight = jnp.any(ratio > _MOST_SLACK), jnp.any(ratio < 1 / _MOST_SLACK)
+        again = (too_loose | (too_tight & solution.failed)) & (carry[1] + 1 < _MOST_PASSES)
+        solution = solution._replace(failed=solution.failed | too_loose)
+        return sizes, carry[1] + 1, again, solution, sized.sizes
+
+    start = ode.sizes, 0, True, blank_solution(ode, method, dense=True), ode.sizes
+    return lax.while_loop(lambda carry: carry[2], one_pass, start)[3:]
+
+
+@eqx.filter_custom_jvp
+def _solve(ode: Ode, *, method: Method) -> tuple[Solution, Array]:
+    return _with_found_sizes(ode, method)
+
+
+@_solve.def_jvp
+def _solve_jvp(primals: Any, tangents: Any, *, method: Method) -> Any:
+    first, sizes = _with_found_sizes(lax.stop_gradient(primals[0]), method)
+    ode = dataclasses.replace(primals[0], sizes=sizes)
+    solution, change = differentiate(ode, tangents[0], method, dense=True)
+    return (solution._replace(failed=solution.failed | first.failed), sizes), (change, None)
+
+
+def solve_path(
+    field: Field,
+    x0: Float[Array, " n"],
+    horizon: Float[Array, " 2"],
+    jumps: Float[Array, "K n"],
+    method: Method,
+) -> tuple[Path, Bool[Array, ""]]:
+    """The path from `x0`, with one of `jumps` at each breakpoint, and whether that failed."""
+    (t0, t1), ts = horizon, field.ts
+    ends = jnp.concatenate([t0[None], where(ts < t0, t0, where(ts > t1, t1, ts)), t1[None]])
+    jumps, segments = jnp.pad(jumps, ((0, 1), (0, 0))), jnp.arange(len(ts) + 1)
+    guess = where(x0 == 0, jnp.abs(jumps).max(0), jnp.abs(x0))
+    fixed = lax.stop_gradient((where(guess > 0, guess, 1.0), jnp.diff(ends)))
+    solution, sizes = _solve(Ode(_slope, (field, ends), x0, jumps, *fixed), method=method)
+    steps, used = solution.steps, jnp.arange(len(solution.steps.end)) < solution.count
+    positions = where(used, steps.segment + steps.start, jnp.inf)
+    last_steps = jnp.searchsorted(where(used, steps.segment, len(ends)), segments, "right") - 1
+    path = Path(field, ends, solution, sizes, positions, last_steps, jumps, method)
+    first_rate = lambda k: field.rate(k, ends[k], path.at_fraction(k, jnp.zeros(())))
+    # A field need not be finite at the very start of a segment that has a length.
+    rates = where((jnp.diff(ends) > 0)[:, None], 0.0, jax.vmap(first_rate)(segments))
+    return dataclasses.replace(path, first_rates=rates), solution.failed

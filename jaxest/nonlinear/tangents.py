@@ -1,0 +1,60 @@
+"""A field and its readings to first order along a path, as matrices on [x; parameters; 1]."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..model.breaks import Piecewise
+from ..model.signals import count_up_to
+from ..numerics.primitives import where
+from .path import Path
+
+
+def _first_order(function: Callable[[Array, Array], Array], x: Array, parameters: Array) -> Array:
+    """The matrix M with  function(x, parameters) = M [x; parameters; 1]  to first order."""
+    point = jnp.concatenate([x, parameters])
+    twice = lambda z: (jnp.asarray(function(z[: len(x)], z[len(x) :]), z.dtype),) * 2
+    slope, value = jax.jacfwd(twice, has_aux=True)(point)
+    return jnp.concatenate([slope, (value - jnp.sum(slope * point, -1))[..., None]], axis=-1)
+
+
+class LinearisedField(Piecewise):
+    """A of the linearised system.
+
+    Each breakpoint is listed twice. Between the two the state jumps: by a dose, and by what a shift
+    of that time does, which is the change of dx/dt there times the shift (the saltation).
+    """
+
+    path: Path
+    ts: Float[Array, " 2*K"]  # pyright: ignore[reportIncompatibleVariableOverride]
+    jumps: Float[Array, "K n p+1"]  # as matrices on [parameters; 1]
+
+    def __call__(self, t: Any) -> Float[Array, "n+p+1 n+p+1"]:
+        return self.piece(count_up_to(self.ts, t), t)
+
+    def piece(self, passed: Int[Array, ""], t: Float[Array, ""]) -> Float[Array, "n+p+1 n+p+1"]:
+        field, k = self.path.field, passed // 2
+        rate = lambda x, parameters: field.rate(k, t, x, parameters)
+        rows = _first_order(rate, self.path.piece(k, t), field.parameters)
+        return jnp.pad(rows, ((0, len(field.parameters) + 1), (0, 0)))
+
+    def impulse(self, passed: Int[Array, ""]) -> Float[Array, "n+p+1 n+p+1"] | None:
+        if not len(self.ts):
+            return None
+        _, n, more = self.jumps.shape
+        return jnp.pad(where(passed % 2 == 1, self.jumps[passed // 2], 0.0), ((0, more), (n, 0)))
+
+
+class LinearisedReading(eqx.Module):
+    """H of a sensor on the linearised system."""
+
+    function: Callable[..., Any]
+    path: Path
+
+    def __call__(self, t: Float[Array, ""]) -> Float[Array, "..."]:
+        reading = lambda x, parameters: self.function(t, x, parameters)
+        return _first_order(reading, self.path(t), self.path.field.parameters)

@@ -1,0 +1,155 @@
+"""Derivatives of an integration, held to the solver's tolerance.
+
+A solver controls the error of what it integrates. Where the value is quiet and its derivative is
+not, as for the amplitude of an oscillation that is 0, the value's steps are too long for the
+derivative. So the steps are chosen for the value together with its sensitivity to one probe: a
+change of all parameters at once, each weighted so that it has about the same effect. JAX then
+differentiates a repeat of those steps, in either mode and to any order.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from .loops import batch_max
+from .ode import (
+    Method,
+    Ode,
+    Solution,
+    State,
+    Step,
+    adaptive,
+    blank_solution,
+    largest,
+    rounding_noise,
+    take_step,
+)
+from .primitives import where
+
+_MOST_PASSES = 4
+_IMBALANCE = 30  # how far a parameter's weight may be from its best one
+
+
+def _irregular(like: Array, phase: Any) -> Array:
+    """Numbers between -1 and 1 with no pattern."""
+    return jnp.sin(78.233 * phase + 12.9898 * jnp.arange(1, like.size + 1)).reshape(like.shape)
+
+
+def _with_probe(ode_at: Callable[[Array], Ode], parameters: Array, probe: Array) -> Ode:
+    """The ODE of the scaled state and of its sensitivity, which are stacked."""
+
+    def slope(k: Array, s: Array, both: State, _: None) -> State:
+        at = lambda y, parameters: ode_at(parameters).scaled_slope(k, s, y)
+        return jnp.stack(jax.jvp(at, (both[0], parameters), (both[1], probe)))
+
+    ode = ode_at(parameters)
+    values = lambda parameters: (ode_at(parameters).start, ode_at(parameters).jumps)
+    (start, jumps), (d_start, d_jumps) = jax.jvp(values, (parameters,), (probe,))
+    jumps = None if jumps is None else jnp.stack([jumps, d_jumps], axis=1) / ode.sizes
+    return Ode(
+        slope, None, jnp.stack([start, d_start]) / ode.sizes, jumps, jnp.ones(()), ode.lengths
+    )
+
+
+def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
+    """Steps that suit the value and its derivative in each number of `changing`, a part of `ode`."""
+    parameters, unravel = ravel_pytree(changing)
+    if not parameters.size:
+        return adaptive(ode, method)[0]
+    ode_at = lambda parameters: eqx.combine(unravel(parameters), ode)
+
+    def watch(seen: Any, step: Step, both: State) -> Any:
+        """The largest effect of each parameter on a step, its noise, and the probe's response."""
+        h, unit = step.end - step.start, 1 / (1 + jnp.abs(both[0]))
+        weights = h * unit * _irregular(unit, step.start + step.segment)
+
+        def effect(change: Array) -> Array:
+            s, y = step.start + h * (0.618 + change), both[0] * (1 + change)
+            slope = lambda parameters: ode_at(parameters).scaled_slope(step.segment, s, y)
+            return jax.vjp(slope, parameters)[1](weights)[0]
+
+        now = jnp.abs(jnp.stack(rounding_noise(effect))), largest(unit * both[1])
+        return jax.tree.map(jnp.fmax, seen, now)
+
+    def direct(parameters: Array) -> Array:
+        """The start and the jumps act on the state at once."""
+        moved = ode_at(parameters)
+        return sum(jnp.sum(x / ode.sizes) for x in (moved.start, moved.jumps) if x is not None)
+
+    def one_pass(carry: Any) -> Any:
+        _, weights, passes, _ = carry
+        probed = _with_probe(ode_at, parameters, weights * (1 + _irregular(weights, 0) / 2))
+        seen = jnp.stack([jax.grad(direct)(parameters), jnp.zeros_like(weights)]), jnp.zeros(())
+        found, ((effects, noises), response) = adaptive(probed, method, watch=watch, seen=seen)
+        # A stiff system damps what a parameter adds, so the probe must then be stronger.
+        strongest = largest(weights * effects)
+        effects *= where((response > 0) & (response < strongest), response / strongest, 1.0)
+        effects = jnp.maximum(effects, 10 * noises / method.atol)
+        better = where(jnp.isfinite(effects + 1 / effects), 1 / effects, weights)
+        again = largest(jnp.log(better / weights)) > math.log(_IMBALANCE)
+        return again & (passes + 1 < _MOST_PASSES), better, passes + 1, found._replace(end=None)
+
+    blank = blank_solution(ode, method, dense=False)._replace(end=None)
+    start = True, where(parameters == 0, 1.0, jnp.abs(parameters)), 0, blank
+    return lax.while_loop(lambda carry: carry[0], one_pass, start)[-1]
+
+
+def _scan_if_needed(
+    body: Callable[[State, Any], Any], y: State, rows: Any, needed: Bool[Array, " rows"]
+) -> Any:
+    """`lax.scan`, which skips the rows that are not `needed` and keeps only y for reverse mode."""
+    body = jax.jit(body)  # so that it is traced once
+    blank = jax.eval_shape(body, y, jax.tree.map(lambda x: x[0], rows))[1]
+    skip = lambda y, _: (y, jax.tree.map(jnp.zeros_like, blank))
+    maybe = lambda y, row: lax.cond(row[1], body, skip, y, row[0])
+    return lax.scan(jax.checkpoint(maybe, prevent_cse=False), y, (rows, needed))
+
+
+def _repeat(ode: Ode, chosen: Solution, method: Method, dense: bool) -> Solution:
+    """The chosen steps once more, in two loops of fixed length, which JAX can differentiate."""
+    solver, most = method.solver("bounded"), len(chosen.steps.end)
+    width = math.isqrt(most - 1) + 1
+    index = jnp.arange(width * width).reshape(width, width)
+    # Under vmap a member that needs fewer steps than another goes on with steps of no length.
+    used = lambda x: where(
+        index < chosen.count, jnp.pad(x, (0, index.size - most)).reshape(index.shape), 0
+    )
+    steps, needed = jax.tree.map(used, chosen.steps), index < batch_max(chosen.count)
+
+    def one_step(y: State, step: Step) -> Any:
+        after, _, output = take_step(ode, solver, step, y)
+        return after, output if dense else None
+
+    block = lambda y, row: _scan_if_needed(one_step, y, *row)
+    y, outputs = _scan_if_needed(block, ode.start / ode.sizes, (steps, needed), needed[:, 0])
+    outputs = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:most], outputs)
+    return chosen._replace(end=y * ode.sizes, dense=outputs)
+
+
+def differentiate(ode: Ode, tangent: Ode, method: Method, dense: bool) -> tuple[Solution, Solution]:
+    """The solution and its tangent. `tangent` holds None where an array does not change."""
+    # An earlier solution among the arguments is smooth only as a whole, so it is not probed.
+    is_leaf = lambda x: x is None or isinstance(x, Solution)
+    probed = lambda x, d: None if d is None or isinstance(d, Solution) else x
+    fixed = lax.stop_gradient(ode)
+    chosen = _choose_steps(fixed, jax.tree.map(probed, fixed, tangent, is_leaf=is_leaf), method)
+    return eqx.filter_jvp(lambda ode: _repeat(ode, chosen, method, dense), (ode,), (tangent,))
+
+
+@eqx.filter_custom_jvp
+def integrate(ode: Ode, *, method: Method) -> tuple[State, Bool[Array, ""]]:
+    """The state at the end, and whether the integration failed."""
+    return adaptive(ode, method)[0][:2]
+
+
+@integrate.def_jvp
+def _integrate_jvp(primals: Any, tangents: Any, *, method: Method) -> Any:
+    solution, change = differentiate(*primals, *tangents, method, dense=False)
+    return solution[:2], (change.end, None)
