@@ -18,6 +18,8 @@ Tangent: TypeAlias = Callable[[Float[np.ndarray, "n k"]], Float[np.ndarray, "n k
 
 # Rounding in a projection, relative to the size of the domain.
 ROUNDING = 1e-13
+# The logarithm that stands for 0: its exponential underflows.
+AT_ZERO = -800.0
 
 
 class Chart(abc.ABC):
@@ -27,11 +29,13 @@ class Chart(abc.ABC):
         start: the coordinates of the given array, moved into the domain if it was outside.
         scale: the size of a large move in each coordinate.
         reach: (2, n) how many scales down and up count as having run away; inf at a closed end.
+        may_vanish: which coordinates are logarithms of quantities whose lower limit is 0.
     """
 
     start: Vector
     scale: Vector
     reach: Float[np.ndarray, "2 n"]
+    may_vanish: Bool[np.ndarray, " n"] | bool = False
 
     @abc.abstractmethod
     def value(self, u: Vector) -> Values:

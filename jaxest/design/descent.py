@@ -97,26 +97,3 @@ def ran_away(space: Space, run: Run) -> bool:
     """Whether the best point is so far out that there can be no minimum."""
     moved = run.best.u - run.first.u
     return run.best.cost == -np.inf or bool(np.any(np.abs(moved) > space.room(moved)))
-
-
-def probe_open_ends(space: Space, run: Run) -> Steps:
-    """Whether the cost is no higher further out. One that levels off fools any test of slope."""
-    best = run.best
-    moved = best.u - run.first.u
-    if np.any(np.abs(moved) > space.room(moved) / 2):
-        # A dip 13 orders of magnitude from the start is taken for the objective's rounding.
-        return True
-    moved = np.where(np.isfinite(space.room(moved)), moved, 0)
-    far = np.flatnonzero(np.abs(moved) > 1)
-    far = far[np.argsort(-np.abs(moved[far]))][:16]
-    moves = [np.where(np.arange(len(moved)) == i, moved, 0) for i in far]
-    for move in [moved, *moves] if len(far) else []:
-        trial = yield space.project(best.u + move / 2, best.u)
-        if not trial.usable and np.abs(move).max() > 9:
-            # The objective fails further out. A minimum must show a rise before that.
-            trial = yield space.project(best.u + move / np.abs(move).max() / 2, best.u)
-            if not trial.usable:
-                return True
-        if trial.cost <= best.cost + 1e-13 * abs(best.cost):
-            return True
-    return False

@@ -14,6 +14,7 @@ from .chart import Vector
 from .descent import Steps, ran_away
 from .progress import Point, Run
 from .space import Space
+from .verdict import is_minimum
 
 _PATIENCE = 100
 
@@ -32,6 +33,15 @@ def _update(optimiser: Any, slope: Any, state: Any, x: Any, cost: Any, value_fn:
 
 
 _compiled_update = jax.jit(functools.partial(_update, value_fn=_refuse), static_argnums=0)
+
+
+def _unsuitable(error: Exception) -> ValueError:
+    return ValueError(
+        "This optimiser needs more than a search gives it, which is one vector of parameters, the "
+        "cost and its gradient. optax.lookahead keeps two such vectors, so pass its inner "
+        "optimiser instead. optax.contrib.sophia differentiates the objective twice, so pass "
+        f"optax.adam or leave `optimiser` out. The optimiser said: {error}"
+    )
 
 
 def _slope(space: Space, point: Point) -> Vector:
@@ -63,13 +73,13 @@ def with_optax(
     max_steps: int,
     tolerance: float,
 ) -> Steps:
-    """Step until the cost has settled. A learning rate is in the quantities' own units."""
-    here, searches, costs = run.best, False, []
+    """Step until a minimum is reached. A learning rate is in the quantities' own units."""
+    here, searches, costs, judged = run.best, False, [], None
     state = optimiser.init(jnp.asarray(here.u * space.scale))
     while len(run.history) <= max_steps:
         slope = _slope(space, here)
         if not slope.any():
-            return RESULTS.successful
+            break
         arguments = optimiser, jnp.asarray(slope), state, jnp.asarray(here.u * space.scale)
         step = None
         if not searches:
@@ -77,6 +87,8 @@ def with_optax(
                 step, state = _compiled_update(*arguments, here.cost)
             except _NeedsObjective:
                 searches = True
+            except (TypeError, AttributeError, ValueError) as error:
+                raise _unsuitable(error) from error
         if searches:
             with jax.disable_jit():
                 cost = _projected_cost(space, evaluate, here.u)
@@ -95,6 +107,10 @@ def with_optax(
             return RESULTS.no_minimum
         patience = 2 if searches else _PATIENCE
         costs = [*costs[-patience:], here.cost]
+        # The cost also settles when the steps die away, as at the end of a schedule.
         if len(costs) > patience and np.ptp(costs) <= patience * tolerance * abs(here.cost):
-            return RESULTS.successful
-    return RESULTS.search_unfinished
+            if run.best is not judged and (yield from is_minimum(space, run.best, tolerance)):
+                return RESULTS.successful
+            judged, costs = run.best, []
+    arrived = run.best is not judged and (yield from is_minimum(space, run.best, tolerance))
+    return RESULTS.successful if arrived else RESULTS.search_unfinished

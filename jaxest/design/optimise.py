@@ -1,5 +1,7 @@
 """The search for a better design."""
 
+import dataclasses
+import re
 import warnings
 from typing import Any
 
@@ -13,6 +15,11 @@ from .free import BATCH, Evaluator, Free, Objective
 from .report import Design, report
 from .search import generator, search
 from .space import Space
+
+_ON_WEIGHTS = (
+    " A claimed error always falls as D or Q grows and as alpha shrinks. Tune these under a "
+    "Budget, against data or on the true error."
+)
 
 
 def optimise(
@@ -65,12 +72,19 @@ def optimise(
     )
     trial = space.values(run.best.u)
     design = report(evaluator, trial, run.history, run.result, [one.best.cost for one in runs])
+    vanished = space.vanished(run.best.u)
+    parts = dict(zip(design.values, (part for _, part in space.parts), strict=True))
+    design = dataclasses.replace(
+        design, at_zero=tuple(n for n in parts if vanished[parts[n]].any())
+    )
     if not throw or run.result == RESULTS.successful:
         return design
     if run.result == RESULTS.no_finite_cost and np.isnan(run.best.cost):
         evaluator.explain(trial)
     if run.result in (RESULTS.no_minimum, RESULTS.no_finite_cost):
-        raise eqx.EquinoxRuntimeError(f"The search ended without an optimum, at\n{design}")
+        weights = any(re.search(r"\b(D|Q[012]|alpha)\b", name) for name in design.values)
+        advice = _ON_WEIGHTS if weights and run.result == RESULTS.no_minimum else ""
+        raise eqx.EquinoxRuntimeError(f"The search ended without an optimum, at\n{design}{advice}")
     # The design is feasible and its cost is true, so it is worth having.
     warnings.warn(RESULTS[run.result], stacklevel=2)
     return design

@@ -26,7 +26,7 @@ class Positive(Domain):
     """Numbers above zero, searched on a logarithmic scale.
 
     Args:
-        lower: a least value, which can be reached if it is above 0.
+        lower: a least value. If it is 0, it is tried only when the search heads there.
         upper: a greatest value.
     """
 
@@ -61,6 +61,7 @@ class Logarithms(Chart):
         self.start, self.scale = self.logs.start, np.ones(value.size)
         self.logs.scale = np.where(self.logs.finite, self.logs.scale, 1.0)
         self.reach = np.where(np.isfinite(self.logs.reach), _FAR, np.inf)
+        self.may_vanish = lower.ravel() == 0
 
     def value(self, u: Vector) -> Values:
         value = np.clip(np.exp(self.logs.value(u)), self.lower, self.upper)
@@ -80,7 +81,7 @@ class Logarithms(Chart):
         return self.logs.draw(rng, near)
 
     def contains(self, value: Values) -> bool:
-        return bool(np.all((value > 0) & (value >= self.lower) & (value <= self.upper)))
+        return bool(np.all((value >= self.lower) & (value <= self.upper)))
 
 
 class PositiveDefinite(Domain):
@@ -138,6 +139,7 @@ class Factors(Chart):
         self.start, self.scale = diagonal * (not self.logarithmic), np.ones(len(diagonal))
         far = np.where(diagonal * self.logarithmic, _FAR / 2, 1e13)
         self.reach = closed(len(far)) if self.trace else np.stack([far, far])
+        self.may_vanish = diagonal * self.logarithmic > 0
 
     def _triangle(self, u: Vector) -> tuple[Values, Values]:
         """T, and the scale of its columns."""

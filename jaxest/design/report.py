@@ -25,6 +25,7 @@ class Design(eqx.Module):
         values: the free arrays of `best`, by name.
         local_costs: where each descent ended, lowest first. Many equal values suggest that the
             minimum is the global one.
+        at_zero: the names of the positive quantities that have an entry at their limit of 0.
     """
 
     best: PyTree
@@ -33,6 +34,7 @@ class Design(eqx.Module):
     result: RESULTS
     values: dict[str, Values]
     local_costs: Float[np.ndarray, " descents"]
+    at_zero: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def loss(self) -> float:
@@ -64,6 +66,7 @@ class Design(eqx.Module):
         lines = ["  ".join(row).rstrip() for row in zip(*cells, strict=True)]
         change = f", {self.loss:+.2%}" if np.isfinite(self.loss) else ""
         lines.append(f"cost {self.cost:.6g} (from {self.history[0]:.6g}{change})")
+        lines += [f"{name} has reached its lower limit of 0." for name in self.at_zero]
         if self.result != RESULTS.successful:
             lines.append(RESULTS[self.result])
         return "\n".join(lines)

@@ -12,10 +12,11 @@ from tqdm.auto import tqdm
 from ..model.arrays import working_dtype
 from ..model.results import RESULTS
 from .chart import Values, Vector
-from .descent import Steps, probe_open_ends, quasi_newton
+from .descent import Steps, quasi_newton
 from .free import BATCH, Trial
 from .progress import Point, Run
 from .space import Space
+from .verdict import descend, is_singular
 
 Evaluate: TypeAlias = Callable[[Sequence[Trial]], list[tuple[float, list[Values]]]]
 
@@ -63,18 +64,11 @@ def search(
 
         method = functools.partial(with_optax, optimiser, lambda u: points([u])[0])
 
-    def descend(run: Run) -> Steps:
-        if not run.first.usable:
-            endless = run.first.cost == -np.inf
-            run.result = RESULTS.no_minimum if endless else RESULTS.no_finite_cost
-            return
-        run.result = yield from method(space, run, max_steps, tolerance)
-        if run.result != RESULTS.no_minimum and (yield from probe_open_ends(space, run)):
-            run.result = RESULTS.no_minimum
-
     def together(firsts: list[Point]) -> list[Run]:
         runs = [Run(first, first, [first.cost]) for first in firsts]
-        waiting: list[tuple[Steps, Any]] = [(descend(run), None) for run in runs]
+        waiting: list[tuple[Steps, Any]] = [
+            (descend(method, space, run, max_steps, tolerance), None) for run in runs
+        ]
         while waiting:
             asked = [(steps, _resume(steps, answer)) for steps, answer in waiting]
             asked = [(steps, u) for steps, u in asked if u is not None]
@@ -93,9 +87,10 @@ def search(
         return [*usable[: count // 2], *rest][:count]
 
     with bar:
-        runs = together(points([space.start]) + promising(starts - 1, None))
+        (given,) = points([space.start])
+        runs = together([given, *promising(starts - 1, None)])
         best = min(runs, key=_rank)
-        history = [runs[0].first.cost, *_lowest(runs)]
+        history = [given.cost, *_lowest(runs)]
         for _ in range(_MOST_ROUNDS - 1 if starts > 1 and optimiser is None else 0):
             if best.result in (RESULTS.no_minimum, RESULTS.no_finite_cost):
                 break
@@ -108,8 +103,23 @@ def search(
     close = _rank(best) + 100 * tolerance * abs(_rank(best))
     if best.result != RESULTS.no_minimum:
         best = next((r for r in runs if _rank(r) <= close and r.result == RESULTS.successful), best)
+    # A singular design is a minimum if descents from regular designs beside it lead back there.
+    for _ in range(_MOST_ROUNDS):
+        if best.result != RESULTS.search_blocked or not _alone(
+            is_singular(space, best.best), points
+        ):
+            break
+        u = best.best.u
+        fresh = together(
+            points([space.project(u + (space.draw(rng) - u) / 1000, u) for _ in range(2)])
+        )
+        before, after = _rank(best), min(map(_rank, fresh))
+        if abs(before - after) <= max(1e-7, 100 * tolerance) * abs(before):
+            best.result = RESULTS.successful
+        elif after < before:
+            best, history = min(fresh, key=_rank), history + _lowest(fresh)
     history = np.maximum(np.fmin.accumulate(history), best.best.cost)
-    return Run(runs[0].first, best.best, history.tolist(), best.result), runs
+    return Run(given, best.best, history.tolist(), best.result), runs
 
 
 def _resume(steps: Steps, answer: Any) -> Vector | None:
@@ -117,6 +127,16 @@ def _resume(steps: Steps, answer: Any) -> Vector | None:
         return steps.send(answer)
     except StopIteration:
         return None
+
+
+def _alone(steps: Steps, points: Callable[[Sequence[Vector]], list[Point]]) -> Any:
+    """What one generator of points returns."""
+    try:
+        u = next(steps)
+        while True:
+            u = steps.send(points([u])[0])
+    except StopIteration as end:
+        return end.value
 
 
 def _rank(run: Run) -> float:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
-from .chart import Chart, Tangent, Values, Vector
+from .chart import AT_ZERO, Chart, Tangent, Values, Vector
 
 
 class Space:
@@ -17,6 +18,7 @@ class Space:
         self.scale = 2.0 ** np.round(np.log2(np.concatenate([chart.scale for chart in charts])))
         self.start = np.concatenate([chart.start for chart in charts]) / self.scale
         self.reach = np.hstack([chart.reach for chart in charts])
+        self.may_vanish = np.hstack([np.broadcast_to(c.may_vanish, len(c.start)) for c in charts])
 
     def values(self, u: Vector) -> list[Values]:
         """The free arrays at `u`."""
@@ -26,7 +28,12 @@ class Space:
     def pull(self, u: Vector, gradients: Sequence[Values]) -> Vector:
         """Gradients in the free arrays, as one gradient in `u`."""
         u, pairs = u * self.scale, zip(self.parts, gradients, strict=True)
-        return np.concatenate([chart.pull(u[part], g) for (chart, part), g in pairs]) * self.scale
+        pulled = np.concatenate([chart.pull(u[part], g) for (chart, part), g in pairs]) * self.scale
+        return np.where(self.vanished(u), 0.0, pulled)
+
+    def vanished(self, u: Vector) -> Bool[np.ndarray, " n"]:
+        """Which coordinates stand for a quantity that has reached its limit of 0."""
+        return self.may_vanish & (u < 0.95 * AT_ZERO)
 
     def project(self, v: Vector, at: Vector) -> Vector:
         """See `Chart.project`."""

@@ -50,7 +50,12 @@ RECORDS = {
     "Certificate": "cost lower_bound places sensitivity samples efforts level stretches",
 }
 # Attributes that are stored only when they are set, so that earlier releases read all other files.
-OPTIONS = {"LinearSystem": "breaks", "Sweep": "always_integrate", "Dense": "always_integrate"}
+OPTIONS = {
+    "Design": "at_zero",
+    "LinearSystem": "breaks",
+    "Sweep": "always_integrate",
+    "Dense": "always_integrate",
+}
 # Results that can be asked further questions. They are stored as the public call that made them,
 # with these numbers beside it.
 CALLS = {

@@ -106,7 +106,7 @@ def _encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
     kind, fields = kind_of(value), lambda names: {n: getattr(value, n) for n in names.split()}
     if kind in RECORDS:
         options = fields(OPTIONS.get(kind, "")).items()
-        added = {name: x for name, x in options if x is not None and x is not False}
+        added = {name: x for name, x in options if eqx.is_array(x) or x}
         return {"kind": kind, "fields": parts(fields(RECORDS[kind]) | added)}
     if kind in CALLS:
         call, numbers = call_of(kind, value), fields(CALLS[kind][1])

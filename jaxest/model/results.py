@@ -55,9 +55,8 @@ class RESULTS(eqx.Enumeration):
     unbounded_set = "The posterior set is unbounded in this plane. Give the prior finite limits."
     too_many_vertices = "The polygon has more vertices than there is room for: raise max_vertices."
     no_minimum = (
-        "The objective has no minimum: it keeps falling as a free quantity runs to zero or to "
-        "infinity. A claimed error does so as D or Q grows and as alpha shrinks. Tune these under "
-        "a Budget, against data or on the true error, or give the domain limits."
+        "The objective has no minimum: it keeps falling as a free quantity runs to infinity, or to "
+        "a limit where it has no finite value. Give that quantity's domain limits."
     )
     no_finite_cost = (
         "The objective or its gradient is not finite at any design that was tried. If the "
@@ -65,10 +64,11 @@ class RESULTS(eqx.Enumeration):
     )
     search_blocked = (
         "The search stopped beside designs where the objective fails, so this may not be a "
-        "minimum. Narrow the domain, for example with Budget(total, lower=...) for a weight."
+        "minimum. Narrow the domain to designs where it has a value."
     )
     search_unfinished = (
-        "The search used all its steps, so this is only the best design so far. Raise max_steps."
+        "The search used all its steps before it reached a minimum, so this is only the best "
+        "design so far. Raise max_steps, or the learning rate of an optax optimiser."
     )
     out_of_reach = "No design with the samples that are allowed reaches the cost that was asked."
     no_trajectory = (

@@ -129,7 +129,8 @@ def test_definite_matrices():
     [
         (lambda d: 1 / (1 + d), 1.0, je.Positive()),
         (lambda d: 5 + 1 / (1 + d), 1.0, je.Positive()),
-        (lambda alpha: 1 + jnp.sqrt(alpha), 0.1, je.Positive()),
+        (lambda alpha: jnp.where(alpha > 0, 1 + jnp.sqrt(alpha), jnp.nan), 0.1, je.Positive()),
+        (lambda x: 1 + x[0] + 1 / x[1], np.ones(2), je.Positive()),
         (lambda d: jnp.where(d > 1e9, jnp.nan, 1 / d), 1.0, je.Positive()),
         (lambda x: (x[0] - 3) ** 2 + 1 + 1 / x[1], np.ones(2), je.Positive()),
         (lambda x: -x, 0.0, je.Within(0, np.inf)),
@@ -142,6 +143,50 @@ def test_a_cost_that_falls_for_ever_is_no_optimum(objective, start, domain):
     assert je.optimise(objective, start, whole(domain), throw=False).result == je.RESULTS.no_minimum
     with pytest.raises(eqx.EquinoxRuntimeError, match="no minimum"):
         je.optimise(objective, start, whole(domain))
+
+
+@pytest.mark.parametrize("optimiser", [None, optax.adam(0.1)])
+def test_a_limit_of_zero_can_be_the_answer(optimiser, tmp_path):
+    objective = lambda x: 1 + jnp.sqrt(x["v"][0]) + (x["v"][1] - 3 + x["v"][0]) ** 2
+    free = je.Free(lambda x: x["v"], je.Positive())
+    found = je.optimise(objective, {"v": np.ones(2)}, free, optimiser=optimiser, starts=2)
+    assert found.result == je.RESULTS.successful and found.best["v"][0] == 0
+    assert found.best["v"][1] == pytest.approx(3, abs=1e-4)
+    je.save(found, tmp_path / "design.jaxest")
+    assert "v has reached its lower limit" in str(je.load(tmp_path / "design.jaxest"))
+
+
+def test_a_start_on_the_plateau_of_a_logarithm_is_no_minimum():
+    objective = lambda x: 1 + jnp.sum((x - 3) ** 2)
+    found = je.optimise(objective, np.array([1e-18, 1]), whole(je.Positive()), starts=1)
+    np.testing.assert_allclose(found.best, 3, rtol=1e-5)
+
+
+def test_advice_on_weights_is_given_only_for_weights():
+    for name in ("D", "dose"):
+        with pytest.raises(eqx.EquinoxRuntimeError) as caught:
+            je.optimise(
+                lambda x: 1 / x[name], {name: 1.0}, je.Free(lambda x: x[name], je.Positive())
+            )
+        assert ("Budget" in str(caught.value)) == (name == "D")
+
+
+def test_steps_that_die_away_are_no_success():
+    objective, start = lambda x: 1 + jnp.sum((x - 3) ** 2), np.array([1.0, 2])
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.01, 100))
+    with pytest.warns(UserWarning, match="learning rate"):
+        found = je.optimise(
+            objective, start, whole(je.Within(-9, 9)), optimiser=optimiser, starts=1
+        )
+    assert found.result == je.RESULTS.search_unfinished
+
+
+@pytest.mark.parametrize(
+    "optimiser", [optax.lookahead(optax.sgd(0.1), 5, 0.5), optax.contrib.sophia(0.1)]
+)
+def test_an_optimiser_that_needs_more_is_told_why_not(optimiser):
+    with pytest.raises(ValueError, match="needs more than a search gives"):
+        je.optimise(jnp.sum, np.ones(2), whole(je.Within(-9, 9)), optimiser=optimiser)
 
 
 def test_a_far_minimum_and_an_idle_entry_are_not_taken_for_that():

@@ -213,7 +213,7 @@ def test_atkinson_and_others_for_the_time_of_the_peak():
     peak = je.Functional(jax.grad(lambda p: jnp.log(p[0] / p[1]) / (p[0] - p[1]))(NOMINAL))
     objective = lambda p: je.minimax_cost(p, peak)
     found = je.optimise(objective, compartments([12.0, 24, 36]), TWO_DAYS, EFFORTS)
-    assert found.cost == pytest.approx(0.028138, abs=1e-6)
+    assert found.cost == pytest.approx(0.028138, abs=1e-6) and found.result == je.RESULTS.successful
     # The optimum has two points, so the third either joins one of them or has no effort.
     ts, efforts = found.values.values()
     near = np.abs(ts[:, None] - [0.1793, 3.566]) < 1e-3

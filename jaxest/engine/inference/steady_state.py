@@ -28,7 +28,7 @@ from ...numerics.batched import (
 from ...numerics.loops import batch_max
 from ...numerics.ode import largest
 from ...numerics.primitives import where
-from ...numerics.tolerances import allowed_error, epsilon
+from ...numerics.tolerances import agreement_tolerance, allowed_error, epsilon
 from ...runtime.jit import compiled
 from ..continuous.augmentation import coefficients_of
 from ..continuous.coefficients import Coefficients
@@ -46,7 +46,7 @@ from ..discretise.span import Span
 from ..kalman.covariance import FilterState, continuous_update, predict
 from ..request import Request
 
-_MOST_GAIN = 1e6
+_MOST_GAIN = 1e6  # beyond which doubling loses digits
 _MOST_PASSES = 8
 
 
@@ -91,17 +91,14 @@ def covariance_after(span: Span, P: Stack) -> Stack:
 
 
 class _Doubled(NamedTuple):
-    """The span of a short step, doubled `count` times."""
+    """A short step of the equation for P - centre, doubled `count` times, which gave P."""
 
-    span: Span
+    centre: Stack
     step: Stack
     count: Int[Array, ""]
-    gain: Stack  # the largest |F_ij F_ji|: a squared size of F that does not depend on units
-
-    @property
-    def settled(self) -> Bool[Array, ""]:
-        """Whether P has forgotten its start, so that G is its limit."""
-        return self.gain <= epsilon() ** 2
+    P: Stack
+    settled: Bool[Array, ""]  # P has forgotten its start
+    is_zero: Bool[Array, "n 1"]  # variances that are 0 but for rounding
 
 
 def _short_step(rates: Rates) -> Stack:
@@ -115,20 +112,6 @@ def _short_step(rates: Rates) -> Stack:
     return 1 / (2 * TAYLOR_MARGIN * rate)
 
 
-def _double_until_settled(rates: Rates, most_gain: Stack) -> _Doubled:
-    step = _short_step(rates)
-
-    def twice(carry: Any) -> Any:
-        span, ones, h = double(carry[0])
-        F = span.F + eye(span.F) * ones
-        return (span, ones, h), carry[1] + 1, jnp.max(jnp.abs(F * F.T))
-
-    goes_on = lambda c: (c[1] < MOST_DOUBLINGS) & (c[2] > epsilon() ** 2) & (c[2] <= most_gain)
-    first = taylor_step(rates, False, step), jnp.ones((len(rates.A), 1)), step
-    (span, _, _), count, gain = lax.while_loop(goes_on, twice, (first, 0, jnp.ones(())))
-    return _Doubled(span, step, count, gain)
-
-
 def _about(rates: Rates, centre: Stack) -> Rates:
     """The Riccati equation of P - centre. Its W is the residual at `centre`."""
     if rates.S is None:
@@ -138,36 +121,54 @@ def _about(rates: Rates, centre: Stack) -> Rates:
     return rates._replace(A=rates.A - PS, W=residual)
 
 
-def _stabilising_centre(rates: Rates) -> tuple[Stack, _Doubled, Stack]:
-    """A P from which the Riccati equation settles, how it does, and which variances are 0.
+def _double_until_settled(rates: Rates, centre: Stack) -> tuple[_Doubled, Stack]:
+    """P from the start `centre`. If F grew large on the way, also a noise that would prevent it."""
+    rates = _about(rates, centre)
+    step, ones = _short_step(rates), jnp.ones_like(centre[:, :1])
 
-    Usually P = 0 serves. But from there a growing mode that no noise drives keeps a variance of 0,
-    so the limit with a little more noise is found first. Each further pass starts from the last.
+    def twice(carry: Any) -> Any:
+        state, count, _, grew, noise = carry
+        span, ones, h = double(state)
+        F = span.F + eye(span.F) * ones
+        gain = jnp.max(jnp.abs(F * F.T))  # a squared size of F that does not depend on units
+        if span.J is not None:  # about what the sensors can just see in this time
+            seen = h * diagonal(span.J)
+            noise = where(~grew & (gain > _MOST_GAIN) & (seen > 0), 1 / seen, noise)
+        return (span, ones, h), count + 1, gain, grew | (gain > _MOST_GAIN), noise
+
+    goes_on = lambda carry: (carry[1] < MOST_DOUBLINGS) & (carry[2] > epsilon() ** 2)
+    first = (taylor_step(rates, False, step), ones, step), 0, jnp.ones(()), False, 0 * ones
+    (span, _, _), count, gain, _, noise = lax.while_loop(goes_on, twice, first)
+    found = _Doubled(centre, step, count, centre + span.G, gain <= epsilon() ** 2, ones < 0)
+    return found, eye(centre) * noise
+
+
+def _limit(rates: Rates) -> tuple[_Doubled, Bool[Array, ""]]:
+    """The doubling that gives the limit of P, and whether there is a limit.
+
+    Usually one pass from P = 0 serves. But a growing mode that no noise drives keeps a variance of
+    0 from there. Then the second pass adds a little noise, and each further one corrects the last.
     """
-    zero, n = jnp.zeros_like(rates.A), len(rates.A)
-    if rates.S is None:
-        return zero, _double_until_settled(rates, jnp.asarray(np.inf)), jnp.zeros((n, 1), bool)
+    zero = jnp.zeros_like(rates.A)
 
     def one_pass(carry: Any) -> Any:
-        _, passes, start, noise, scale, _ = carry
-        shifted = _about(rates._replace(W=rates.W + noise), start)
-        found = _double_until_settled(shifted, where(passes == 0, _MOST_GAIN, np.inf))
-        P = start + found.span.G
-        scale = where(passes == 1, diagonal(P), scale)
-        vanishes = (passes > 1) & (jnp.abs(diagonal(P)) <= epsilon() ** 3 * scale)
-        small = jnp.abs(diagonal(found.span.G)) <= allowed_error() * diagonal(P)
-        refine = found.settled & (passes > 0) & ((passes == 1) | ~jnp.all(small | vanishes))
-        grows = (passes == 0) & (found.gain > _MOST_GAIN)
-        # What the sensors can just see in the time that the mode took to grow.
-        seen = diagonal(found.span.J) * found.step * 2.0**found.count  # pyright: ignore
-        noise = eye(P) * where(grows & (seen > 0), 1 / seen, 0.0)
-        again = (grows | refine) & (passes + 1 < _MOST_PASSES)
-        found = found._replace(gain=where(refine, np.inf, found.gain))
-        return again, passes + 1, where(refine, P, zero), noise, scale, (start, found, vanishes)
+        _, passes, centre, noise, scale, (best, exists) = carry
+        found, noise = _double_until_settled(rates._replace(W=rates.W + noise), centre)
+        first, correcting, variance = passes == 0, passes > 1, diagonal(found.P)
+        is_zero = correcting & (jnp.abs(variance) <= epsilon() ** 3 * scale)
+        change = jnp.max(where(is_zero, 0.0, jnp.abs(diagonal(found.P - centre) / variance)))
+        exact = correcting & found.settled & (change <= agreement_tolerance())
+        usable = correcting & found.settled & (change <= allowed_error() / 10) & ~best.settled
+        found = found._replace(is_zero=is_zero)
+        best = jax.tree.map(lambda a, b: where(first | exact | usable, a, b), found, best)
+        exists = best.settled | (found.settled & correcting)
+        again = where(first, jnp.any(noise > 0), found.settled & ~exact & (passes < _MOST_PASSES))
+        centre, noise = where(first, 0.0, found.P), where(first, noise, 0.0)
+        return again, passes + 1, centre, noise, where(passes == 1, variance, scale), (best, exists)
 
-    first = True, 0, zero, zero, diagonal(zero)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_pass, (*first, None))[-1])
-    return lax.while_loop(lambda carry: carry[0], one_pass, (*first, blank))[-1]
+    blank = _Doubled(zero, jnp.zeros(()), jnp.zeros((), int), zero, False, diagonal(zero) > 0)
+    start = True, 0, zero, zero, diagonal(zero), (blank, False)
+    return lax.while_loop(lambda carry: carry[0], one_pass, start)[-1]
 
 
 def _solves_the_equation(rates: Rates, P: Stack) -> Bool[Array, ""]:
@@ -186,14 +187,15 @@ def steady_covariance(
     """The stabilising solution of the algebraic Riccati equation, and the gains by sensor."""
     here = _while_all_read(problem, alpha)
     rates, n = here.rates(jnp.zeros(())), problem.system.state_size
-    centre, found, vanishes = _stabilising_centre(lax.stop_gradient(rates))
-    # The last pass once more, for its derivatives.
+    found, exists = _limit(lax.stop_gradient(rates))
+    centre = found.centre
+    # That pass once more, for its derivatives.
     first = taylor_step(_about(rates, centre), False, found.step), jnp.ones_like(centre[:, :1])
     most = batch_max(found.count)
     span, _, _ = repeat(double, most, (*first, found.step), differentiable=True)
     P = centre + span.G
-    P -= where(vanishes | vanishes.T, lax.stop_gradient(P), 0.0)
-    accurate = _solves_the_equation(rates, P)
+    P -= where(found.is_zero | found.is_zero.T, lax.stop_gradient(P), 0.0)
+    accurate = found.settled & _solves_the_equation(rates, P)
     if rates.S is not None:  # it takes some tens of the filter's time constants to settle
         time_constant = found.step * 2.0**found.count / 50
         accurate &= ~is_ill_conditioned(diagonal(rates.S) * time_constant, diagonal(P))
@@ -205,7 +207,7 @@ def steady_covariance(
     result = first_failure(
         (invalid, RESULTS.invalid_input),
         (singular, RESULTS.singular_noise),
-        (~found.settled, RESULTS.no_steady_state),
+        (~exists, RESULTS.no_steady_state),
         (~accurate, RESULTS.lost_precision),
     )
     return spoil((P[:n, :n], gains), result), result
