@@ -31,6 +31,7 @@ def _is_paddable(problem: Problem, request: Request, solver: Solver) -> bool:
 
 def padded(problem: Problem, request: Request, solver: Solver) -> tuple[Problem, Request]:
     """The same question with standard numbers of samples, knots and times, in a direct call."""
+    request = with_known_prior(problem, request)
     if not _is_paddable(problem, request, solver):
         return problem, request
     sensors = {name: s for name, s in sampled_sensors(problem).items() if len(s.ts)}

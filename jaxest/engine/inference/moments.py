@@ -1,7 +1,7 @@
 """The Kalman filter's moments and the smoother's covariances, with their derivatives.
 
 Values come from whichever form suits the record. Derivatives always come from differentiating the
-covariance form, which stays smooth where a covariance is singular and a square root does not.
+covariance form (differentiable.py), which stays smooth where a square root does not.
 """
 
 from functools import partial
@@ -13,17 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...numerics.batched import Stack, diagonal, eye, matmul, solve, transpose
-from ...numerics.loops import steps_first, steps_last
+from ...numerics.batched import diagonal
+from ...numerics.loops import steps_last
 from ...numerics.primitives import pad, where
 from ...numerics.sqrt import pivoted_cholesky
 from ...numerics.tolerances import allowed_error, epsilon
-from ..kalman.covariance import FilterState
 from ..kalman.covariance_driver import (
     covariance_filter,
     covariance_smoother,
-    filter_with_likelihood,
-    smoothed_moments,
 )
 from ..kalman.forms import run_best_form
 from ..kalman.model import (
@@ -31,13 +28,12 @@ from ..kalman.model import (
     Moments,
     Sources,
     StateSpace,
-    elements_of,
-    independent_channels,
     no_sources,
 )
 from ..kalman.sqrt import SqrtState
 from ..kalman.sqrt_driver import sqrt_filter, sqrt_smoother
 from ..solvers import Sweep
+from .differentiable import differentiable_moments, filter_shrinkage, smoother_shrinkage
 from .solve import no_tangent
 
 
@@ -81,40 +77,6 @@ def smoothed_covariances(
     return run_best_form(covariance_form, sqrt_smoother, solver, model)
 
 
-def _generalised_inverse(information: Stack) -> tuple[Stack, Stack]:
-    """A generalised inverse of each matrix, and its log-determinant, both smooth at fixed rank."""
-    factor = lambda M: pivoted_cholesky(M, epsilon() ** 0.8).inverse
-    basis = jax.vmap(factor, -1, -1)(lax.stop_gradient(information))
-    unused = jnp.all(basis == 0, axis=1, keepdims=True)
-    restricted = matmul(basis, matmul(information, transpose(basis))) + eye(information) * unused
-    inner, logdet = solve(restricted, basis)
-    return matmul(transpose(basis), inner), logdet
-
-
-def _differentiable(model: StateSpace, sources: Sources, smooth: bool, tree: bool) -> Moments:
-    """The moments by smooth operations alone. The log-likelihood is right up to a constant."""
-    channels, (n, K, _) = independent_channels(model), sources.b.shape
-    start = FilterState(model.prior, sources.b[..., 0])
-    if model.prior_is_information:  # x0 may have no covariance, so it is carried as n more columns
-        sources = sources.with_more_columns(n, 0)
-        start = FilterState(jnp.zeros((n, n)), jnp.eye(n, n + K))
-    elements = elements_of(model, channels, sources)
-    swept, (cov, mean, quadratic, logdet) = filter_with_likelihood(start, elements, smooth, tree)
-    assert quadratic is not None and logdet is not None
-    if smooth:
-        (mean, cov), quadratic = smoothed_moments(swept), quadratic[..., -1:]
-    logdet = logdet[-1] - channels.unused_logdet(model.effort)
-    if model.prior_is_information:
-        x0_cov, determinant = _generalised_inverse(model.prior[..., None] - quadratic[:n, :n])
-        x0, X = matmul(x0_cov, quadratic[:n, n:]), mean[:, :n]
-        mean, cov = mean[:, n:] + matmul(X, x0), cov + matmul(X, matmul(x0_cov, transpose(X)))
-        logdet += determinant[-1] - _generalised_inverse(model.prior[..., None])[1][0]
-        quadratic = quadratic[n:, n:] + matmul(quadratic[n:, :n], x0)
-    return Moments(
-        steps_first(mean), steps_first(cov), (jnp.diagonal(quadratic[..., -1]) - logdet) / 2
-    )
-
-
 def _refuse_if_different(diagnostics: Diagnostics, cov: Array, other: Array) -> Diagnostics:
     """Where the covariance form misses the true variances, its derivatives are wrong too."""
     variance, check = (diagonal(steps_last(x)) for x in (cov, other))
@@ -133,7 +95,10 @@ def _with_derivatives_of(found: Any, differentiable: Any) -> Any:
 @kalman_filter.def_jvp
 def _kalman_filter_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
     found, last, diagnostics = kalman_filter(*lax.stop_gradient(primals), solver=solver)
-    moments = partial(_differentiable, smooth=False, tree=solver.uses_tree)
+    shrinkage = filter_shrinkage(lax.stop_gradient(primals[0]), found.cov)
+    moments = partial(
+        differentiable_moments, shrinkage=shrinkage, smooth=False, tree=solver.uses_tree
+    )
     again, change = eqx.filter_jvp(moments, primals[:2], tangents[:2])
     rest = last, _refuse_if_different(diagnostics, found.cov, again.cov)
     return (_with_derivatives_of(found, again), *rest), (change, *no_tangent(rest))
@@ -142,7 +107,11 @@ def _kalman_filter_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
 @smoothed_covariances.def_jvp
 def _smoothed_covariances_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
     found, diagnostics = smoothed_covariances(*lax.stop_gradient(primals), solver=solver)
-    cov = lambda model: _differentiable(model, no_sources(model), True, solver.uses_tree).cov
+    shrinkage = smoother_shrinkage(lax.stop_gradient(primals[0]), found)
+    moments = partial(
+        differentiable_moments, shrinkage=shrinkage, smooth=True, tree=solver.uses_tree
+    )
+    cov = lambda model: moments(model, no_sources(model)).cov
     again, change = eqx.filter_jvp(cov, primals, tangents)
     diagnostics = _refuse_if_different(diagnostics, found, again)
     return (_with_derivatives_of(found, again), diagnostics), (change, no_tangent(diagnostics))

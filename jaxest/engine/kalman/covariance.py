@@ -67,7 +67,7 @@ def predict(state: FilterState, F: Stack, G: Stack, b: Stack) -> FilterState:
 
 
 def update(
-    state: FilterState, h: Stack, d: Stack, y: Stack, effort: Stack
+    state: FilterState, h: Stack, d: Stack, y: Stack, effort: Stack, joseph: bool = False
 ) -> tuple[FilterState, Innovation]:
     """The measurement update for one scalar reading y = h x + noise of variance d / effort."""
     P, mean, quadratic, logdet = state
@@ -75,8 +75,12 @@ def update(
     innovation = y - matmul(h, mean)
     variance = effort * matmul(h, cross_covariance) + d  # the innovation's, times the effort
     precision = effort / variance
+    P = P - cross_covariance * transpose(cross_covariance) * precision
+    if joseph:  # P h' should now be the gain times the noise, and differs by its rounding
+        excess = matmul(P, transpose(h)) - cross_covariance * (d / variance)
+        P = symmetrise(P - excess * transpose(cross_covariance) * precision)
     updated = FilterState(
-        P - cross_covariance * transpose(cross_covariance) * precision,
+        P,
         mean + cross_covariance * (innovation * precision),
         None if quadratic is None else quadratic - transpose(innovation) * innovation * precision,
         None if logdet is None else logdet + jnp.log(variance[0, 0]),
@@ -108,9 +112,9 @@ def continuous_update(
     return FilterState(new_P, new_mean, quadratic, logdet)
 
 
-def _update_channel(effort: Stack, state: FilterState, channel: Any) -> Any:
+def _update_channel(effort: Stack, joseph: bool, state: FilterState, channel: Any) -> Any:
     h, d, y = channel
-    return update(state, h[None], d[None], y[None], effort)
+    return update(state, h[None], d[None], y[None], effort, joseph)
 
 
 def filter_step(state: FilterState, element: Element) -> tuple[FilterState, StepRecord]:
@@ -119,7 +123,7 @@ def filter_step(state: FilterState, element: Element) -> tuple[FilterState, Step
     A column with a `probe` gets a random push of one standard deviation wherever P is rounded. Its
     square then follows the rounding error of P, in units of the machine epsilon.
     """
-    F, G, J, b, e, h, d, y, effort, probe, Z = element
+    F, G, J, b, e, h, d, y, effort, probe, Z, joseph = element
     if probe is not None and J is not None:
         # J's probe is scaled down, as the square-root form would not cure the rounding of J.
         e = e + epsilon() ** 0.1 * jnp.sqrt(jnp.abs(diagonal(J))) * probe[::-1]
@@ -128,7 +132,8 @@ def filter_step(state: FilterState, element: Element) -> tuple[FilterState, Step
     if probe is not None:
         b = b + jnp.sqrt(jnp.abs(scale)) * probe
     state = predict(start, F, G, b)
-    state, innovations = scan_short(partial(_update_channel, effort), state, (h, d, y))
+    update_channel = partial(_update_channel, effort, joseph is not None)
+    state, innovations = scan_short(update_channel, state, (h, d, y))
     return state, StepRecord(start.P, start.mean, scale, innovations)
 
 

@@ -152,6 +152,10 @@ def independent_channels(model: StateSpace) -> Channels:
     return Channels(E, h, where((model.effort == 0) & (d == 0), 1.0, d))
 
 
+class JosephForm(eqx.Module):
+    """Asks for Joseph's form of the update, which keeps the variance of a precise reading."""
+
+
 class Element(NamedTuple):
     """All that one step of the filter takes in: a span, and the channels read at its end."""
 
@@ -166,6 +170,7 @@ class Element(NamedTuple):
     effort: Stack
     probe: Stack | None = None  # (n, K) random numbers that trace rounding errors
     Z: Stack | None = None  # as in `StepCache`
+    joseph: JosephForm | None = None
 
 
 def elements_of(model: StateSpace, channels: Channels, sources: Sources) -> Element:
