@@ -86,12 +86,20 @@ def width(s):
         for f in (recovery, weights, varying, simulation, running, steady, true_error, width)
     ],
 )
-def test_lowering_for_cuda(function):
-    text = (
-        jax.jit(jax.value_and_grad(function))
-        .trace(0.5)
-        .lower(lowering_platforms=("cuda",))
-        .as_text()
-    )
+def test_lowering_for_cuda(function, as_on_a_gpu):
+    traced = jax.jit(jax.value_and_grad(function)).trace(0.5)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     called = set(re.findall(r"custom_call @(\w+)", text))
     assert "while" in text and all(name.startswith("cu") for name in called), called
+    # At the default precision, a GPU multiplies 32-bit matrices with only 10 bits.
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.fixture(scope="module")
+def as_on_a_gpu():
+    """Takes the branches that the library has for other devices, in their usual 32 bits."""
+    with pytest.MonkeyPatch.context() as patch, jax.enable_x64(False):
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr("jaxest.model.arrays._warned", True)
+        jax.clear_caches()
+        yield

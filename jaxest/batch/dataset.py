@@ -1,7 +1,10 @@
 """Results as a labelled Dataset, and as a NetCDF-4 file with a format version."""
 
 import errno
+import json
 import os
+import re
+import urllib.parse
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,9 +14,10 @@ import xarray as xr
 
 from .atomic import write_whole
 from .members import Members
-from .program import STATUS, Program
+from .program import STATUS, Program, storable_dtype
 
 FORMAT, VERSION = "jaxest study results", 1
+_NAMES = "true_names"
 
 
 def label(
@@ -71,6 +75,7 @@ def save_results(
         for code, name in enumerate(names):
             codes[spelt == name] = code
         stored[STATUS] = (stored[STATUS].dims, codes, _flags(names))
+    stored = _storable(stored)
     checksums = {
         name: {"fletcher32": True}
         for name, variable in stored.variables.items()
@@ -95,7 +100,24 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format version {version}, but this jaxest reads version {VERSION}. "
             "Upgrade jaxest."
         )
-    return spell_status(dataset)
+    return spell_status(dataset.rename(json.loads(dataset.attrs.pop(_NAMES, "{}"))))
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with names and types that NetCDF can hold. An attribute keeps the true names."""
+    names = {}
+    for name in {*dataset.dims, *dataset.variables}:
+        # The coordinates that are not dimensions are listed with spaces between them.
+        is_listed = name in dataset.coords and name not in dataset.dims
+        if isinstance(name, str) and re.search(r"[/\s]" if is_listed else r"/|^\.$", name):
+            names[name] = urllib.parse.quote(name, safe="").replace(".", "%2E")
+    if names:
+        true_names = json.dumps({stored: name for name, stored in sorted(names.items())})
+        dataset = dataset.rename(names).assign_attrs({_NAMES: true_names})
+    for name, variable in dict(dataset.variables).items():
+        if (wider := storable_dtype(variable.dtype)) != variable.dtype:
+            dataset[name] = variable.astype(wider)
+    return dataset
 
 
 def _flags(names: list[str]) -> dict[str, Any]:

@@ -62,6 +62,13 @@ class Program:
         return status.astype(jnp.int8)
 
 
+def storable_dtype(dtype: Any) -> Any:
+    """`dtype`, or for one that files lack, such as bfloat16, a wider one that loses nothing."""
+    if not isinstance(dtype, np.dtype) or dtype.isbuiltin != 2:  # 2: added by a package
+        return dtype
+    return np.dtype(np.int8 if jnp.issubdtype(dtype, jnp.integer) else np.float32)
+
+
 def _is_result(node: Any) -> bool:
     """Whether `node` is a `result`: jaxest's, or that of diffrax and its relatives."""
     return "successful" in getattr(getattr(node, "_enumeration", None), "_name_to_item", ())
@@ -82,7 +89,8 @@ def _named(output: Any) -> tuple[dict[str, Any], list[Any]]:
             raise ValueError(f"The function must return arrays, but {name!r} is {leaf!r:.60}.")
         if name in arrays or name == STATUS:
             raise ValueError(f"The function returns {name!r}, but that name is taken. Rename it.")
-        arrays[name] = jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)
+        array = jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)
+        arrays[name] = array.astype(storable_dtype(array.dtype))
     if not arrays and not results:
         raise ValueError("The function must return arrays, but returns nothing.")
     return arrays, results

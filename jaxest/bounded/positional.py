@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Anchors, Sweep, anchors_of, move, transition
-from ..model.arrays import as_float, as_scalar, expect_shape
+from ..model.arrays import as_scalar
 from ..model.checks import Checks
+from ..model.data import as_reading
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from ..model.sensors import Points, channels, sample_rows
@@ -139,8 +140,7 @@ class PositionalEstimator(eqx.Module):
         if name not in names:
             raise ValueError(f"sensor must be one of {names}, but is {sensor!r}.")
         source, label = sensors_of(self.problem)[name], f"the reading of sensor {name!r}"
-        y, m = as_float(y, label), channels(source)
-        expect_shape(label, y.shape, (m,), *([()] if m == 1 else []))
+        y = as_reading(y, label, channels(source))
         checks.refuse(f"{label} must be finite, or NaN if missing", lambda xp, y: xp.isinf(y), y)
         if t is not None:
             t = as_scalar(t, "t")

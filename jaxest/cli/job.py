@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import jaxest as je
 
-from ..files.writing import check_writable
+from ..files.writing import check_writable, identity
 from .runtime import note, start_jax, timed
 
 if TYPE_CHECKING:
@@ -35,15 +35,15 @@ def begin(arguments: Namespace, *, most: int | None = None) -> tuple["Study", li
     taken = {}
     for path in inputs:
         path.stat()
-        taken[path.resolve()] = "is an input"
+        taken[identity(path)] = "is an input"
     for flag in ("csv", "json", "curves", "figure"):
         path = getattr(arguments, flag, None)
         if path is None:
             continue
         check_writable(path)
-        if path.resolve() in taken:
-            raise ValueError(f"--{flag} {path}: this file {taken[path.resolve()]}. Name another.")
-        taken[path.resolve()] = f"is also given to --{flag}"
+        if (file := identity(path)) in taken:
+            raise ValueError(f"--{flag} {path}: this file {taken[file]}. Name another.")
+        taken[file] = f"is also given to --{flag}"
         if flag == "figure" and path.suffix.lower() not in FIGURES:
             raise ValueError(f"--figure {path}: the name must end in {', '.join(FIGURES)}.")
         if flag != "figure" and path.suffix.lower() in (".xlsx", ".xls"):

@@ -1,13 +1,18 @@
 """The settings that the command, unlike the library, makes for the whole process."""
 
 import contextlib
+import functools
+import glob
 import os
+import re
+import stat
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -23,16 +28,44 @@ def start_jax() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        # A damaged entry or a full disk only costs a compilation.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = functools.partial(_mend_cache, folder, warnings.showwarning)
+
+
+def _mend_cache(folder: Path, show: Callable[..., None], message: Any, *more: Any) -> None:
+    """Show a warning. If it is about a damaged entry, which JAX never replaces, remove that."""
+    damaged = re.match(
+        r"Error reading persistent compilation cache entry for '([^']+)'", str(message)
+    )
+    if damaged is None:
+        return show(message, *more)
+    note(f"A damaged program in {folder} is compiled again.")
+    for path in folder.glob(f"{glob.escape(damaged[1])}-*"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def _others_may_write(folder: Path) -> bool:
+    """Whether another user could put a program in `folder`, or replace a folder on its path."""
+    if not hasattr(os, "getuid"):  # Windows keeps each user's folders private
+        return False
+    for place in (folder, *folder.parents):
+        status = place.stat()
+        guarded = place != folder and status.st_mode & stat.S_ISVTX
+        writers = stat.S_IWOTH | (stat.S_IWGRP if place == folder else 0)
+        if status.st_uid not in (0, os.getuid()) or (status.st_mode & writers and not guarded):
+            return True
+    return False
 
 
 def cache_folder() -> Path | None:
-    """The user's folder for compiled programs, cut back to size; None if it cannot be written."""
+    """The user's folder for compiled programs, cut back to size; None if it cannot be used."""
     try:
         folder = platformdirs.user_cache_path("jaxest", appauthor=False) / "compiled"
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         tempfile.TemporaryFile(dir=folder).close()
+        if _others_may_write(folder.resolve()):
+            note(f"Other users may write to {folder}, so compiled programs are not kept there.")
+            return None
     except (OSError, RuntimeError):
         return None
     with contextlib.suppress(OSError):

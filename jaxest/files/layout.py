@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .dates import DATE
 from .numbers import MISSING
-from .text import matches
+from .text import matcher
 
 _VALUE = re.compile(r"[<>(]? ?[-+\u2212]?[.,]?\d[\d.,:'\s]*(?:[eEdD][-+]?\d+| ?[AaPp][Mm])?[-)]?")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b:?", re.I)
@@ -76,7 +76,7 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout:
             under_way = under_way or (header is not None and is_value(cells[0]))
             continue
         count = len(set(cells) - {""})
-        score = (sum(bool(matches(name, cells)) for name in wanted), count)
+        score = (sum(map(bool, map(matcher(cells), wanted))) if wanted else 0, count)
         if under_way and score[0] <= best[0]:
             continue
         if score > best and (score[0] or count >= min(width, 2)):

@@ -67,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         document = json.loads(archive.read(_INDEX))
         if document["format"] > FORMAT:
             raise ValueError(f"it has format {document['format']}. Upgrade jaxest.")
-        return _decode(document["value"], archive)
+        return _decode(document["value"], _Unpacker(archive))
     except (
         zipfile.BadZipFile,
         zlib.error,
@@ -124,7 +124,19 @@ def _is_numeric(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
 
 
-def _decode(stored: Any, archive: zipfile.ZipFile) -> Any:
+class _Unpacker:
+    """Reads each array once at most, so that the limit on the unpacked size bounds the memory."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._unread = archive, set(archive.namelist())
+
+    def read(self, name: str) -> bytes:
+        """The content of a member. `save` never mentions one twice."""
+        self._unread.remove(name)
+        return self._archive.read(name)
+
+
+def _decode(stored: Any, archive: _Unpacker) -> Any:
     if not isinstance(stored, dict):
         return stored
     parts = lambda key: {name: _decode(part, archive) for name, part in stored[key].items()}

@@ -4,14 +4,14 @@ import contextlib
 import dataclasses
 import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from .dates import CLOCK, DATE, is_compact, parse_clock, parse_dates
 from .numbers import CellError, decimal_marks, is_missing, parse_numbers
-from .text import matches, suggest
+from .text import matcher, suggest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +46,14 @@ class Table:
     notes: list[str]
     assumed_code_page: bool = False
 
+    @functools.cached_property
+    def matches(self) -> Callable[[str], list[int]]:
+        """Gives the positions of the columns that a name may mean."""
+        return matcher(self.names)
+
     def index(self, name: str) -> int:
         """The position of the one column of this name."""
-        found = matches(name, self.names)
+        found = self.matches(name)
         if len(found) > 1:
             places = " and ".join(f"{i + 1} ({self.names[i]!r})" for i in found)
             raise ValueError(f"{self.source}: {name!r} may be any of columns {places}. Rename one.")

@@ -1,10 +1,11 @@
 """Bytes to text, and names as people type them."""
 
 import codecs
+import collections
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 _MARKS = (
@@ -57,10 +58,20 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return (f"Did you mean {folded[near[0]]!r}? " if near else "") + f"There are: {listed}{more}."
 
 
+def _bare(name: str) -> str:
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", fold(name))
+
+
+def matcher(known: Iterable[str]) -> Callable[[str], list[int]]:
+    """`matches` for many names, in a time that does not grow with the number `known`."""
+    exact, folded, bare = (collections.defaultdict(list) for _ in range(3))
+    for i, option in enumerate(known):
+        exact[option].append(i)
+        folded[fold(option)].append(i)
+        bare[_bare(option)].append(i)
+    return lambda name: exact.get(name) or folded.get(fold(name)) or bare.get(fold(name), [])
+
+
 def matches(name: str, known: list[str]) -> list[int]:
     """Where `name` is in `known`: exactly, else in any letter case, else less its (unit)."""
-    bare = lambda text: re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", fold(text))
-    for wanted, form in ((name, str), (fold(name), fold), (fold(name), bare)):
-        if found := [i for i, option in enumerate(known) if form(option) == wanted]:
-            return found
-    return []
+    return matcher(known)(name)

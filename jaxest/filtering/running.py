@@ -21,13 +21,15 @@ from ..engine import (
     initial_root,
     kalman_filter,
 )
-from ..model.arrays import as_float, as_scalar, expect_shape, indexed, reshaped, with_numpy_if_known
+from ..model.arrays import as_scalar, indexed, reshaped, with_numpy_if_known
 from ..model.checks import Checks
-from ..model.data import Data, as_data
+from ..model.data import Data, as_data, as_reading
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, spoil
 from ..model.sensors import Averages, Interval, Points, channels, per_sample_fields
+from ..model.system import Jumps
+from ..numerics.tolerances import time_rounding
 from ..runtime.jit import compiled
 from .filter import as_sweep, checked_alpha
 
@@ -88,18 +90,19 @@ class RunningFilter(eqx.Module):
         """
         checks, t, data = Checks(), as_scalar(t, "t"), dict(data or {})
         checks.within("t", t, self.problem.system.t0, self.problem.system.t1)
-        checks.refuse(
-            "t must not come before the filter's time", lambda xp, t, now: t < now, t, self.t
+        t0, early = (
+            self.problem.system.t0,
+            lambda _, t, now, t0: t < now - time_rounding(t0, now - t0),
         )
+        checks.refuse("t must not come before the filter's time", early, t, self.t, t0)
+        t = with_numpy_if_known(lambda xp, t, now: xp.where(t < now, now, t), t, self.t)
         for name, y in data.items():
             if name not in self.problem.sensors:
                 known = ", ".join(map(repr, self.problem.sensors))
                 raise ValueError(f"data: there is no sensor {name!r}. The sensors are: {known}.")
             sensor, label = self.problem.sensors[name], f"data of sensor {name!r}"
             if isinstance(sensor, Points):
-                y, m = as_float(y, label), channels(sensor)
-                expect_shape(label, y.shape, (m,), *([()] if m == 1 else []))
-                data[name] = reshaped(y, (1, m))
+                data[name] = reshaped(as_reading(y, label, channels(sensor)), (1, -1))
                 if per_sample_fields(sensor):
                     message = f"sensor {name!r} has values for {len(sensor.ts)} samples and no more"
                     checks.refuse(message, lambda _, k, n=len(sensor.ts): k >= n, self._taken[name])
@@ -135,9 +138,12 @@ def _restricted(problem: Problem, start: Array, end: Array, taken: dict[str, Arr
         else:
             sensors[name] = _one_sample(sensor, end, index)  # pyright: ignore[reportArgumentType]
     if system.jumps is not None:
-        due = (system.jumps.ts > start) & (system.jumps.ts <= end)
+        ts = system.jumps.ts
+        reached = lambda t: ts - time_rounding(system.t0, ts - system.t0) <= t
+        due = reached(end) & ~reached(start)
         sizes = system.jumps.sizes.reshape(-1, system.state_size) * due[:, None]
-        system = eqx.tree_at(lambda s: s.jumps.sizes, system, sizes)
+        jumps = Jumps(ts - jax.lax.stop_gradient(jnp.maximum(ts - end, 0) * due), sizes)
+        system = eqx.tree_at(lambda s: s.jumps, system, jumps)
     system = eqx.tree_at(lambda s: (s.t0, s.t1), system, (start, end))
     return eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))
 

@@ -68,23 +68,45 @@ def warn_if_single() -> None:
         )
 
 
+def _is_missing(value: Any) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    nested = isinstance(value, list | tuple)
+    return (len(value), *(_shape(value[0]) if value else ())) if nested else np.shape(value)
+
+
+def with_nan(value: Any) -> Any:
+    """`value` with NaN for whatever is masked, None or pandas' NA, as an entry or a whole row."""
+    if isinstance(value, jax.Array | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        rows = [None if _is_missing(x) else with_nan(x) for x in value]
+        shape = next((_shape(row) for row in rows if row is not None), ())
+        return [np.full(shape, np.nan) if row is None else row for row in rows]
+    array = np.asarray(getattr(value, "toarray", lambda: value)())  # a sparse matrix
+    if np.ma.is_masked(value) and array.dtype.kind in "biufO":
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    if array.dtype.kind != "O" or value is None:
+        return array
+    if not array.ndim:
+        return np.nan if _is_missing(array.item()) else array.astype(float)
+    return np.asarray(with_nan(array.tolist()), float)
+
+
 def as_float(value: Any, name: str) -> Float[Array, "..."]:
     """`value` as a JAX array of the working precision; one that already is comes back itself."""
     dtype = working_dtype()
     if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
         return value
-    if is_traced(value):
-        array = jnp.asarray(value)
-    else:
-        value = getattr(value, "toarray", lambda: value)()  # a sparse matrix
-        try:
-            array = np.asarray(value)
-            if array.dtype.kind == "O" and value is not None:
-                array = array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-        if np.ma.isMaskedArray(value):
-            array = np.where(value.mask, np.nan, array)
+    try:
+        value = with_nan(value)
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except jax.errors.JAXTypeError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind in "cOSUMm":
         raise ValueError(f"{name} must hold real numbers, but holds {array.dtype}.")
     # A known value stays known inside jit, so that it can still be checked by name.

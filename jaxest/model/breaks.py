@@ -43,7 +43,7 @@ def _warn_once(message: str, about: Any) -> None:
 
 @eqx.filter_custom_jvp
 def _watching(stated: Array, hidden: list[Array], *, about: Any) -> Array:
-    """`stated`, with a warning if a derivative reaches the `hidden` switches but not these times."""
+    """`stated`, with a warning if a derivative reaches `hidden` switches but not these times."""
     return stated
 
 
@@ -118,7 +118,10 @@ def find_breaks(
 class Piecewise(eqx.Module):
     """A coefficient that is smooth between its times `ts`, which never decrease."""
 
-    ts: eqx.AbstractVar[Float[Array, " K"]]
+    @property
+    @abc.abstractmethod
+    def ts(self) -> Float[Array, " K"]:
+        """The breakpoints."""
 
     @abc.abstractmethod
     def __call__(self, t: Any) -> Float[Array, "..."]:
@@ -129,7 +132,7 @@ class Piecewise(eqx.Module):
         """The value at `t` of the piece that follows `passed` of the times."""
 
     def impulse(self, passed: Int[Array, ""]) -> Float[Array, "n n"] | None:
-        """As the matrix A: M, if x jumps to (I + M) x between two equal times. Else zero or None."""
+        """As the matrix A: M, if x jumps to (I + M) x between two equal times, or else 0."""
         return None
 
 
@@ -138,7 +141,7 @@ class _WithBreaks(Piecewise):
     breaks: Breaks
 
     @property
-    def ts(self) -> Float[Array, " K"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def ts(self) -> Float[Array, " K"]:
         return self.breaks.ts
 
     def __call__(self, t: Any) -> Float[Array, "..."]:

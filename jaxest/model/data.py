@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .arrays import as_float, expect_shape, indexed, is_traced, reshaped, with_numpy_if_known
+from .arrays import (
+    as_float,
+    expect_shape,
+    indexed,
+    is_traced,
+    reshaped,
+    with_nan,
+    with_numpy_if_known,
+)
 from .checks import Checks
 from .problem import Problem
 from .sensors import Interval, channels
@@ -39,8 +47,11 @@ def as_data(problem: Problem, data: Any, checks: Checks, what: str = "data") -> 
     for name, sensor in problem.sensors.items():
         label, m = f"{what} of sensor {name!r}", channels(sensor)
         scalar = [()] if m == 1 else []
+        given = data[name]
+        if given is None:  # the sensor gave nothing
+            given = np.full(m if isinstance(sensor, Interval) else (len(sensor.ts), m), np.nan)
         if isinstance(sensor, Interval):
-            values = checked[name] = as_coefficient(data[name], label)
+            values = checked[name] = as_coefficient(given, label)
             try:
                 expect_shape(label, shape_of(values, label), (m,), *scalar)
             except ValueError as error:
@@ -50,9 +61,9 @@ def as_data(problem: Problem, data: Any, checks: Checks, what: str = "data") -> 
                 check_cover(checks, label, values, (sensor.start, sensor.end))
                 values = values.values
         else:
-            if callable(data[name]):
+            if callable(given):
                 raise ValueError(f"{label} must be an array with one reading per sample.")
-            values, count = as_float(data[name], label), len(sensor.ts)
+            values, count = as_float(given, label), len(sensor.ts)
             expect_shape(label, values.shape, (count, m), *([(count,)] if m == 1 else []))
             checked[name] = reshaped(values, (count, m))
         if not callable(values):
@@ -84,7 +95,7 @@ def as_missing(problem: Problem, missing: Any) -> Missing:
     data = {}
     for name, mask in missing.items():
         if not callable(mask):
-            mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
+            mask = jnp.asarray(mask) if is_traced(mask) else _as_mask_or_data(mask)
             if mask.dtype == bool:
                 mask = with_numpy_if_known(lambda xp, x: xp.where(x, xp.nan, 0.0), mask)
         data[name] = mask
@@ -111,6 +122,21 @@ def declared_missing(problem: Problem, data: Data, missing: Any, checks: Checks)
             gaps = np.zeros((), bool) if gaps is None or isinstance(gaps, Signal) else gaps
             checks.refuse(message, lambda xp, y, gaps: xp.isnan(y) & ~gaps, values, gaps)
     return pattern
+
+
+def _as_mask_or_data(given: Any) -> np.ndarray:
+    """Booleans, also where pandas holds them as objects, or else numbers with NaN."""
+    plain = np.asarray(given, object) if hasattr(given, "columns") else None
+    if plain is not None and all(isinstance(x, bool | np.bool_) for x in plain.flat):
+        return plain.astype(bool)
+    return np.asarray(with_nan(given))
+
+
+def as_reading(y: Any, label: str, m: int) -> Array:
+    """One reading of m channels. None stands for one that is missing."""
+    y = as_float(np.full(m, np.nan) if y is None else y, label)
+    expect_shape(label, y.shape, (m,), *([()] if m == 1 else []))
+    return y
 
 
 def _alike(a: Signal, b: Signal) -> bool:

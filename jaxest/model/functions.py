@@ -38,7 +38,7 @@ def _text(traced: Any) -> str:
     digest = hashlib.sha256()
     for program in inner_programs(traced):
         for constant in getattr(program, "consts", ()):
-            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
             with jax.ensure_compile_time_eval():
                 digest.update(
                     np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()

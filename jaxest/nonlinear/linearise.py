@@ -108,7 +108,8 @@ def _start_and_slopes(given: _Start, parameters: Array) -> tuple[_Start, _Start]
     """Each part, which may be a function of the parameters, and its derivatives in them."""
 
     def at(p: Array) -> _Start:
-        x0, jumps, breaks = (x(p) if callable(x) else x for x in given)
+        parts: list[Any] = [x(p) if callable(x) else x for x in given]
+        x0, jumps, breaks = parts
         x0 = as_float(x0, "x0")
         breaks = None if breaks is None else as_times(breaks, "breaks")
         return _Start(x0 if x0.ndim else reshaped(x0, (1,)), jumps, breaks)

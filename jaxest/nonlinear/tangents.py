@@ -30,8 +30,12 @@ class LinearisedField(Piecewise):
     """
 
     path: Path
-    ts: Float[Array, " 2*K"]  # pyright: ignore[reportIncompatibleVariableOverride]
+    times: Float[Array, " 2*K"]
     jumps: Float[Array, "K n p+1"]  # as matrices on [parameters; 1]
+
+    @property
+    def ts(self) -> Float[Array, " 2*K"]:
+        return self.times
 
     def __call__(self, t: Any) -> Float[Array, "n+p+1 n+p+1"]:
         return self.piece(count_up_to(self.ts, t), t)

@@ -29,7 +29,7 @@ def _neglected(problem: Problem, sensor: Points, t: Array, z: Array) -> Float[Ar
     n, rows, matrix = len(A.path.sizes), jnp.atleast_2d(H(t)), A(t)
     x, parameters = z[:n], z[n:-1]
     in_field = A.path.field.function(t, x, parameters) - matmul(matrix[:n], z[:, None])[:, 0]
-    # The error of the field acts for one gap between samples. This damped step suits stiff ones too.
+    # The error of the field acts for one gap between samples. This step suits stiff fields too.
     gap = (problem.system.t1 - problem.system.t0) / len(sensor.ts)
     step = gap * matrix[:n, :n]
     drift = solve(jnp.eye(n) - step + matmul(step, step) / 2, gap * in_field[:, None])[0]

@@ -101,7 +101,7 @@ def largest(x: PyTree) -> Array:
     )
 
 
-def _scaled_slope(s: Array, y: State, args: tuple[Ode, Array]) -> State:
+def _scaled_slope(s: Any, y: State, args: tuple[Ode, Array]) -> State:
     return args[0].scaled_slope(args[1], s, y)
 
 
@@ -215,7 +215,7 @@ def rounding_noise(function: Callable[[Array], PyTree]) -> tuple[PyTree, PyTree]
 
 
 def packed(tree: PyTree, batch: tuple[int, ...] = ()) -> Float[Array, "entries *batch"]:
-    """The arrays of a tree as one state, which makes a far smaller program. Each ends in `batch`."""
+    """The arrays of a tree as one state, for a far smaller program. Each ends in `batch`."""
     return jnp.concatenate([x.reshape(-1, *batch) for x in jax.tree.leaves(tree) if x.size])
 
 

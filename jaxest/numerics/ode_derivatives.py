@@ -59,7 +59,7 @@ def _with_probe(ode_at: Callable[[Array], Ode], parameters: Array, probe: Array)
 
 
 def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
-    """Steps that suit the value and its derivative in each number of `changing`, a part of `ode`."""
+    """Steps that suit the value and its derivative in each number of `changing`, part of `ode`."""
     parameters, unravel = ravel_pytree(changing)
     if not parameters.size:
         return adaptive(ode, method)[0]
@@ -78,7 +78,7 @@ def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
         now = jnp.abs(jnp.stack(rounding_noise(effect))), largest(unit * both[1])
         return jax.tree.map(jnp.fmax, seen, now)
 
-    def direct(parameters: Array) -> Array:
+    def direct(parameters: Array) -> Any:
         """The start and the jumps act on the state at once."""
         moved = ode_at(parameters)
         return sum(jnp.sum(x / ode.sizes) for x in (moved.start, moved.jumps) if x is not None)
@@ -151,5 +151,5 @@ def integrate(ode: Ode, *, method: Method) -> tuple[State, Bool[Array, ""]]:
 
 @integrate.def_jvp
 def _integrate_jvp(primals: Any, tangents: Any, *, method: Method) -> Any:
-    solution, change = differentiate(*primals, *tangents, method, dense=False)
+    solution, change = differentiate(primals[0], tangents[0], method, dense=False)
     return solution[:2], (change.end, None)

@@ -11,9 +11,10 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
-from ..model.arrays import is_traced
+from ..model.arrays import is_traced, working_dtype
 from ..model.switches import ESTIMATOR_SCOPE
 from .program_cache import cached_program
 
@@ -48,7 +49,13 @@ def is_small(arguments: Any, most: int = _SMALL_PROBLEM) -> bool:
 
 @functools.cache
 def _jitted(function: Callable[..., Any], options: tuple[Any, ...] = ()) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=dict(options))  # pyright: ignore
+    @functools.wraps(function)
+    def in_full_precision(*arguments: Any) -> Any:
+        # A GPU would otherwise multiply 32-bit matrices with only 10 bits.
+        with jax.default_matmul_precision("highest" if working_dtype() == np.float32 else None):
+            return function(*arguments)
+
+    return eqx.filter_jit(in_full_precision, compiler_options=dict(options))  # pyright: ignore
 
 
 def run_compiled(

@@ -194,3 +194,21 @@ def test_files_that_cannot_be_read(tmp_path):
         xr.Dataset(attrs=attributes).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=message):
             je.load_results(path)
+
+
+def test_any_name_and_type_of_a_study_can_be_saved(tmp_path):
+    function = lambda **x: {"c": (x["dose (mg)"] * x["w"] * jnp.ones(2)).astype(jnp.bfloat16)}
+    grid, cases = {"w": [1.0]}, {"dose (mg)": [1.0, 2.0]}
+    for _ in range(2):  # the second run reads the checkpoints
+        found = je.run_study(
+            function,
+            grid,
+            cases=cases,
+            dims={"c": "mg/L"},
+            folder=tmp_path / "kept",
+            progress=False,
+        )
+    je.save_results(found, tmp_path / "study.nc")
+    again = je.load_results(tmp_path / "study.nc")
+    assert set(again.coords) == set(found.coords) and again["c"].dims == ("case", "w", "mg/L")
+    assert again["c"].values.tolist() == [[[1, 1]], [[2, 2]]] and "true_names" not in again.attrs

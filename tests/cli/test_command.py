@@ -81,6 +81,33 @@ def test_a_cache_folder_that_cannot_be_made(tmp_path, monkeypatch):
     assert cache_folder() is None
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the cache folder as Linux does")
+def test_a_cache_folder_that_others_may_write_is_not_used(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = cache_folder()
+    for place in (folder, folder.parent):
+        place.chmod(0o777)
+        assert cache_folder() is None and "Other users" in capsys.readouterr().err
+        place.chmod(0o700)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the cache folder as Linux does")
+def test_a_truncated_program_is_replaced(tmp_path):
+    code = "from jaxest.cli.runtime import *; start_jax(); import jax; jax.jit(abs)(1.0)"
+    settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    settings.pop("JAX_COMPILATION_CACHE_DIR", None)
+    run = lambda: (
+        subprocess.run(
+            [sys.executable, "-c", code], env=settings, capture_output=True, text=True, check=True
+        ).stderr
+    )
+    run()
+    (entry,) = tmp_path.rglob("jit_abs-*cache")
+    entry.write_bytes(entry.read_bytes()[:50])
+    assert "damaged" in run() and entry.stat().st_size > 50 and "damaged" not in run()
+
+
 def test_theophylline_and_the_stored_outputs(jaxest):
     jaxest("init theophylline")
     out = jaxest(f"{THEOPHYLLINE} --subject 1 --csv r.csv --json r.json --curves c.csv --points 3")

@@ -162,13 +162,11 @@ def test_a_start_on_the_plateau_of_a_logarithm_is_no_minimum():
     np.testing.assert_allclose(found.best, 3, rtol=1e-5)
 
 
-def test_advice_on_weights_is_given_only_for_weights():
-    for name in ("D", "dose"):
-        with pytest.raises(eqx.EquinoxRuntimeError) as caught:
-            je.optimise(
-                lambda x: 1 / x[name], {name: 1.0}, je.Free(lambda x: x[name], je.Positive())
-            )
-        assert ("Budget" in str(caught.value)) == (name == "D")
+@pytest.mark.parametrize("name", ["D", "dose"])
+def test_advice_on_weights_is_given_only_for_weights(name):
+    with pytest.raises(eqx.EquinoxRuntimeError) as caught:
+        je.optimise(lambda x: 1 / x, 1.0, je.Free(lambda x: x, je.Positive(), name=name))
+    assert ("Budget" in str(caught.value)) == (name == "D")
 
 
 def test_steps_that_die_away_are_no_success():

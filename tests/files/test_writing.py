@@ -1,12 +1,15 @@
 import errno
 import json
 import os
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxest.files.writing import as_csv, as_json, write_files
+import jaxest as je
+from jaxest.files.writing import as_csv, as_json, identity, write_files
 
 
 def test_a_full_disk_leaves_all_earlier_results_whole(tmp_path, monkeypatch):
@@ -44,3 +47,46 @@ def test_text_never_becomes_a_formula():
 def test_json_is_strict():
     document = {"rows": pd.DataFrame({"x": [np.inf, np.nan, 0.1]})}
     assert json.loads(as_json(document)) == {"rows": [{"x": "inf"}, {"x": None}, {"x": 0.1}]}
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_a_refused_rename_leaves_every_file_as_it_was(tmp_path, monkeypatch, links):
+    old, replace = {tmp_path / "a.csv": b"old a", tmp_path / "open.csv": b"old"}, os.replace
+    write_files(old)
+
+    def refuse(source, place):
+        if not str(place).endswith("a.csv") and not str(place).endswith("new.csv"):
+            raise PermissionError(errno.EACCES, "Access is denied", str(source))
+        replace(source, place)
+
+    monkeypatch.setattr(os, "replace", refuse)
+    if not links:
+        monkeypatch.setattr(os, "link", refuse)
+    names = ["a.csv", "new.csv", "open.csv", "last.csv"]
+    with pytest.raises(PermissionError, match=r"No file was changed.*open\.csv"):
+        write_files({tmp_path / name: b"new" for name in names})
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == old
+
+
+def test_a_file_is_known_however_it_is_spelt(tmp_path, monkeypatch):
+    (tmp_path / "data.csv").touch()
+    os.link(tmp_path / "data.csv", tmp_path / "other.csv")
+    assert identity(tmp_path / "data.csv") == identity(tmp_path / "other.csv")
+    assert identity(tmp_path / "out.csv") != identity(tmp_path / "out.json")
+    exists = Path.exists
+    monkeypatch.setattr(Path, "exists", lambda path: exists(path.with_name(path.name.lower())))
+    assert identity(tmp_path / "Out.csv") == identity(tmp_path / "out.csv")
+
+
+def test_an_array_is_never_unpacked_twice(tmp_path):
+    je.save([np.zeros(3)], tmp_path / "once.jaxest")
+    with (
+        zipfile.ZipFile(tmp_path / "once.jaxest") as once,
+        zipfile.ZipFile(tmp_path / "twice.jaxest", "w") as twice,
+    ):
+        document = json.loads(once.read("jaxest.json"))
+        document["value"]["items"] *= 2
+        twice.writestr("jaxest.json", json.dumps(document))
+        twice.writestr("0.npy", once.read("0.npy"))
+    with pytest.raises(ValueError, match="damaged"):
+        je.load(tmp_path / "twice.jaxest")

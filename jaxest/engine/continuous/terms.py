@@ -51,7 +51,7 @@ class Source(eqx.Module):
 
 
 class Piece(eqx.Module):
-    """A signal, a window or a `Piecewise` on one segment, before which `passed` of its times lie."""
+    """A signal, window or `Piecewise` on one segment, before which `passed` of its times lie."""
 
     whole: Any
     passed: Int[Array, ""]

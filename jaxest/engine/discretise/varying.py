@@ -37,7 +37,7 @@ def _all_rates(coefficients: Coefficients, passed: Passed, ts: Times) -> Rates:
 def _typical_rates(
     coefficients: Coefficients, passed: Passed, starts: Times, ends: Times, solver: Solver
 ) -> Rates:
-    """The size of each rate. For one that is only rounding noise, the size that would explain it."""
+    """The size of each rate. For one that is only rounding noise, the size that explains it."""
 
     def at(fraction: Array) -> Rates:
         inward = where(fraction < 1, 1, -1)

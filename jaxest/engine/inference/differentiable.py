@@ -1,8 +1,8 @@
 """The filter's and the smoother's moments by smooth operations alone, for their derivatives.
 
 This is the covariance form, which would lose its digits to a vague or diffuse prior. So that part
-of x0 is kept out of P, as de Jong does: the filter carries the response to it as n more columns, and
-it is estimated afterwards at each node.
+of x0 is kept out of P, as de Jong does: the filter carries the response to it as n more columns,
+and it is estimated afterwards at each node.
 """
 
 from typing import Any
@@ -69,7 +69,7 @@ def _eliminate(M: Stack, original: Stack) -> tuple[Stack, Stack]:
 def _split_prior(P0: Stack, shrinkage: Array) -> tuple[Stack, Stack]:
     """P and S with P0 = P + S S', where the readings shrink P only moderately."""
     kept = jnp.clip(_MOST_SHRINKAGE / shrinkage, epsilon() ** 2, 1)
-    step = lambda M, _: _eliminate(M, diagonal(P0))[::-1]
+    step: Any = lambda M, _: _eliminate(M, diagonal(P0))[::-1]
     rest, rows = lax.scan(step, P0, length=len(P0))
     return kept * P0 + (1 - kept) * rest, jnp.sqrt(1 - kept) * rows[:, 0].T
 

@@ -166,7 +166,9 @@ def _limit(rates: Rates) -> tuple[_Doubled, Bool[Array, ""]]:
         centre, noise = where(first, 0.0, found.P), where(first, noise, 0.0)
         return again, passes + 1, centre, noise, where(passes == 1, variance, scale), (best, exists)
 
-    blank = _Doubled(zero, jnp.zeros(()), jnp.zeros((), int), zero, False, diagonal(zero) > 0)
+    blank = _Doubled(
+        zero, jnp.zeros(()), jnp.zeros((), int), zero, jnp.array(False), diagonal(zero) > 0
+    )
     start = True, 0, zero, zero, diagonal(zero), (blank, False)
     return lax.while_loop(lambda carry: carry[0], one_pass, start)[-1]
 

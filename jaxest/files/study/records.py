@@ -49,7 +49,7 @@ class _Columns:
             part = dataclasses.replace(table, cells=table.cells[rows], lines=table.lines[rows])
             values = np.full(len(rows), np.nan)
             values[rows] = part.numbers(column)
-        elif kinds and not matches(name, table.names):
+        elif kinds and not table.matches(name):
             raise ValueError(f"{table.source} has no rows of {name!r}. {suggest(name, kinds)}")
         else:
             column = table.index(name)
