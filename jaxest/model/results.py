@@ -33,8 +33,8 @@ class RESULTS(eqx.Enumeration):
         "alpha or the smallest noise variance, and make sure that 64-bit floats are on."
     )
     no_steady_state = (
-        "The filter does not settle: some mode that does not decay is either unseen by the sensors "
-        "or undriven by the noise. Call riccati for the covariance at a given time."
+        "The filter does not settle: the sensors miss a mode that does not decay, or no noise "
+        "drives one that neither decays nor grows. Call riccati for the covariance at a given time."
     )
     singular_noise = (
         "The noise of a sensor is singular, and this problem has no answer without "

@@ -72,7 +72,9 @@ def hard_cases(count):
     others = {
         "with P0 = 1e10": (je.Gaussian(1e10, 1),),
         "with a noise variance of 1e-10": (je.Gaussian(1, 1), 1e-10),
-        "with Q0 = 0 and Q2 alone": (je.Ellipsoid(0, Q2=1),),
+        "with Q0 = 0 and Q2 alone, which leaves an offset of the inputs undetermined": (
+            je.Ellipsoid(0, Q2=1),
+        ),
         "with Q0 = 0, Q1 and Q2": (je.Ellipsoid(0, 1, Q2=1),),
     }
     for what, arguments in others.items():

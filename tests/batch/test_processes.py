@@ -59,6 +59,7 @@ def test_several_devices(tmp_path):
     assert_as_on_one_device(found)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(tmp_path):
     folder = tmp_path / "chunks"
     with started(tmp_path / "a.nc", "--folder", folder, "--chunk", 1, "--pause", 0.2) as process:

@@ -66,7 +66,8 @@ def test_a_plain_gradient_in_every_array_is_the_jitted_one(Q0):
         assert_allclose(a, b, rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_kept_answers_need_no_sweep_and_are_those_of_one(smooth, monkeypatch):
     problem, data = everything()
     if smooth:

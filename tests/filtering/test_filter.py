@@ -202,6 +202,7 @@ def test_no_negative_variance_on_a_sharply_read_double_integrator():
 
 
 @pytest.mark.parametrize("modes", [2, 5])  # one for each way of multiplying matrices
+@pytest.mark.slow
 def test_gradients_against_finite_differences(modes):
     def error(x):
         problem = string(modes, at=x[2:4], W=jnp.array([x[4], 0]))

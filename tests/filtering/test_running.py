@@ -56,6 +56,7 @@ def test_a_vague_start_and_a_sharp_sensor_under_scan(prior):
     assert_allclose(state.cov, cov, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_equals_that_of_the_whole_record():
     problem = lambda R: oscillator(je.Gaussian(1, 1), R)
     running = jax.jit(jax.grad(lambda R: scanned(problem(R), YS).log_likelihood))(0.3)

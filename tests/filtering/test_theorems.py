@@ -73,6 +73,7 @@ def test_theorems_2_and_3_convergence_in_n_and_m():
     assert (np.diff(together) < 0).all() and together[-1] < 1e-3 * together[0]
 
 
+@pytest.mark.slow
 def test_the_kernel_solves_the_regularised_wiener_hopf_equation():
     alpha, t, z = 0.05, 1.0, np.array([1.0, -2, 0, 0])
     problem, shifted = string(2, t1=t), string(2, W=(0.01 + alpha, alpha), t1=t)

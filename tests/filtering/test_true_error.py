@@ -22,6 +22,7 @@ def test_true_error_of_four_modes_on_sixteen(alpha, true):
     assert_allclose(error(alpha), true, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_best_alpha():
     weight = np.arange(32) < 16
     choice = je.alpha_from_truth(
@@ -67,6 +68,7 @@ def test_functions_of_time_agree_with_constants():
     assert_allclose(je.true_error(model, mismatched(0.3, wrap), [1.2, 2], 0.1), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_in_alpha_and_positions():
     def cost(x):
         P = je.true_error(

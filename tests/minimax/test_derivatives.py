@@ -64,7 +64,8 @@ def along(function, x, step=1e-5):
     return direction, (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 
 
-@pytest.mark.parametrize("kind", ["points", pytest.param("intervals", marks=slow)])
+@pytest.mark.parametrize("kind", ["points", "intervals"])
+@slow
 def test_reverse_mode_in_every_array(kind):
     x, unravel = ravel_pytree(case(kind))
     both = jax.jit(jax.value_and_grad(lambda x: outputs(*unravel(x))))
@@ -82,9 +83,8 @@ def test_reverse_mode_in_the_data_alone_gives_the_weights():
     assert_allclose(slope, je.guarantee(problem, je.Functional(1)).weights["p"], rtol=1e-11)
 
 
-@pytest.mark.parametrize(
-    "kind", ["intervals", *(pytest.param(x, marks=slow) for x in ("points", "large", "varying"))]
-)
+@pytest.mark.parametrize("kind", ["intervals", "points", "large", "varying"])
+@slow
 def test_forward_over_reverse_in_every_array(kind):
     x, unravel = ravel_pytree(case(kind))
     both = jax.value_and_grad(lambda x: je.minimax_cost(*unravel(x)[::2]))

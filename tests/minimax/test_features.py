@@ -48,6 +48,7 @@ def answers(problem, data, solver=None):
     )
 
 
+@pytest.mark.slow
 def test_the_dense_solver_agrees():
     assert_allclose(answers(*everything()), answers(*everything(), je.Dense()), rtol=1e-9)
 
@@ -63,6 +64,7 @@ def test_square_roots_agree_with_the_dense_solver():
     assert_allclose(answers(problem, data), answers(problem, data, je.Dense()), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_error_matrix_and_many_data_sets():
     problem, data = everything()
     best = je.guarantee(problem, TARGETS, missing=data)

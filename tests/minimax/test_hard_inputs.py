@@ -29,6 +29,7 @@ def build(sensors, prior=None, A=A, **system):
     )
 
 
+@pytest.mark.slow
 def test_missing_entries_in_value_and_gradient():
     def estimate(ts, R, whole):
         if whole:

@@ -49,6 +49,7 @@ def with_intervals(shared):
     return je.Problem(system, je.Ellipsoid([2, 1], 3, [1, -1], 0.5, eps=1.5), sensors)
 
 
+@pytest.mark.slow
 def test_the_worst_case_lies_in_the_sets_and_attains_sigma():
     problem, target = with_intervals(shared=True), je.InputMean(1, 0.4, 1.5)
     best = je.guarantee(problem, target)

@@ -74,6 +74,7 @@ def test_blocks_equal_the_plain_product_and_fall_back_without_the_structure(monk
     )
 
 
+@pytest.mark.slow
 def test_vmap_shares_a_solve_only_where_that_is_right(routes):
     problem, ys = simple(), RNG.normal(size=(SETS, 101))
     mapped = jax.jit(jax.vmap(lambda y: summary(problem, {"y": y})))

@@ -22,6 +22,7 @@ def nominal(problem, t):
     return problem.system.A.path(jnp.asarray(t, float))
 
 
+@pytest.mark.slow
 def test_a_short_pulse_in_the_field():
     u = je.Signal([0, 42, 44], [0, 1, 0], hold=True)
     readings = {"x": (FIRST, np.arange(0, 101, 10), je.White(1e-4))}
@@ -98,6 +99,7 @@ def elimination(t, x, p):
     return -p[0] * x / (p[1] + x)
 
 
+@pytest.mark.slow
 def test_michaelis_menten_in_any_units():
     ts = np.array([0.5, 1, 2, 4, 6, 8, 10, 12, 16, 20])
     for amount, time in [(1, 1), (1e-15, 1e6), (1e12, 1e-7)]:
