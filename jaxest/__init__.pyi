@@ -58,6 +58,8 @@ from .filtering.search import AlphaChoice as AlphaChoice
 from .filtering.steady import SteadyState as SteadyState
 from .filtering.steady import steady_state as steady_state
 from .filtering.true_error import true_error as true_error
+from .fitting.fit import fit as fit
+from .fitting.result import Fit as Fit
 from .minimax.any_estimator import true_cost as true_cost
 from .minimax.any_estimator import worst_case_error as worst_case_error
 from .minimax.cost import minimax_cost as minimax_cost
@@ -74,6 +76,7 @@ from .model.hard_sets import Box as Box
 from .model.hard_sets import Polytope as Polytope
 from .model.noise import Correlated as Correlated
 from .model.noise import White as White
+from .model.observation import Observation as Observation
 from .model.priors import Ellipsoid as Ellipsoid
 from .model.priors import Gaussian as Gaussian
 from .model.problem import Problem as Problem
@@ -84,6 +87,7 @@ from .model.sensors import Points as Points
 from .model.signals import Signal as Signal
 from .model.system import Jumps as Jumps
 from .model.system import LinearSystem as LinearSystem
+from .model.system import NonlinearSystem as NonlinearSystem
 from .model.targets import Functional as Functional
 from .model.targets import InputAt as InputAt
 from .model.targets import InputMean as InputMean

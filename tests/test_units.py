@@ -114,3 +114,12 @@ def test_the_steady_state_of_an_inverted_pendulum_with_no_input():
     gain = lambda g: settled([[0, 1], [g, 0]], None, None, [1, 0], 1e-6).gains["y"][:, 0]
     assert_allclose(gain(9.81), [6.26418391, 19.62], rtol=1e-9)
     assert_allclose(jax.jacfwd(gain)(9.81), [9.81**-0.5, 2], rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxest is running in 32-bit")
+def test_the_steady_state_in_32_bits():
+    with jax.enable_x64(False):
+        for size in (1e-12, 1.0, 1e12):
+            found = settled(np.eye(2, k=1), [0, 1], size, [1, 0], size)
+            assert_allclose(np.diag(found.cov), 2**0.5 * size, rtol=1e-4)

@@ -75,6 +75,11 @@ def check_problem(problem: Problem, checks: Checks, caller: str, *, inputs: bool
     """Check that `problem` is valid, has hard bounds and, unless `inputs`, no unknown input."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
+    if not problem.is_linear:
+        raise ValueError(
+            "Hard bounds need a linear problem: those of a linearisation need not hold for the "
+            "nonlinear one. With a Gaussian or Ellipsoid prior, recover gives a local guarantee."
+        )
     problem.check(checks)
     if not problem.has_hard_bounds:
         raise ValueError(

@@ -100,7 +100,7 @@ def _at_zero(space: Space, run: Run, tolerance: float) -> Steps:
 
 
 def _beyond_plateau(space: Space, run: Run, tolerance: float) -> Steps:
-    """A better point where a positive quantity is so small that its logarithm has no slope."""
+    """A better point that no slope shows, as where a quantity is tiny on a logarithmic scale."""
     best, noise = run.best, 100 * tolerance * abs(run.best.cost)
     flat = space.may_vanish & (best.gradient < 0) & (best.gradient > -1e3 * noise)
     for index in np.flatnonzero(flat)[:_MOST_PROBED]:
@@ -110,4 +110,9 @@ def _beyond_plateau(space: Space, run: Run, tolerance: float) -> Steps:
                 return trial
             if not trial.cost <= best.cost + noise:
                 break
+    # A slope of exactly 0 comes from a symmetry, which a saddle has too.
+    for index in np.flatnonzero((best.gradient == 0) & ~space.vanished(best.u))[:_MOST_PROBED]:
+        trial = yield space.project(best.u + _only(index, 0.01, len(flat)), best.u)
+        if trial.usable and trial.cost < best.cost - noise:
+            return trial
     return None

@@ -17,6 +17,7 @@ standard_form.py, inference/cost.py and ../runtime only save time, and change no
 from .continuous.augmentation import coefficients_of, initial_centre, mean_square_prior, sizes_of
 from .discretise.assemble import Discretised, discretise
 from .discretise.conditioning import is_ill_conditioned
+from .discretise.timeline import jump_sizes, timeline_of
 from .discretise.transition import (
     Anchors,
     anchors_of,
@@ -41,14 +42,14 @@ from .inference.steady_state import (
     riccati_span,
     steady_covariance,
 )
-from .inference.trajectories import Trajectories, trajectories
+from .inference.trajectories import Trajectories, trajectories, trajectories_from
 from .kalman.equations import stationary_form
 from .kalman.model import Diagnostics, Moments
 from .kalman.sqrt import SqrtState
 from .kalman.sqrt_driver import initial_root
 from .request import Request
-from .solvers import Dense, Solver, Sweep, as_solver, compiled_estimator
-from .standard_form import at_own_times, padded
+from .solvers import Dense, Solver, Sweep, as_solver, compiled_estimator, method_of
+from .standard_form import at_own_times, padded, with_known_prior
 
 __all__ = [
     "Anchors",
@@ -78,8 +79,10 @@ __all__ = [
     "initial_root",
     "input_spans",
     "is_ill_conditioned",
+    "jump_sizes",
     "kalman_filter",
     "mean_square_prior",
+    "method_of",
     "mismatch_errors",
     "move",
     "padded",
@@ -91,6 +94,9 @@ __all__ = [
     "steady_covariance",
     "target_cost",
     "target_matrix",
+    "timeline_of",
     "trajectories",
+    "trajectories_from",
     "transition",
+    "with_known_prior",
 ]

@@ -51,6 +51,7 @@ RECORDS = {
 }
 # Attributes that are stored only when they are set, so that earlier releases read all other files.
 OPTIONS = {
+    "White": "relative",
     "Design": "at_zero",
     "LinearSystem": "breaks",
     "Sweep": "always_integrate",

@@ -30,7 +30,14 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval
 from ..model.signals import value_at
-from ..nonlinear.validity import warn_if_linearisation_fails
+from ..nonlinear.dynamics import efforts_of, nearest_equivalent, stiff_if_needed
+from ..nonlinear.extended_filter import extended_filter, why_not_filtered
+from ..nonlinear.validity import (
+    TOO_CURVED,
+    curvature,
+    warn_if_above_one,
+    warn_if_linearisation_fails,
+)
 from ..numerics.batched import invert_weight, matmul, solve, transpose
 
 
@@ -47,6 +54,14 @@ def checked_alpha(alpha: Any, checks: Checks) -> Float[Array, ""]:
     alpha = as_scalar(alpha, "alpha")
     checks.positive("alpha", alpha, strict=False)
     return alpha
+
+
+def filterable(problem: Any, checks: Checks) -> Problem:
+    """`problem`, converted and checked. A nonlinear one must suit the extended filter."""
+    problem = checked_problem(problem, checks, may_be_nonlinear=True)
+    if not problem.is_linear and (reason := why_not_filtered(problem)):
+        raise ValueError(f"A nonlinear problem with {reason} cannot be filtered. Use recover.")
+    return problem
 
 
 def checked_times(problem: Problem, ts: Any, checks: Checks) -> Float[Array, " Q"]:
@@ -101,6 +116,12 @@ class Filtered(eqx.Module):
         """The claimed standard deviation of each component."""
         return with_numpy_if_known(lambda xp, cov: xp.sqrt(xp.diagonal(cov, 0, -2, -1)), self.cov)
 
+    @property
+    def nonlinearity(self) -> Float[Array, ""]:
+        """As for `recover`, at `ts`. Above 1, the claimed errors cannot be trusted."""
+        linear = self.problem.is_linear
+        return jnp.zeros(()) if linear else curvature(self.problem, self.ts, self.mean, self.cov)
+
     def innovations(self, name: str) -> Innovations:
         """The innovations of a sensor, with their covariance and the gain."""
         if name not in self.problem.sensors:
@@ -126,6 +147,9 @@ def run_filter(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep
 ) -> tuple[tuple[Array | None, Array, Array | None], RESULTS]:
     """The mean, covariance and log-likelihood; without data, the covariance alone."""
+    if not problem.is_linear:
+        found, result = extended_filter(problem, request, invalid, solver)
+        return spoil((found.mean[:-1], found.cov[:-1], found.log_likelihood), result), result
     discretised, moments, diagnostics = _filter(problem, request, solver)
     n, result = problem.system.state_size, discretised.result(invalid, diagnostics, moments.cov)
     cov = discretised.at("queries", moments.cov[:, :n, :n], nodes_first=True)
@@ -140,6 +164,12 @@ def _innovations(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep, name: str
 ) -> tuple[Innovations, RESULTS]:
     sensor, n, data = problem.sensors[name], problem.system.state_size, (request.data or {})[name]
+    if not problem.is_linear:
+        found, result = extended_filter(problem, request, invalid, solver)
+        predicted, cov, gain = found.predictions[name]
+        off = request.gaps(problem).get(name, False) | (efforts_of(sensor) == 0)[:, None]  # pyright: ignore
+        values = jnp.where(off, jnp.nan, nearest_equivalent(sensor, data, predicted) - predicted)  # pyright: ignore
+        return Innovations(sensor.ts, *spoil((values, cov, gain), result)), result  # pyright: ignore
     if not isinstance(sensor, Interval):
         request = dataclasses.replace(request, times=sensor.ts, after=False)
     discretised, moments, diagnostics = _filter(problem, request, solver)
@@ -208,7 +238,8 @@ def kalman_bucy(
     """The state at `ts` from the readings so far, by a filter that adds alpha I to each noise.
 
     Args:
-        problem: with a `Gaussian` or `Ellipsoid` prior.
+        problem: with a `Gaussian` or `Ellipsoid` prior. For a nonlinear one this is the extended
+            Kalman filter, which takes `Points`.
         data: as for `recover`.
         ts: the times wanted, in any order.
         alpha: Tikhonov's parameter. It may be 0 unless an `Interval` has singular noise.
@@ -217,16 +248,17 @@ def kalman_bucy(
         throw: raise on failure. If false, see `result`; the numbers are then NaN.
     """
     checks, solver = Checks(), as_sweep(solver)
-    problem = checked_problem(problem, checks)
+    problem = filterable(problem, checks)
     ts, alpha = checked_times(problem, ts, checks), checked_alpha(alpha, checks)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
     request = Request(centred=True, data=readings, missing=gaps, times=ts, after=True, alpha=alpha)
-    (*moments, likelihood), result = run_filter(
-        *padded(problem, request, solver), checks.failed, solver
-    )
+    run = lambda solver: run_filter(*padded(problem, request, solver), checks.failed, solver)
+    (*moments, likelihood), result, solver = stiff_if_needed(run, solver)
     found = (*at_own_times(moments, request), likelihood)
     mean, cov, likelihood = checks.finish(found, result, throw)
-    if throw:
+    if throw and not problem.is_linear:
+        warn_if_above_one(curvature(*jax.lax.stop_gradient((problem, ts, mean, cov))), TOO_CURVED)
+    elif throw:
         warn_if_linearisation_fails(problem, dict.fromkeys(problem.sensors, (ts, mean)))
     return Filtered(ts, mean, cov, likelihood, result, problem, request, solver, throw)  # pyright: ignore

@@ -24,14 +24,14 @@ from ..engine import (
 from ..model.arrays import as_scalar, indexed, reshaped, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import Data, as_data, as_reading
-from ..model.prepare import checked_problem
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, spoil
 from ..model.sensors import Averages, Interval, Points, channels, per_sample_fields
 from ..model.system import Jumps
+from ..nonlinear.extended_filter import extended_filter
 from ..numerics.tolerances import time_rounding
 from ..runtime.jit import compiled
-from .filter import as_sweep, checked_alpha
+from .filter import as_sweep, checked_alpha, filterable
 
 
 class _State(eqx.Module):
@@ -39,7 +39,7 @@ class _State(eqx.Module):
 
     mean: Float[Array, "n 1"]
     cov: Float[Array, "n n"]
-    root: SqrtState
+    root: SqrtState | None
     log_likelihood: Float[Array, ""]
 
 
@@ -109,7 +109,7 @@ class RunningFilter(eqx.Module):
         stretch = _restricted(self.problem, self.t, t, {name: self._taken[name] for name in data})
         readings = as_data(stretch, data, checks)
         arguments = (stretch, readings, self.alpha, self._state, checks.failed, self.solver)
-        state, result = _filter_stretch(*arguments)
+        state, result = _filter_stretch(*arguments, not self.problem.is_linear)
         result = earlier_failure_or(self.result, result)
         count = lambda _, taken: {name: n + (name in data) for name, n in taken.items()}
         taken = with_numpy_if_known(count, self._taken)
@@ -156,8 +156,16 @@ def _filter_stretch(
     state: _State | None,
     invalid: Bool[Array, ""],
     solver: Sweep,
+    extended: bool,
 ) -> tuple[_State, RESULTS]:
-    discretised = discretise(stretch, Request(centred=True, data=data, alpha=alpha), solver)
+    request = Request(centred=True, data=data, alpha=alpha)
+    if extended:
+        start, so_far = (
+            (None, 0) if state is None else ((state.mean[:, 0], state.cov), state.log_likelihood)
+        )
+        (mean, cov, more, _), result = extended_filter(stretch, request, invalid, solver, start)
+        return spoil(_State(mean[-1][:, None], cov[-1], None, so_far + more), result), result
+    discretised = discretise(stretch, request, solver)
     model, sources = discretised.model, discretised.sources
     if state is None:
         root, so_far = initial_root(*lax.stop_gradient((model, sources))), 0
@@ -178,14 +186,16 @@ def start_filter(
 ) -> RunningFilter:
     """The running filter at t0, before any reading. The arguments are those of `kalman_bucy`."""
     checks, solver = Checks(), as_sweep(solver)
-    problem, alpha = checked_problem(problem, checks), checked_alpha(alpha, checks)
+    problem, alpha = filterable(problem, checks), checked_alpha(alpha, checks)
     for name, sensor in problem.sensors.items():
         if isinstance(sensor, Averages):
             raise ValueError(f"Sensor {name!r} reads Averages, which need kalman_bucy.")
     t0 = problem.system.t0
     instant = _restricted(problem, as_scalar(-np.inf, "t"), t0, {})
     instant = eqx.tree_at(lambda p: p.system.t0, instant, t0)
-    state, result = _filter_stretch(instant, {}, alpha, None, checks.failed, solver)
+    state, result = _filter_stretch(
+        instant, {}, alpha, None, checks.failed, solver, not problem.is_linear
+    )
     taken = {name: jax.device_put(np.zeros((), int)) for name in problem.sensors}
     state = checks.finish(state, result, throw)
     return RunningFilter(t0, result, problem, alpha, state, taken, solver, throw)

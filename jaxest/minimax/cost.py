@@ -11,6 +11,7 @@ from ..model.data import as_missing
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
 from ..model.targets import Target
+from ..nonlinear.reference import about_the_prior
 
 
 def minimax_cost(
@@ -24,7 +25,8 @@ def minimax_cost(
     """Sigma squared: the worst mean-square error of the best linear estimate of `target`.
 
     Args:
-        problem: with an `Ellipsoid` or `Gaussian` prior.
+        problem: with an `Ellipsoid` or `Gaussian` prior. A nonlinear one is linearised about the
+            path of the prior's centres.
         target: one target, or a list of K.
         missing: by sensor name, a mask of the readings that will be missing, or data with NaN.
         solver: `Sweep(...)` or `Dense(...)`.
@@ -35,9 +37,10 @@ def minimax_cost(
         c' M c. It is infinite for what neither prior nor readings determine.
     """
     checks = Checks()
-    problem = checked_problem(problem, checks)
+    problem = checked_problem(problem, checks, may_be_nonlinear=True)
     targets, single = checked_targets(problem, target, checks)
     request = Request(targets=targets, missing=as_missing(problem, missing))
     solve = target_cost if single else target_matrix
-    cost, result = solve(problem, request, checks.failed, as_solver(solver))
+    linear, solver = about_the_prior(problem, as_solver(solver), throw)
+    cost, result = solve(linear.problem, request, checks.failed, solver)
     return checks.finish(cost, result, throw)

@@ -26,6 +26,7 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import Interval, channels, is_one_row
 from ..model.targets import Target
+from ..nonlinear.reference import Linearised, about_the_prior
 from .queries import root_of
 from .weights import IntervalWeights, Posed
 from .worst_case import WorstCase, find_worst_case
@@ -50,6 +51,7 @@ class Guarantee(eqx.Module):
     weights: dict[str, Any]
     offset: Float[Array, "..."]
     _posed: Posed = eqx.field(repr=False)
+    _about: tuple[Problem, Linearised] | None = eqx.field(repr=False, default=None, kw_only=True)
 
     @property
     def result(self) -> RESULTS:
@@ -58,16 +60,19 @@ class Guarantee(eqx.Module):
 
     @property
     def problem(self) -> Problem:
-        """The problem that the estimator is for."""
+        """The problem that the estimator is for; of a nonlinear one, its linearisation."""
         return self._posed.problem
 
     def apply(self, data: Mapping[str, Any]) -> Float[Array, "..."]:
         """The estimate from `data`. Without an `Interval` this is a sum, and solves nothing."""
         checks, (problem, request, _, single, solver, throw) = Checks(), self._posed.parts()
-        readings = as_data(problem, data, checks)
+        readings = shifted = as_data(problem, data, checks)
+        if self._about is not None:  # angles count as their equivalents nearest to the prior's path
+            shifted = self._about[1].data(self._about[0], readings)
+            readings = readings | {k: shifted[k] + x for k, x in self._about[1].offsets.items()}  # pyright: ignore
         if any(isinstance(sensor, Interval) for sensor in problem.sensors.values()):
             gaps = declared_missing(problem, readings, request.missing, checks)
-            request = Request(targets=request.targets, centred=True, data=readings, missing=gaps)
+            request = Request(targets=request.targets, centred=True, data=shifted, missing=gaps)
             matrix, result = target_matrix(
                 problem, request, checks.failed_after(self.result), solver
             )
@@ -130,10 +135,12 @@ def guarantee(
     can be applied to any number of data sets.
     """
     checks, solver = Checks(), as_solver(solver)
-    problem = checked_problem(problem, checks)
+    problem = checked_problem(problem, checks, may_be_nonlinear=True)
     targets, single = checked_targets(problem, target, checks)
     gaps = as_missing(problem, missing)
     request = Request(targets=targets, centred=True, missing=gaps)
+    original, (linear, solver) = problem, about_the_prior(problem, solver, throw)
+    problem = linear.problem
     found, result = _guarantee(*padded(problem, request, solver), checks.failed, solver, single)
     sigma, cost, weights, offset = checks.finish(found, result, throw)
     posed = Posed(problem, Request(targets=targets, missing=gaps), result, single, solver, throw)
@@ -143,4 +150,10 @@ def guarantee(
         else:  # without the padding
             own = slice(len(sensor.ts))
             weights[name] = indexed(weights[name], own if single else (slice(None), own))
-    return Guarantee(sigma, cost, weights, offset, posed)
+    for name, shift in linear.offsets.items():
+        offset -= jnp.sum(weights[name] * shift, axis=(-2, -1))
+        if is_one_row(original.sensors[name]):
+            weights[name] = weights[name][..., 0]
+    return Guarantee(
+        sigma, cost, weights, offset, posed, _about=(original, linear) if linear.offsets else None
+    )

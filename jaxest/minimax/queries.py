@@ -13,9 +13,14 @@ from ..model.arrays import as_float, as_times, indexed, is_traced, with_numpy_if
 from ..model.checks import Checks
 from ..model.problem import Problem
 from ..model.results import RESULTS
-from ..model.sensors import Points
-from ..model.signals import Coefficient, value_at
+from ..model.sensors import Averages, Points
+from ..model.signals import Coefficient, Signal, count_up_to, value_at
+from ..model.system import Jumps
 from ..runtime.jit import compiled
+
+
+def _has_times(x: Any) -> bool:
+    return isinstance(x, Points | Averages | Jumps | Signal)
 
 
 def ask(
@@ -31,6 +36,10 @@ def ask(
     """
     checks, times = Checks(), as_times(ts, "ts")
     checks.within("ts", times, problem.system.t0, problem.system.t1)
+    if is_traced(times):  # the answer may serve as a function of t, whose switches are then found
+        timed = [x.ts for x in jax.tree.leaves(problem, is_leaf=_has_times) if _has_times(x)]
+        for knots in timed:
+            count_up_to(jnp.sort(knots), times)
     found = checks.finish(*compute(times, checks.failed_after(earlier)), throw)
     return found if as_float(ts, "ts").ndim else indexed(found, 0)
 

@@ -1,24 +1,35 @@
 """The smoother: x0, input and state from readings (Nakonechnyi and Podlipenko 2019, Theorem 2)."""
 
+import dataclasses
 import weakref
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..engine import Posterior, Request, Solver, as_solver
-from ..model.arrays import indexed, with_numpy_if_known
+from ..model.arrays import indexed, is_traced, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
 from ..model.display import show_recovery
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
-from ..model.results import RESULTS
+from ..model.results import RESULTS, earlier_failure_or
+from ..model.sensors import Points
 from ..model.targets import Target
-from ..nonlinear.validity import warn_if_linearisation_fails
+from ..nonlinear.best_path import about_the_best_path
+from ..nonlinear.dynamics import stiff_if_needed
+from ..nonlinear.validity import (
+    TOO_CURVED,
+    curvature,
+    warn_if_above_one,
+    warn_if_linearisation_fails,
+)
 from .misfit import misfit_limit
 from .queries import ask, input_centre, is_sampled_at, root_of, sigmas_of
 from .shared import may_share_one_solve, solve_shared
@@ -48,6 +59,7 @@ class Recovery(eqx.Module):
     data: Data
     missing: Missing | None
     _at_samples: dict[str, Float[Array, "N n"]] = eqx.field(repr=False)
+    _linear: tuple[Problem, Data] | None = eqx.field(repr=False, default=None, kw_only=True)
     solver: Solver = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
 
@@ -57,10 +69,22 @@ class Recovery(eqx.Module):
         return with_numpy_if_known(lambda _, a, b: a <= b, self.misfit, self.misfit_limit)
 
     @property
+    def nonlinearity(self) -> Float[Array, ""]:
+        """How large the terms are that sigma neglects, beside what it counts; 0 if linear.
+
+        They are taken two sigmas from the estimate. Above 1, sigma cannot be trusted.
+        """
+        if self.problem.is_linear:
+            return jnp.zeros(())
+        ts = with_numpy_if_known(_checked_times, self.problem)
+        return curvature(self.problem, ts, self.state(ts), self.state_cov(ts))
+
+    @property
     def _posterior(self) -> Posterior:
         if id(self) not in _posteriors:
-            request = Request(centred=True, data=self.data, missing=self.missing)
-            _keep(self, Posterior(self.problem, request, self.solver))
+            problem, data = self._linear or (self.problem, self.data)
+            request = Request(centred=True, data=data, missing=self.missing)
+            _keep(self, Posterior(problem, request, self.solver))
         return _posteriors[id(self)]
 
     def _ask(self, compute: Any, ts: Any) -> Any:
@@ -143,6 +167,11 @@ def _keep(recovery: Recovery, posterior: Posterior) -> None:
     weakref.finalize(recovery, _posteriors.pop, id(recovery), None)
 
 
+def _checked_times(xp: Any, problem: Problem) -> Any:
+    sampled = [sensor.ts for sensor in problem.sensors.values() if isinstance(sensor, Points)]
+    return xp.concatenate([*sampled, xp.linspace(problem.system.t0, problem.system.t1, 33)])
+
+
 def recover(
     problem: Problem,
     data: Mapping[str, Any],
@@ -152,6 +181,9 @@ def recover(
     throw: bool = True,
 ) -> Recovery:
     """The guaranteed estimate of everything unknown, from readings.
+
+    For a nonlinear problem it is the most plausible path, and each sigma is that of the problem
+    linearised about it.
 
     Args:
         problem: with an `Ellipsoid` or `Gaussian` prior.
@@ -163,22 +195,43 @@ def recover(
         throw: raise on failure. If false, see `result`; the numbers are then NaN.
     """
     checks, solver = Checks(), as_solver(solver)
-    problem = checked_problem(problem, checks)
+    problem = checked_problem(problem, checks, may_be_nonlinear=True)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
     request = Request(centred=True, data=readings, missing=gaps)
-    posterior = Posterior(problem, request, solver)
-    if may_share_one_solve(problem, request, solver):
+    linear, earlier = None, RESULTS.successful
+    if not problem.is_linear:
+        iterate = partial(about_the_best_path, problem, request, checks.failed)
+        (about, shifted), earlier, solver = stiff_if_needed(iterate, solver)
+        linear, request = (about.problem, shifted), dataclasses.replace(request, data=shifted)
+    posterior = Posterior(problem if linear is None else linear[0], request, solver)
+    if linear is not None:
+        found, result = posterior.solve(checks.failed_after(earlier))
+        result = earlier_failure_or(earlier, result)
+    elif may_share_one_solve(problem, request, solver):
         found, result = solve_shared(problem, request, checks.failed, solver)
     else:
         found, result = posterior.solve(checks.failed)
     found = (*found, misfit_limit(problem, readings, request.gaps(problem), result))
     x0, misfit, at_samples, limit = checks.finish(found, result, throw)
     recovery = Recovery(
-        x0, misfit, limit, result, problem, readings, gaps, at_samples, solver, throw
+        x0,
+        misfit,
+        limit,
+        result,
+        problem,
+        readings,
+        gaps,
+        at_samples,
+        solver,
+        throw,
+        _linear=linear,
     )
     _keep(recovery, posterior)
-    if throw:
+    if throw and linear is not None:
+        fixed = jax.lax.stop_gradient(recovery) if is_traced(recovery) else recovery
+        warn_if_above_one(fixed.nonlinearity, TOO_CURVED)
+    elif throw:
         states = {name: (problem.sensors[name].ts, x) for name, x in at_samples.items()}  # pyright: ignore
         warn_if_linearisation_fails(problem, states)
     return recovery

@@ -24,16 +24,18 @@ from ..model.checks import Checks
 from ..model.prepare import checked_problem, checked_targets
 from ..model.priors import Ellipsoid
 from ..model.problem import Problem
-from ..model.results import RESULTS, spoil
-from ..model.sensors import Interval
+from ..model.results import RESULTS, earlier_failure_or, spoil
+from ..model.sensors import Interval, is_one_row
 from ..model.signals import Signal
 from ..model.targets import Target
+from ..nonlinear.dynamics import stiff_if_needed
 from ..numerics.loops import scan_last
 from ..numerics.sqrt import pivoted_cholesky
 from ..numerics.tolerances import pivot_tolerance
 from ..runtime.jit import compiled
 from .draws import draw_member, draw_readings
 from .queries import input_centre
+from .simulate_nonlinear import draw_truth
 
 
 class Simulation(eqx.Module):
@@ -123,6 +125,31 @@ def _simulate(
     return (x0, state, f, data, value), result
 
 
+def _simulate_nonlinear(
+    problem: Problem,
+    targets: tuple[Target, ...],
+    ts: Float[Array, " Q"],
+    key: PRNGKeyArray,
+    invalid: Bool[Array, ""],
+    samples: int,
+    solver: Solver,
+) -> tuple[Any, RESULTS]:
+    truth_key, noise_key = jr.split(key)
+    draw = lambda solver: draw_truth(problem, targets, ts, truth_key, samples, solver)
+    truth, earlier, _ = stiff_if_needed(draw, solver)
+    (_, _, _, errors, _), result = _simulate(
+        truth.errors, (), ts[:0], noise_key, invalid, samples, solver
+    )
+    data = {}
+    for name, error in errors.items():
+        y = truth.readings[name] + (error.values if isinstance(error, Signal) else error)
+        y = y[:, 0] if is_one_row(problem.sensors[name]) else y
+        data[name] = Signal(error.ts, y) if isinstance(error, Signal) else y
+    return (truth.x0, truth.state, truth.input, data, truth.value), earlier_failure_or(
+        earlier, result
+    )
+
+
 def simulate(
     problem: Problem,
     key: PRNGKeyArray,
@@ -138,7 +165,8 @@ def simulate(
     A `Gaussian` prior and `White` noise are sampled exactly. From an `Ellipsoid` comes a point on
     its boundary with a smooth input; directions of which nothing is known stay at the centre.
     `Correlated` errors use their whole budget, split at random between a common bias and
-    independent errors.
+    independent errors. For a nonlinear problem, a white input is a random line in each gap between
+    the readings and 257 even times.
 
     Args:
         problem: with an `Ellipsoid` or `Gaussian` prior.
@@ -150,7 +178,7 @@ def simulate(
         throw: as for `minimax_cost`.
     """
     checks = Checks()
-    problem = checked_problem(problem, checks)
+    problem = checked_problem(problem, checks, may_be_nonlinear=True)
     targets, single = ((), False) if target is None else checked_targets(problem, target, checks)
     if samples < 2:
         raise ValueError(f"samples must be at least 2, but is {samples}.")
@@ -161,7 +189,8 @@ def simulate(
         else as_times(ts, "ts")
     )
     checks.within("ts", ts, t0, t1)
-    found, result = _simulate(problem, targets, ts, key, checks.failed, samples, as_solver(solver))
+    draw = _simulate if problem.is_linear else _simulate_nonlinear
+    found, result = draw(problem, targets, ts, key, checks.failed, samples, as_solver(solver))
     x0, state, f, data, value = checks.finish(found, result, throw)
     value = None if target is None else indexed(value, 0) if single else value
     return Simulation(x0, ts, state, f, data, value, result)

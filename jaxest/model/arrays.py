@@ -68,7 +68,10 @@ def warn_if_single() -> None:
         )
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
+    """Whether `value` is a single NaN, None, masked constant or pandas' NA."""
+    if isinstance(value, float):
+        return value != value
     return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
 
 
@@ -82,7 +85,7 @@ def with_nan(value: Any) -> Any:
     if isinstance(value, jax.Array | int | float):
         return value
     if isinstance(value, list | tuple):
-        rows = [None if _is_missing(x) else with_nan(x) for x in value]
+        rows = [None if is_missing(x) else with_nan(x) for x in value]
         shape = next((_shape(row) for row in rows if row is not None), ())
         return [np.full(shape, np.nan) if row is None else row for row in rows]
     array = np.asarray(getattr(value, "toarray", lambda: value)())  # a sparse matrix
@@ -91,7 +94,7 @@ def with_nan(value: Any) -> Any:
     if array.dtype.kind != "O" or value is None:
         return array
     if not array.ndim:
-        return np.nan if _is_missing(array.item()) else array.astype(float)
+        return np.nan if is_missing(array.item()) else array.astype(float)
     return np.asarray(with_nan(array.tolist()), float)
 
 

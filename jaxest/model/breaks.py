@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 
 from ..numerics.primitives import gather, sorting_order
 from ..numerics.tolerances import epsilon
+from .operations import may_switch
 from .signals import Signal, value_at
-from .switches import Reader, may_switch
+from .switches import Reader
 
 _HIDDEN = (
     "A function switches on t at times that jaxest cannot work out, as `t % 24 < 1` does, so the "
@@ -80,7 +81,10 @@ class Breaks(eqx.Module):
         if not self.holds_switches:
             return function(t, *state)
         traced = jax.make_jaxpr(lambda *xs: function(*xs))(t, *state)
-        return jnp.asarray(Reader(self.rank[first_found:], passed).read(traced, t, *state))
+        value = jnp.asarray(Reader(self.rank[first_found:], passed).read(traced, t, *state))
+        # Between two switches at one time, the function need have no value. That lasts no time.
+        before, after = jnp.pad(self.ts, 1, constant_values=jnp.nan)[passed + jnp.arange(2)]
+        return jnp.where((before == after) & ~jnp.isfinite(value), 0.0, value)
 
 
 def find_breaks(

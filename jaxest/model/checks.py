@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..numerics.tolerances import time_rounding
 from .arrays import concrete, is_traced, with_numpy_if_known
+from .operations import ESTIMATOR_SCOPE
 from .results import RESULTS, error_if, raise_on_failure
 
 Tree = TypeVar("Tree")
@@ -65,7 +66,7 @@ class Checks:
             values = concrete(arrays)
             any_bad = lambda xp, *values: xp.any(is_bad(xp, *values))
             flag = lambda: with_numpy_if_known(any_bad, *jax.lax.stop_gradient(values))
-            self._pending.append((functools.cache(flag), message))
+            self._pending.append((functools.cache(jax.named_scope(ESTIMATOR_SCOPE)(flag)), message))
             return
         values = [np.asarray(array) for array in arrays]
         with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ from .arrays import (
     as_float,
     expect_shape,
     indexed,
+    is_missing,
     is_traced,
     reshaped,
     with_nan,
@@ -134,7 +135,7 @@ def _as_mask_or_data(given: Any) -> np.ndarray:
 
 def as_reading(y: Any, label: str, m: int) -> Array:
     """One reading of m channels. None stands for one that is missing."""
-    y = as_float(np.full(m, np.nan) if y is None else y, label)
+    y = as_float(np.full(m, np.nan) if is_missing(y) else y, label)
     expect_shape(label, y.shape, (m,), *([()] if m == 1 else []))
     return y
 

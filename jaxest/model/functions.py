@@ -33,7 +33,7 @@ def inner_programs(program: Any) -> Iterator[Any]:
                 yield from inner_programs(inner)
 
 
-def _text(traced: Any) -> str:
+def text_of(traced: Any) -> str:
     """A traced function as text, with a digest of the arrays that inner programs hold."""
     digest = hashlib.sha256()
     for program in inner_programs(traced):
@@ -68,7 +68,7 @@ class Function(eqx.Module):
         self.constants = tuple(map(jnp.asarray, traced.consts))
         leaves, structure = jax.tree.flatten(eqx.filter(function, eqx.is_array, inverse=True))
         source = tuple(x if isinstance(x, Hashable) else object() for x in (*leaves, structure))
-        self.program = _Program(source, _text(traced), traced.jaxpr)
+        self.program = _Program(source, text_of(traced), traced.jaxpr)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,6 +91,6 @@ def floats_as_leaves(function: Any, name: str) -> Any:
 def as_function(function: Any, name: str, *shapes: tuple[int, ...]) -> Callable[..., Any]:
     """`function` as a pytree of arrays. An Equinox module of arrays and floats keeps its form."""
     function = floats_as_leaves(function, name)
-    if all(map(eqx.is_array, jax.tree.leaves(function))):
+    if isinstance(function, Function) or all(map(eqx.is_array, jax.tree.leaves(function))):
         return function
     return Function(function, name, *shapes)

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .arrays import as_scalar
+from .arrays import as_float, as_scalar
 from .checks import Checks
 from .signals import Coefficient, as_coefficient
 
@@ -43,12 +43,16 @@ class White(eqx.Module):
 
     Args:
         R: positive semidefinite: scalar, diagonal or matrix, per sample or varying in time.
+        relative: for `Points`, a fraction, or one for each channel. The variance is then
+            R + (relative * the predicted reading)^2, which makes the problem nonlinear.
     """
 
     R: Coefficient
+    relative: Float[Array, "..."] | None
 
-    def __init__(self, R: Any) -> None:
+    def __init__(self, R: Any, relative: Any = None) -> None:
         self.R = as_coefficient(R, "R")
+        self.relative = None if relative is None else as_float(relative, "relative")
 
     def __check_init__(self) -> None:
         _check_matrix(Checks(), "R", self.R, strict=False)

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 
 from .checks import Checks
-from .problem import Problem
+from .functions import as_function
+from .problem import Problem, traced_sensors
 from .signals import as_coefficient
+from .system import NonlinearSystem
 from .targets import Target, as_targets
 
 Tree = TypeVar("Tree")
@@ -19,12 +22,23 @@ def with_array_leaves(module: Tree) -> Tree:
     return jax.tree.map(lambda x: as_coefficient(x, "an entry"), module, is_leaf=is_leaf)
 
 
-def checked_problem(problem: Any, checks: Checks) -> Problem:
+def checked_problem(problem: Any, checks: Checks, *, may_be_nonlinear: bool = False) -> Problem:
     """`problem`, converted and checked."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
+    if not problem.is_linear:  # `tree_at` may have put new functions in it
+        system, sensors = problem.system, traced_sensors(problem.sensors, problem.system)
+        if isinstance(system, NonlinearSystem):
+            field = as_function(system.field, "field", (), (system.state_size,))
+            system = eqx.tree_at(lambda s: s.field, system, field)
+        problem = eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))
     problem = with_array_leaves(problem)
     problem.check(checks)
+    if not (problem.is_linear or may_be_nonlinear):
+        raise ValueError(
+            "This needs a linear problem. A nonlinear one can be given to recover, kalman_bucy, "
+            "start_filter, simulate, minimax_cost, guarantee and fit."
+        )
     return problem
 
 

@@ -72,8 +72,28 @@ class RESULTS(eqx.Enumeration):
     )
     out_of_reach = "No design with the samples that are allowed reaches the cost that was asked."
     no_trajectory = (
-        "The nominal trajectory could not be integrated. Check that it stays finite. If the "
+        "The model's path could not be integrated. Check that it stays finite. If the "
         "model is stiff, pass solver=diffrax.Kvaerno5(); else raise max_steps."
+    )
+    not_converged = (
+        "The iteration towards the best path did not converge. Centre the prior nearer to the "
+        "truth, or narrow it, and check that the model suits the readings."
+    )
+    diffuse_start = (
+        "A nonlinear filter linearises about its estimate, so it needs one from the start. Give "
+        "the prior a finite spread in every direction, or use recover."
+    )
+    no_finite_likelihood = (
+        "The likelihood or its gradient is not finite at the start. Check that every reading has a "
+        "noise variance above 0, and that the model has a value there."
+    )
+    no_maximum = (
+        "The likelihood has no maximum: it keeps rising as a parameter runs to infinity, or as a "
+        "noise level runs to 0. Give that parameter limits, or fix it."
+    )
+    fit_unfinished = (
+        "The fit stopped before it reached a maximum of the likelihood. Start nearer, give the "
+        "parameters limits within which the model has a value, or raise max_steps."
     )
 
 

@@ -20,6 +20,7 @@ from .arrays import (
 from .checks import Checks
 from .hard_sets import Bounded
 from .noise import Correlated, White, noise_weight
+from .observation import Observation
 from .signals import (
     Coefficient,
     as_coefficient,
@@ -39,7 +40,7 @@ class Points(eqx.Module):
 
     Args:
         ts: (N,) times, in any order, repeats allowed.
-        H: (m, n), one row (n,), per sample (N, m, n), or varying in time.
+        H: (m, n), one row (n,), per sample (N, m, n), varying in time, or an `Observation`.
         noise: `Correlated`, `White` or `Bounded`.
         effort: a scalar or (N,), which multiplies each sample's precision; 0 switches it off.
     """
@@ -56,7 +57,8 @@ class Points(eqx.Module):
         self.effort = None if effort is None else as_float(effort, "Points: effort")
 
     def __check_init__(self) -> None:
-        _check_sampled(Checks(), "Points", self)
+        if not isinstance(self.H, Observation):  # which has no shape until it meets its system
+            _check_sampled(Checks(), "Points", self)
 
     def check(self, checks: Checks, name: str, system: LinearSystem) -> None:
         """Check shapes and values against `system`."""
@@ -272,6 +274,9 @@ def _check_noise(
     check_coefficient(checks, label, weight, window, definite=isinstance(noise, Correlated))
     if isinstance(noise, Correlated):
         checks.positive(f"{name}: eps", noise.eps)
+    elif noise.relative is not None:
+        expect_shape(f"{name}: relative", noise.relative.shape, (), (m,))
+        checks.positive(f"{name}: relative", noise.relative, strict=False)
 
 
 def _check_sampled(checks: Checks, name: str, sensor: Points | Averages) -> None:

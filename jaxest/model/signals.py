@@ -12,6 +12,7 @@ from ..numerics.tolerances import time_rounding
 from .arrays import as_float, as_times, working_dtype
 from .checks import Checks
 from .functions import Function, as_function
+from .observation import Observation
 
 
 @jax.jit
@@ -97,6 +98,8 @@ Coefficient: TypeAlias = Float[Array, "..."] | Callable[[Any], Any]
 
 def as_coefficient(value: Any, name: str) -> Coefficient:
     """An array, or something to call with t. An Equinox module stays as it is."""
+    if isinstance(value, Observation):
+        return value
     return as_function(value, name) if callable(value) else as_float(value, name)
 
 
@@ -116,6 +119,10 @@ def shape_of(coefficient: Coefficient, name: str = "a coefficient") -> tuple[int
     """The shape of a coefficient's value at one time."""
     if isinstance(coefficient, Signal):
         return coefficient.values.shape[1:]
+    if isinstance(coefficient, Observation):
+        if coefficient._shape is None:
+            raise ValueError(f"{name} cannot be an Observation, which serves only as H of Points.")
+        return coefficient._shape
     if not callable(coefficient):
         return coefficient.shape
     if isinstance(coefficient, Function):

@@ -1,12 +1,16 @@
-"""The linear system and the known jumps of its state."""
+"""Systems, linear or not, and the known jumps of their state."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import as_float, as_scalar, as_times, expect_shape
 from .checks import Checks
+from .functions import as_function
 from .signals import (
     Coefficient,
     as_coefficient,
@@ -32,7 +36,19 @@ class Jumps(eqx.Module):
         self.sizes = as_float(sizes, "Jumps: sizes")
 
 
-class LinearSystem(eqx.Module):
+class _Sizes(eqx.Module):
+    @property
+    def input_size(self: Any) -> int:
+        """r, the length of f; 0 without B."""
+        return 0 if self.B is None else (*shape_of(self.B, "B"), 1, 1)[1]
+
+    @property
+    def initial_size(self: Any) -> int:
+        """k, the length of x0."""
+        return self.state_size if self.C is None else (*self.C.shape, 1, 1)[1]
+
+
+class LinearSystem(_Sizes):
     """dx/dt = A x + B f + known on [t0, t1], with x(t0) = C x0.
 
     Args:
@@ -85,43 +101,97 @@ class LinearSystem(eqx.Module):
         """n, the length of x."""
         return (*shape_of(self.A, "A"), 1)[0]
 
-    @property
-    def input_size(self) -> int:
-        """r, the length of f; 0 without B."""
-        return 0 if self.B is None else (*shape_of(self.B, "B"), 1, 1)[1]
+    def check(self, checks: Checks) -> None:
+        """Check shapes and values."""
+        n = self.state_size
+        expect_shape("A", shape_of(self.A, "A"), (n, n), *([()] if n == 1 else []))
+        _check_shared(checks, self)
+        check_coefficient(checks, "A", self.A, (self.t0, self.t1))
 
-    @property
-    def initial_size(self) -> int:
-        """k, the length of x0."""
-        return self.state_size if self.C is None else (*self.C.shape, 1, 1)[1]
+
+class NonlinearSystem(_Sizes):
+    """dx/dt = field(t, x) + B f + known on [t0, t1], with x(t0) = C x0.
+
+    Args:
+        field: a function written with `jax.numpy`, of shape (n,). Its parameters are whatever it
+            closes over, or holds as an Equinox module.
+        n: the number of states.
+
+    The other arguments are those of `LinearSystem`.
+    """
+
+    field: Callable[..., Any]
+    state_size: int = eqx.field(static=True)
+    B: Coefficient | None
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    C: Float[Array, "..."] | None
+    known: Coefficient | None
+    jumps: Jumps | None
+    breaks: Float[Array, " K"] | None
+
+    def __init__(
+        self,
+        field: Callable[..., Any],
+        n: int,
+        B: Any = None,
+        *,
+        t0: Any = 0.0,
+        t1: Any,
+        C: Any = None,
+        known: Any = None,
+        jumps: Jumps | None = None,
+        breaks: Any = None,
+    ) -> None:
+        if not callable(field):
+            raise ValueError(f"field must be a function of t and x, not {type(field).__name__}.")
+        if not isinstance(n, int | np.integer) or n < 1:
+            raise ValueError(f"n must be the number of states, but is {n!r:.60}.")
+        self.field, self.state_size = as_function(field, "field", (), (int(n),)), int(n)
+        self.B = optional_coefficient(B, "B")
+        self.t0 = as_scalar(t0, "t0")
+        self.t1 = as_scalar(t1, "t1")
+        self.C = None if C is None else as_float(C, "C")
+        self.known = optional_coefficient(known, "known")
+        self.jumps = jumps
+        self.breaks = None if breaks is None else as_times(breaks, "breaks")
+
+    def __check_init__(self) -> None:
+        self.check(Checks())
 
     def check(self, checks: Checks) -> None:
         """Check shapes and values."""
-        n, horizon = self.state_size, (self.t0, self.t1)
-        scalar = [()] if n == 1 else []
-        expect_shape("A", shape_of(self.A, "A"), (n, n), *scalar)
-        checks.finite("t0", self.t0)
-        checks.refuse(
-            "t1 must be finite and later than t0",
-            lambda xp, t1, t0: ~(xp.isfinite(t1) & (t1 > t0)),
-            self.t1,
-            self.t0,
-        )
-        checks.refuse(
-            "t0 must be small enough for floating point to resolve the horizon (turn on "
-            "jax_enable_x64, or count time from the start)",
-            lambda xp, t0, t1: xp.abs(t0) * xp.finfo(t0.dtype).eps > 1e-3 * (t1 - t0),
-            *horizon,
-        )
-        if self.B is not None:
-            expect_shape("B", shape_of(self.B, "B"), (n, self.input_size), (n,), *scalar)
-        if self.C is not None:
-            expect_shape("C", self.C.shape, (n, self.initial_size), (n,), *scalar)
-        if self.known is not None:
-            expect_shape("known", shape_of(self.known, "known"), (n,), *scalar)
-        for name in ("A", "B", "C", "known"):
-            check_coefficient(checks, name, getattr(self, name), horizon)
-        check_events(checks, self.jumps, self.breaks, n, horizon)
+        n = self.state_size
+        shape = jax.eval_shape(self.field, np.zeros(()), np.zeros(n)).shape
+        expect_shape("field(t, x)", shape, (n,), *([()] if n == 1 else []))
+        _check_shared(checks, self)
+
+
+def _check_shared(checks: Checks, system: LinearSystem | NonlinearSystem) -> None:
+    n, horizon = system.state_size, (system.t0, system.t1)
+    scalar = [()] if n == 1 else []
+    checks.finite("t0", system.t0)
+    checks.refuse(
+        "t1 must be finite and later than t0",
+        lambda xp, t1, t0: ~(xp.isfinite(t1) & (t1 > t0)),
+        system.t1,
+        system.t0,
+    )
+    checks.refuse(
+        "t0 must be small enough for floating point to resolve the horizon (turn on "
+        "jax_enable_x64, or count time from the start)",
+        lambda xp, t0, t1: xp.abs(t0) * xp.finfo(t0.dtype).eps > 1e-3 * (t1 - t0),
+        *horizon,
+    )
+    if system.B is not None:
+        expect_shape("B", shape_of(system.B, "B"), (n, system.input_size), (n,), *scalar)
+    if system.C is not None:
+        expect_shape("C", system.C.shape, (n, system.initial_size), (n,), *scalar)
+    if system.known is not None:
+        expect_shape("known", shape_of(system.known, "known"), (n,), *scalar)
+    for name in ("B", "C", "known"):
+        check_coefficient(checks, name, getattr(system, name), horizon)
+    check_events(checks, system.jumps, system.breaks, n, horizon)
 
 
 def check_events(

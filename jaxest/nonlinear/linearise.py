@@ -33,7 +33,7 @@ from ..numerics.ode import Method
 from ..numerics.primitives import where
 from ..numerics.tolerances import epsilon
 from ..runtime.jit import compiled
-from .path import Field, solve_path
+from .path import Field, ode_of, solve_path
 from .tangents import LinearisedField, LinearisedReading
 
 Model = Callable[[Any, Any, Any], Any]
@@ -82,7 +82,7 @@ def _linearised(
         return (field.ts, sizes), (field, sizes)
 
     (shifts, size_slopes), (field, sizes) = jax.jacfwd(events, has_aux=True)(parameters)
-    path, failed = solve_path(field, x0, horizon, sizes, method)
+    path, failed = solve_path(ode_of(field, x0, horizon, sizes), method)
     result = first_failure((failed, RESULTS.no_trajectory))
     path = eqx.tree_at(lambda path: path.sizes, path, spoil(path.sizes, result))
 

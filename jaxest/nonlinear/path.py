@@ -29,11 +29,15 @@ _MOST_SLACK = 100  # how far a guess of a state's size may exceed the size that 
 
 
 class Field(eqx.Module):
-    """dx/dt = function(t, x, parameters), which is smooth between its `breaks`."""
+    """dx/dt = function(t, x, parameters), which is smooth between its `breaks`.
+
+    `by_segment`, if given, holds the parameters on each segment, as the pieces of an input.
+    """
 
     function: Callable[..., Any]
-    parameters: Float[Array, " p"]
+    parameters: Any
     breaks: Breaks | None
+    by_segment: Any = None
 
     @property
     def ts(self) -> Float[Array, " K"]:
@@ -43,6 +47,8 @@ class Field(eqx.Module):
     def rate(self, passed: Any, t: Array, x: Array, parameters: Array | None = None) -> Array:
         """dx/dt on the piece that follows `passed` breakpoints."""
         p = self.parameters if parameters is None else parameters
+        if self.by_segment is not None:
+            p = jax.tree.map(lambda x: x[passed], self.by_segment)
         rate = lambda t, x: jnp.asarray(self.function(t, x, p), x.dtype)
         return rate(t, x) if self.breaks is None else self.breaks.value(rate, passed, t, x)
 
@@ -83,15 +89,19 @@ class Path(eqx.Module):
 def _slope(k: Array, s: Array, x: Array, args: tuple[Field, Array]) -> Array:
     field, ends = args
     length = ends[k + 1] - ends[k]
-    return length * field.rate(k, ends[k] + s * length, x)
+    rate = field.rate(k, ends[k] + s * length, x)
+    # A piece that lies beyond the horizon has no length, and need have no value.
+    return length * where((length > 0) | jnp.isfinite(rate), rate, 0.0)
 
 
-def _with_found_sizes(ode: Ode, method: Method) -> tuple[Solution, Array]:
+def with_found_sizes(ode: Ode, method: Method, dense: bool = True) -> tuple[Solution, Array]:
     """The solution, and sizes for its tolerances that do not depend on the units.
 
     A state's size is its initial value. If that is 0, the size is its peak, which is known only
-    afterwards: so the integration is repeated while the guess proves too large.
+    afterwards: so the integration is repeated while the guess proves too large. Sensitivities in
+    further rows share the sizes of the state.
     """
+    x0 = jnp.atleast_2d(ode.start)[0]
 
     def one_pass(carry: Any) -> Any:
         sized = dataclasses.replace(ode, sizes=carry[0])
@@ -100,14 +110,12 @@ def _with_found_sizes(ode: Ode, method: Method) -> tuple[Solution, Array]:
             h = step.end - step.start
             near = lambda change: (step.end - h * (0.4142 + change), y * (1 + change))
             _, noise = rounding_noise(lambda x: h * sized.scaled_slope(step.segment, *near(x)))
-            return jnp.fmax(seen, jnp.stack([jnp.abs(y), noise]))
+            return jnp.fmax(seen, jnp.stack([jnp.abs(y), noise]).reshape(2, -1, len(x0)).max(1))
 
-        seen = jnp.zeros((2, len(ode.start)))
-        solution, seen = adaptive(sized, method, dense=True, watch=watch, seen=seen)
+        seen = jnp.zeros((2, len(x0)))
+        solution, seen = adaptive(sized, method, dense=dense, watch=watch, seen=seen)
         peak, noise = seen * sized.sizes
-        sizes = jnp.maximum(
-            where(ode.start == 0, peak, jnp.abs(ode.start)), 10 * noise / method.atol
-        )
+        sizes = jnp.maximum(where(x0 == 0, peak, jnp.abs(x0)), 10 * noise / method.atol)
         ratio = sized.sizes / (
             sizes := where((sizes > 0) & jnp.isfinite(sizes), sizes, sized.sizes)
         )
@@ -116,41 +124,49 @@ def _with_found_sizes(ode: Ode, method: Method) -> tuple[Solution, Array]:
         solution = solution._replace(failed=solution.failed | too_loose)
         return sizes, carry[1] + 1, again, solution, sized.sizes
 
-    start = ode.sizes, 0, True, blank_solution(ode, method, dense=True), ode.sizes
+    start = ode.sizes, 0, True, blank_solution(ode, method, dense), ode.sizes
     return lax.while_loop(lambda carry: carry[2], one_pass, start)[3:]
 
 
 @eqx.filter_custom_jvp
 def _solve(ode: Ode, *, method: Method) -> tuple[Solution, Array]:
-    return _with_found_sizes(ode, method)
+    solution, sizes = with_found_sizes(ode, method)
+    return solution._replace(at_ends=None), sizes
 
 
 @_solve.def_jvp
 def _solve_jvp(primals: Any, tangents: Any, *, method: Method) -> Any:
-    first, sizes = _with_found_sizes(lax.stop_gradient(primals[0]), method)
+    first, sizes = with_found_sizes(lax.stop_gradient(primals[0]), method)
     ode = dataclasses.replace(primals[0], sizes=sizes)
     solution, change = differentiate(ode, tangents[0], method, dense=True)
     return (solution._replace(failed=solution.failed | first.failed), sizes), (change, None)
 
 
-def solve_path(
+def ode_of(
     field: Field,
     x0: Float[Array, " n"],
     horizon: Float[Array, " 2"],
     jumps: Float[Array, "K n"],
-    method: Method,
-) -> tuple[Path, Bool[Array, ""]]:
-    """The path from `x0`, with one of `jumps` at each breakpoint, and whether that failed."""
+    restarts: Bool[Array, " K"] | None = None,
+) -> Ode:
+    """The ODE from `x0`. At each breakpoint x gains one of `jumps`, or `restarts` from it."""
     (t0, t1), ts = horizon, field.ts
     ends = jnp.concatenate([t0[None], where(ts < t0, t0, where(ts > t1, t1, ts)), t1[None]])
-    jumps, segments = jnp.pad(jumps, ((0, 1), (0, 0))), jnp.arange(len(ts) + 1)
+    jumps = jnp.pad(jumps, ((0, 1), (0, 0)))
     guess = where(x0 == 0, jnp.abs(jumps).max(0), jnp.abs(x0))
     fixed = lax.stop_gradient((where(guess > 0, guess, 1.0), jnp.diff(ends)))
-    solution, sizes = _solve(Ode(_slope, (field, ends), x0, jumps, *fixed), method=method)
+    restarts = None if restarts is None else jnp.pad(restarts, (0, 1))
+    return Ode(_slope, (field, ends), x0, jumps, *fixed, restarts)
+
+
+def solve_path(ode: Ode, method: Method) -> tuple[Path, Bool[Array, ""]]:
+    """The path of what `ode_of` gave, and whether its integration failed."""
+    (field, ends), segments = ode.args, jnp.arange(len(ode.lengths))
+    solution, sizes = _solve(ode, method=method)
     steps, used = solution.steps, jnp.arange(len(solution.steps.end)) < solution.count
     positions = where(used, steps.segment + steps.start, jnp.inf)
     last_steps = jnp.searchsorted(where(used, steps.segment, len(ends)), segments, "right") - 1
-    path = Path(field, ends, solution, sizes, positions, last_steps, jumps, method)
+    path = Path(field, ends, solution, sizes, positions, last_steps, ode.start, method)
     first_rate = lambda k: field.rate(k, ends[k], path.at_fraction(k, jnp.zeros(())))
     # A field need not be finite at the very start of a segment that has a length.
     rates = where((jnp.diff(ends) > 0)[:, None], 0.0, jax.vmap(first_rate)(segments))

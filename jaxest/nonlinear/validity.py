@@ -1,5 +1,6 @@
 """Whether a linearisation still holds at the states that were estimated with it."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,12 +13,25 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import concrete, is_traced
 from ..model.noise import Correlated, White
+from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.sensors import Points, sample_weights
 from ..numerics.batched import invert_weight, matmul, solve
 from ..numerics.loops import batch_max
+from ..numerics.tolerances import time_rounding
 from ..runtime.jit import compiled
+from .dynamics import drift_of, efforts_of, nearest_equivalent, sample_noise
 from .tangents import LinearisedField, LinearisedReading
+
+_FAR_FROM_NOMINAL = (
+    "The linearisation does not hold at the estimate: the terms that it neglects are {} times the "
+    "noise of the readings, so neither estimate nor sigma can be trusted. Linearise again about "
+    "values nearer to the estimate, or describe the model as a NonlinearSystem."
+)
+TOO_CURVED = (
+    "The model is far from linear within the estimate's own uncertainty: its nonlinearity is {}, "
+    "so sigma cannot be trusted. Narrow the prior, or add readings."
+)
 
 States = Mapping[str, tuple[Float[Array, " Q"], Float[Array, "Q n"]]]
 
@@ -57,14 +71,20 @@ def _distance(problem: Problem, states: States) -> Float[Array, ""]:
     return jnp.sqrt(total)
 
 
-def _warn(distance: Any) -> None:
+def _say(message: str, distance: Any) -> None:
     if (distance := float(np.max(distance))) > 1:
-        warnings.warn(
-            "The linearisation does not hold at the estimate: the terms that it neglects are "
-            f"{distance:.3g} times the noise of the readings, so neither estimate nor sigma can be "
-            "trusted. Linearise again about values nearer to the estimate.",
-            stacklevel=4,
-        )
+        warnings.warn(message.format(f"{distance:.2g}"), stacklevel=5)
+
+
+def warn_if_above_one(distance: Float[Array, ""], message: str) -> None:
+    """Warn at once, or under jit when the program runs. `message` has a place for the number."""
+    if not is_traced(distance := concrete(distance)):
+        return _say(message, distance)
+    tenths = batch_max(
+        jnp.ceil(10 * jnp.minimum(lax.stop_gradient(distance), 1e8)).astype(jnp.int32)
+    )
+    say = lambda: jax.debug.callback(functools.partial(_say, message), tenths / 10)
+    lax.cond(tenths > 10, say, lambda: None)
 
 
 def is_linearised(problem: Problem, name: str) -> bool:
@@ -77,10 +97,48 @@ def is_linearised(problem: Problem, name: str) -> bool:
 def warn_if_linearisation_fails(problem: Problem, states: States) -> None:
     """Warn if the model is far from linear at `states`: times and estimates, by sensor name."""
     states = {name: x for name, x in states.items() if is_linearised(problem, name) and len(x[0])}
-    if not states:
-        return
-    distance = concrete(_distance(*lax.stop_gradient((problem, states))))
-    if not is_traced(distance):
-        return _warn(distance)
-    worst = batch_max(jnp.ceil(jnp.minimum(distance, 1e9)).astype(jnp.int32))
-    return lax.cond(worst > 1, lambda: jax.debug.callback(_warn, worst), lambda: None)
+    if states:
+        warn_if_above_one(_distance(*lax.stop_gradient((problem, states))), _FAR_FROM_NOMINAL)
+
+
+@compiled
+def curvature(
+    problem: Problem, ts: Float[Array, " Q"], mean: Float[Array, "Q n"], cov: Float[Array, "Q n n"]
+) -> Float[Array, ""]:
+    """The largest effect of the neglected terms, at two standard deviations from `mean`.
+
+    That of the field acts since the last reading, and is divided by twice the state's own sigma.
+    That of a reading is divided by twice the deviation of its noise.
+    """
+    system, free = problem.system, drift_of(problem).free
+    sensors: list[Any] = [
+        s for s in problem.sensors.values() if isinstance(s, Points) and len(s.ts)
+    ]
+    ends = jnp.sort(jnp.hstack([system.t0, system.t1, *(sensor.ts for sensor in sensors)]))
+    ratio = lambda a, b: jnp.max(jnp.where(b > 0, a / b, 0.0))
+
+    def at(t: Array, x: Array, P: Array) -> Array:
+        P = jnp.where(jnp.isfinite(P), P, 0.0)  # an infinite sigma claims nothing
+        sigma = jnp.sqrt(jnp.diag(P))
+        moves = 2 * jnp.vstack([P, -P]) / jnp.tile(jnp.where(sigma > 0, sigma, 1), 2)[:, None]
+
+        def neglected(f: Any) -> Array:
+            rest = jax.vmap(lambda move: f(x + move) - sum(jax.jvp(f, (x,), (move,))))(moves)
+            return jnp.max(jnp.where(jnp.isnan(rest), jnp.inf, jnp.abs(rest)), axis=0)
+
+        A, after = jax.jacfwd(free, 1)(t, x), jnp.clip(jnp.searchsorted(ends, t), 1, len(ends) - 1)
+        acts = jnp.minimum(t - ends[after - 1], 1 / jnp.sqrt(jnp.max(jnp.abs(A * A.T), axis=1)))
+        drift = jnp.where(acts > 0, acts * neglected(functools.partial(free, t)), 0.0)
+        worst = ratio(drift, 2 * sigma)
+        for sensor in sensors:
+            if isinstance(sensor.H, Observation):
+                i, exact = jnp.argmin(jnp.abs(sensor.ts - t)), sensor.H(t, x)
+                reading = lambda x, s=sensor, y=exact: nearest_equivalent(s, s.H(t, x), y)
+                noise = jnp.sqrt(jnp.diag(sample_noise(sensor)(i, exact)) / efforts_of(sensor)[i])
+                is_read = jnp.abs(sensor.ts[i] - t) <= time_rounding(system.t0, t - system.t0)
+                worst = jnp.maximum(
+                    worst, jnp.where(is_read, ratio(neglected(reading), 2 * noise), 0)
+                )
+        return worst
+
+    return jnp.max(jax.vmap(at)(ts, mean, cov), initial=0)

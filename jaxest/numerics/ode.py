@@ -62,6 +62,8 @@ class Ode(eqx.Module):
         jumps: what is added to y at the end of each segment, or None.
         sizes: about how large each entry of y gets. They broadcast against y.
         lengths: of the segments in real time, so that a step size can carry over to the next.
+        restarts: the segments at whose end y becomes the jump, instead of gaining it; or None.
+        first_step: the first to try, as a fraction of all segments together.
     """
 
     slope: Callable[[Array, Array, State, Any], State] = eqx.field(static=True)
@@ -70,6 +72,8 @@ class Ode(eqx.Module):
     jumps: Float[Array, "segments *state"] | None
     sizes: Float[Array, "..."]
     lengths: Float[Array, " segments"]
+    restarts: Bool[Array, " segments"] | None = None
+    first_step: float = eqx.field(static=True, default=0.25)
 
     def scaled_slope(self, k: Array, s: Array, y: State) -> State:
         """The slope of the state in units of its sizes."""
@@ -92,6 +96,7 @@ class Solution(NamedTuple):
     count: Int[Array, ""]
     steps: Step
     dense: Any
+    at_ends: Any  # the scaled state at the end of each segment; it has no derivative
 
 
 def largest(x: PyTree) -> Array:
@@ -139,6 +144,8 @@ def take_step(ode: Ode, solver: Any, step: Step, y: State) -> tuple[State, State
         arguments = diffrax.ODETerm(_scaled_slope), step.start, step.end, y, (ode, step.segment)
         after, error, dense, _, result = solver.step(*arguments, solver.init(*arguments), True)
         error = where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    if ode.restarts is not None:
+        after = where((step.end == 1) & take(ode.restarts, step.segment), 0.0, after)
     if ode.jumps is not None:
         after += where(step.end == 1, take(ode.jumps, step.segment) / ode.sizes, 0.0)
     return after, error, dense
@@ -151,12 +158,13 @@ def interpolate(method: Method, step: Step, dense: Any, s: Array) -> State:
 
 def blank_solution(ode: Ode, method: Method, dense: bool) -> Solution:
     """A solution with no step yet, and room for all. Each further segment allows a few more."""
-    most = method.max_steps + 4 * (len(ode.lengths) - 1)
+    most = method.max_steps + 8 * (len(ode.lengths) - 1)
     step = Step(jnp.zeros((), int), jnp.zeros(()), jnp.zeros(()))
     output = lambda: take_step(ode, method.solver("lax"), step, ode.start)[2]
     rows = lambda x: jnp.zeros((most + 1, *x.shape), x.dtype)
     records = jax.tree.map(rows, (step, jax.eval_shape(output) if dense else None))
-    return Solution(ode.start, jnp.zeros((), bool), step.segment, *records)
+    at_ends = jnp.zeros((len(ode.lengths) + 1, *ode.start.shape))
+    return Solution(ode.start, jnp.zeros((), bool), step.segment, *records, at_ends)
 
 
 def adaptive(
@@ -190,13 +198,14 @@ def adaptive(
         stuck = ~accepted & (proposed <= epsilon() * (s + epsilon() ** 2) * length)
         h = where(accepted, jnp.maximum(h, proposed), proposed)
         write = lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, count, 0)
-        records = jax.tree.map(write, records, (step, output if dense else None))
+        at_ends = lax.dynamic_update_index_in_dim(records[2], after, k, 0)
+        records = *jax.tree.map(write, records[:2], (step, output if dense else None)), at_ends
         moved = k + last, where(last, 0.0, step.end), after, watch and watch(seen, step, after)
         k, s, y, seen = jax.tree.map(lambda a, b: where(accepted, a, b), moved, (k, s, y, seen))
         running &= (k < segments) & (tried + 1 < most) & ~stuck
         return running, k, s, h, y, tried + 1, count + accepted, records, seen
 
-    zero, h = blank.count, jnp.sum(ode.lengths) / 4
+    zero, h = blank.count, jnp.sum(ode.lengths) * ode.first_step
     start = True, zero, jnp.zeros(()), h, ode.start / ode.sizes, 0, zero, blank[3:], seen
     # Under vmap the members that have finished idle, which spares a copy of their records.
     any_running = lambda carry: eqxi.unvmap_any(carry[0])

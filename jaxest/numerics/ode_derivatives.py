@@ -42,27 +42,28 @@ def _irregular(like: Array, phase: Any) -> Array:
     return jnp.sin(78.233 * phase + 12.9898 * jnp.arange(1, like.size + 1)).reshape(like.shape)
 
 
-def _with_probe(ode_at: Callable[[Array], Ode], parameters: Array, probe: Array) -> Ode:
-    """The ODE of the scaled state and of its sensitivity, which are stacked."""
+def with_sensitivities(ode_at: Callable[[Array], Ode], parameters: Array, probes: Array) -> Ode:
+    """The ODE of the state, and below it of its sensitivity to each row of `probes`."""
 
-    def slope(k: Array, s: Array, both: State, _: None) -> State:
-        at = lambda y, parameters: ode_at(parameters).scaled_slope(k, s, y)
-        return jnp.stack(jax.jvp(at, (both[0], parameters), (both[1], probe)))
+    def stacked(function: Callable[..., Array], y: State, axis: int = 0) -> Array:
+        along = lambda change, probe: jax.jvp(function, (y[0], parameters), (change, probe))
+        value, changes = jax.vmap(along, out_axes=(None, axis))(y[1:], probes)
+        return jnp.concatenate([jnp.expand_dims(value, axis), changes], axis)
 
-    ode = ode_at(parameters)
-    values = lambda parameters: (ode_at(parameters).start, ode_at(parameters).jumps)
-    (start, jumps), (d_start, d_jumps) = jax.jvp(values, (parameters,), (probe,))
-    jumps = None if jumps is None else jnp.stack([jumps, d_jumps], axis=1) / ode.sizes
-    return Ode(
-        slope, None, jnp.stack([start, d_start]) / ode.sizes, jumps, jnp.ones(()), ode.lengths
-    )
+    def slope(k: Array, s: Array, y: State, _: None) -> State:
+        return stacked(lambda y, p: (ode := ode_at(p)).slope(k, s, y, ode.args), y)
+
+    ode, unused = ode_at(parameters), jnp.zeros(len(probes) + 1)
+    start = stacked(lambda _, p: ode_at(p).start, unused)
+    jumps = None if ode.jumps is None else stacked(lambda _, p: ode_at(p).jumps, unused, 1)  # pyright: ignore
+    return Ode(slope, None, start, jumps, ode.sizes, ode.lengths, ode.restarts, ode.first_step)
 
 
 def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
     """Steps that suit the value and its derivative in each number of `changing`, part of `ode`."""
     parameters, unravel = ravel_pytree(changing)
     if not parameters.size:
-        return adaptive(ode, method)[0]
+        return adaptive(ode, method)[0]._replace(at_ends=None)
     ode_at = lambda parameters: eqx.combine(unravel(parameters), ode)
 
     def watch(seen: Any, step: Step, both: State) -> Any:
@@ -85,7 +86,9 @@ def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
 
     def one_pass(carry: Any) -> Any:
         _, weights, passes, _ = carry
-        probed = _with_probe(ode_at, parameters, weights * (1 + _irregular(weights, 0) / 2))
+        probed = with_sensitivities(
+            ode_at, parameters, (weights * (1 + _irregular(weights, 0) / 2))[None]
+        )
         seen = jnp.stack([jax.grad(direct)(parameters), jnp.zeros_like(weights)]), jnp.zeros(())
         found, ((effects, noises), response) = adaptive(probed, method, watch=watch, seen=seen)
         # A stiff system damps what a parameter adds, so the probe must then be stronger.
@@ -94,9 +97,14 @@ def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
         effects = jnp.maximum(effects, 10 * noises / method.atol)
         better = where(jnp.isfinite(effects + 1 / effects), 1 / effects, weights)
         again = largest(jnp.log(better / weights)) > math.log(_IMBALANCE)
-        return again & (passes + 1 < _MOST_PASSES), better, passes + 1, found._replace(end=None)
+        return (
+            again & (passes + 1 < _MOST_PASSES),
+            better,
+            passes + 1,
+            found._replace(end=None, at_ends=None),
+        )
 
-    blank = blank_solution(ode, method, dense=False)._replace(end=None)
+    blank = blank_solution(ode, method, dense=False)._replace(end=None, at_ends=None)
     start = True, where(parameters == 0, 1.0, jnp.abs(parameters)), 0, blank
     return lax.while_loop(lambda carry: carry[0], one_pass, start)[-1]
 

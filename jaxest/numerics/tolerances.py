@@ -43,8 +43,8 @@ def pivot_tolerance(size: int) -> float:
 
 
 def time_rounding(origin: Any, elapsed: Any) -> Any:
-    """How far apart rounding alone puts two times, `elapsed` after `origin`: 7e-15 of that.
+    """How far apart rounding alone puts two times, `elapsed` after `origin`: 1e-13 of that.
 
-    `0.1 * k` and `k / 10` are one time, and so is the sum of a few hundred steps of 0.1.
+    `0.1 * k` and `k / 10` are one time, and so is the sum of a few thousand steps of 0.1.
     """
-    return epsilon() * (2 * abs(origin) + epsilon() ** -0.096 * abs(elapsed))
+    return epsilon() * (2 * abs(origin) + (512 if epsilon() < 1e-10 else 4) * abs(elapsed))

@@ -15,7 +15,7 @@ import jax.core
 import numpy as np
 
 from ..model.arrays import is_traced, working_dtype
-from ..model.switches import ESTIMATOR_SCOPE
+from ..model.operations import ESTIMATOR_SCOPE
 from .program_cache import cached_program
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -169,6 +169,12 @@ def test_advice_on_weights_is_given_only_for_weights(name):
     assert ("Budget" in str(caught.value)) == (name == "D")
 
 
+def test_a_start_on_a_saddle_is_no_minimum():
+    objective = lambda x: 2 + x[0] ** 2 + jnp.cos(x[1])
+    found = je.optimise(objective, np.array([1.0, 0]), whole(je.Within(-5, 5)), starts=1)
+    assert found.cost == pytest.approx(1)
+
+
 def test_steps_that_die_away_are_no_success():
     objective, start = lambda x: 1 + jnp.sum((x - 3) ** 2), np.array([1.0, 2])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.01, 100))

@@ -65,7 +65,7 @@ def test_the_smoother_sees_a_signal_inside_a_module_between_its_nodes():
 @pytest.mark.parametrize(
     ("function", "ts"),
     [
-        (lambda t: jnp.sin(t) * jnp.exp(-t), []),
+        (lambda t: jnp.sin(t) * jnp.cos(3 * t), []),
         (lambda t: pulse(1, 2)(2 * (t - 3)), [3, 3.5, 4]),
         (lambda t: pulse(1, 2)(10 - t), [8, 9, 10]),
         (lambda t: 1.0 * (jnp.abs(t - 40.5) < 0.5), [40, 40.5, 41]),
@@ -75,7 +75,10 @@ def test_the_smoother_sees_a_signal_inside_a_module_between_its_nodes():
         (lambda t: jnp.interp(t, jnp.array([1.0, 2, 4]), jnp.array([0.0, 1, 0])), [1, 2, 4]),
         (lambda t: jax.nn.relu(t - 6), [6]),
         (lambda t: jax.lax.cond(t > 5, jnp.sin, jnp.cos, t), [5]),
-        (lambda t: jnp.exp(-(((t - 8) / 0.01) ** 2)) + jnp.tanh(100 * (t - 9)), [8, 9]),
+        (
+            lambda t: jnp.exp(-(((t - 8) / 0.01) ** 2)) + jnp.tanh(100 * (t - 9)),
+            [7.99, 8, 8.01, 8.99, 9, 9.01],
+        ),
     ],
 )
 def test_switches_are_located(function, ts):
@@ -177,3 +180,75 @@ def test_breaks_are_checked_and_saved(tmp_path):
         je.LinearSystem(-1.0, t1=1, breaks=[np.nan])
     je.save(je.LinearSystem(-1.0, t1=1, breaks=[0.25, 0.5]), tmp_path / "system.jaxest")
     assert je.load(tmp_path / "system.jaxest").breaks.tolist() == [0.25, 0.5]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: jax.nn.relu(jnp.sin(t) - 0.99),
+        lambda t: jnp.interp(jnp.log1p(t), jnp.arange(3.0), jnp.array([0.0, 1, 0])),
+        lambda t: jnp.min(jnp.array([t - 1, 2 - t])),
+        lambda t: jax.lax.clamp(0.0, t, 1.0),
+        lambda t: jnp.copysign(1.0, t - 5),
+        lambda t: jax.lax.fori_loop(0, 2, lambda i, x: x + jnp.exp(-((t - i) ** 2)), 0.0),
+    ],
+)
+def test_less_common_switches_cause_the_warning_too(function):
+    with pytest.warns(UserWarning, match="breaks="):
+        times_of(function)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: jax.scipy.linalg.expm(t * jnp.array([[0, 1.0], [-1, 0]])),
+        lambda t: jax.scipy.stats.norm.cdf(jnp.sin(t)) + jax.scipy.special.gamma(2 + jnp.sin(t)),
+        lambda t: jax.nn.softmax(jnp.array([0, jnp.sin(t)])) + jax.nn.softplus(jnp.sin(t)),
+        lambda t: jax.scipy.special.logsumexp(jnp.array([0, jnp.sin(t)])),
+        lambda t: jnp.linalg.det(jnp.eye(4) + jnp.sin(t)),
+    ],
+)
+def test_smooth_functions_that_switch_inside_cause_no_warning(function):
+    assert np.isfinite(times_of(function)).all()
+
+
+def test_opposite_tests_of_one_time_are_one_switch():
+    volume = lambda t, s=5.0: 10.0 * (t < s) + 20.0 * (t >= s)
+    assert len(jax.jit(lambda: find_breaks(volume, stated=None, about=None).ts)()) == 1
+    system = je.LinearSystem(lambda t: -1 / volume(t), t1=10)
+    found = je.kalman_bucy(je.Problem(system, je.Gaussian(0.0, x0=1)), {}, [10.0])
+    assert_allclose(found.mean, np.exp(-0.75))
+
+
+@pytest.mark.slow
+def test_separate_switches_at_one_time_with_no_value_between_them():
+    noise = je.White(lambda t: 2 * (1 - pulse(4, 5)(t)) + pulse(4, 5)(t))
+    sensors = {"y": je.Interval(0, 10, 1.0, noise)}
+    problem = je.Problem(je.LinearSystem(0.0, t1=10), je.Gaussian(1.0), sensors)
+    assert_allclose(
+        jax.value_and_grad(lambda t: je.riccati(problem, t)[0, 0])(9.0), [1 / 6, -1 / 72]
+    )
+    field = lambda t, x, k: -k * x / (10.0 * (t < 5) + 20.0 * (2 * t >= 10))
+    assert_allclose(
+        je.linearise(field, 1, 1, {}, t1=10).system.A.path(jnp.array(10.0)), np.exp(-0.75)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("known", "order"),
+    [
+        (lambda t: 2500 * (s := jnp.maximum(t - 57.3, 0)) * jnp.exp(-50 * s), 2),
+        (lambda t: jax.scipy.stats.gamma.pdf(t, 3.0, loc=57.3, scale=0.02), 3),
+    ],
+)
+def test_a_fast_transient_that_starts_from_zero(known, order):
+    assert_allclose(filtered(known), np.exp(-0.05 * 42.7) * (50 / 49.95) ** order, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_recovered_input_serves_as_a_function_of_t():
+    sensors = {"y": je.Points([57.3, 57.5, 100], 1.0, je.White(0.0))}
+    problem = je.Problem(je.LinearSystem(0.0, 1.0, t1=100), je.Gaussian(0.0, 1.0), sensors)
+    found = je.recover(problem, {"y": [0, 1, 1]})
+    assert_allclose(filtered(lambda t: found.input(t)[0]), 5 * response(57.3, 57.5), rtol=1e-6)

@@ -19,6 +19,7 @@ FORMS = [
     list(MASKED),
     [list(row) for row in MASKED],
     [[1, None], None, (3, 4)],
+    [[1, np.nan], np.nan, [3, 4]],
     [[1, pd.NA], [None, None], np.array([3, 4])],
     FRAME,
     FRAME.to_numpy(),

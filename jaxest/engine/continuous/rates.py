@@ -43,7 +43,13 @@ def growth_rate(rates: Rates, floor: Stack, sweeps: int = 5) -> Stack:
     if S is not None:
         size = jnp.abs(hamiltonian(A, W, S))
     weights = jnp.ones_like(size[:, :1] * floor)
-    balance = lambda w, _: (lax.sqrt(w * (matmul(size, w) / floor + w)), None)
+
+    def balance(w: Stack, _: None) -> tuple[Stack, None]:
+        if sweeps > 5:  # so many would overflow 32 bits
+            w = lax.sqrt(w) * lax.sqrt(matmul(size, w) / floor + w)
+            return w / jnp.sqrt(w.max(0)) / jnp.sqrt(w.min(0)), None
+        return lax.sqrt(w * (matmul(size, w) / floor + w)), None
+
     weights, _ = lax.scan(balance, weights, length=sweeps)
     return jnp.max(matmul(size, weights) / weights, axis=(0, 1)) + floor
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...model.breaks import Piecewise
 from ...model.signals import Signal
 from ...numerics.batched import diagonal, eye, materialise, matmul, symmetrise, transpose
 from ...numerics.loops import map_in_order
@@ -44,7 +45,11 @@ def _typical_rates(
         near = lambda change: starts + (fraction + inward * change) * (ends - starts)
         rates, noise = rounding_noise(lambda change: _all_rates(coefficients, passed, near(change)))
         size = lambda x, noise: jnp.fmax(jnp.abs(x), 10 * noise / solver.tolerances[1])
-        return jax.tree.map(size, rates, noise)
+        rates = jax.tree.map(size, rates, noise)
+        # A rate that is large only on a short segment, or only at an end, adds little to a span.
+        share = jnp.minimum((ends - starts) / jnp.mean(ends - starts), 1)
+        share *= where(fraction % 1 == 0, 1e-4, 1.0)
+        return jax.tree.map(lambda x: x * share, rates)._replace(A=rates.A)
 
     # Narrow pulses lie at the ends. No symmetry of a function makes an uneven fraction a zero.
     sampled = lax.map(lambda fraction: _largest_finite(at(fraction), -1), jnp.array([0, 0.4142, 1]))
@@ -87,6 +92,19 @@ def _slope(_: Array, s: Array, spans: Array, args: Any) -> Array:
     return packed(change, length.shape) * length
 
 
+def _with_finite_rates(
+    coefficients: Coefficients, passed: Passed, starts: Times, ends: Times
+) -> tuple[Passed, Times, Times]:
+    """The segments, with any of no length moved elsewhere if its rates are not finite.
+
+    That happens between two switches at one time, where a noise may be 0 though it never is.
+    """
+    rates = jax.tree.leaves(_all_rates(*lax.stop_gradient((coefficients, passed, starts))))
+    stays = (ends > starts) | jnp.stack([jnp.isfinite(x).all((0, 1)) for x in rates]).all(0)
+    moved = lambda x, like: where(stays, x, like[jnp.argmax(ends - starts)])
+    return [moved(x, x) for x in passed], moved(starts, starts), moved(ends, starts)
+
+
 def _integrate(
     coefficients: Coefficients,
     passed: Passed,
@@ -99,6 +117,8 @@ def _integrate(
         bare = dataclasses.replace(coefficients, columns=0)
         spans, failed = _integrate(bare, passed, starts, ends, solver, groups)
         return spans.driven_by(jnp.zeros((0, coefficients.columns, 1))), failed
+    if any(isinstance(x, Piecewise) for x in coefficients.timed()):
+        passed, starts, ends = _with_finite_rates(coefficients, passed, starts, ends)
     rates = _typical_rates(*lax.stop_gradient((coefficients, passed, starts, ends)), solver)
     sizes = _natural_sizes(rates, lax.stop_gradient(jnp.mean(ends - starts)))
     empty = packed(jax.tree.map(jnp.zeros_like, sizes)._replace(F=eye(sizes.F)))
@@ -138,10 +158,12 @@ def _varying_spans_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
     else:
         span, failed = varying_spans(coefficients, passed, starts, ends, solver=solver)
         d_span = jax.tree.map(jnp.zeros_like, span)
+    finite = lambda x: where((ends > starts) | jnp.isfinite(x), x, 0.0)
+    rates_at = lambda ts: jax.tree.map(finite, _all_rates(coefficients, passed, ts))
     if d_ends is not None:
-        slope = grow_end(span, _all_rates(coefficients, passed, ends))
+        slope = grow_end(span, rates_at(ends))
         d_span = jax.tree.map(lambda d, s: d + s * d_ends, d_span, slope)
     if d_starts is not None:
-        slope = grow_start(span, _all_rates(coefficients, passed, starts))
+        slope = grow_start(span, rates_at(starts))
         d_span = jax.tree.map(lambda d, s: d - s * d_starts, d_span, slope)
     return (span, failed), (d_span, None)

@@ -1,0 +1,157 @@
+"""Maximum likelihood."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..design.chart import whole
+from ..engine import Solver, Sweep, as_solver
+from ..model.arrays import as_float, concrete, is_traced
+from ..model.checks import Checks
+from ..model.data import as_data, check_names
+from ..model.results import RESULTS, earlier_failure_or, first_failure, is_result
+from ..nonlinear.dynamics import stiff_if_needed
+from ..numerics.primitives import where
+from ..runtime.jit import compiled
+from .likelihood import Experiments, likelihood_at
+from .model import Model
+from .parameters import flatten
+from .result import Fit, Source, covariance_of
+from .search import Maximum, maximise, scales_at
+
+
+def _limits(experiments: Experiments) -> tuple[Array, Array]:
+    layout = experiments.layout
+    return layout.coordinates(layout.lower), layout.coordinates(layout.upper)
+
+
+@eqx.filter_custom_jvp
+def _maximum(
+    experiments: Experiments, start: Array, max_steps: Array, *, solver: Solver
+) -> Maximum:
+    return maximise(experiments, start, _limits(experiments), solver, max_steps)
+
+
+@_maximum.def_jvp
+def _maximum_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
+    """The gradient stays zero at the maximum, which gives its first derivative."""
+    found = _maximum(*lax.stop_gradient(primals), solver=solver)
+    scales, free = scales_at(found.u, primals[1], primals[0].layout.is_log), ~found.at_limit
+    at = lambda experiments, u: likelihood_at(experiments, u, scales, solver, differentiable=True)
+    hessian = jax.jacfwd(lambda u: at(lax.stop_gradient(primals[0]), u).gradient)(found.u)
+    inverse = jnp.linalg.inv(where(free & free[:, None], -hessian, jnp.eye(len(free)))) * free
+
+    def moved(experiments: Experiments) -> Maximum:
+        gradient = at(experiments, found.u).gradient
+        u = found.u + inverse @ (gradient - lax.stop_gradient(gradient))
+        return found._replace(u=u, likelihood=at(experiments, u))
+
+    return found, eqx.filter_jvp(moved, primals[:1], tangents[:1])[1]
+
+
+@compiled
+def _fit(
+    experiments: Experiments,
+    values: Array,
+    max_steps: Array,
+    invalid: Bool[Array, ""],
+    solver: Solver,
+) -> tuple[tuple[Any, ...], RESULTS]:
+    """The fields of a `Fit`, and then the values at which the search ended."""
+    layout = experiments.layout
+    found = _maximum(experiments, layout.coordinates(values), max_steps, solver=solver)
+    result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), found.result)
+    likelihood, inside = found.likelihood, layout.values(found.u)
+    limit = where(likelihood.gradient > 0, layout.upper, layout.lower)
+    values = where(found.at_limit & (layout.lower < layout.upper), limit, inside)
+    units = where(layout.is_log, inside, 1.0)
+    information = likelihood.information / units / units[:, None]
+    cov, undetermined = covariance_of(information, found.at_limit)
+    spoil = lambda x: x * where(result == RESULTS.successful, 1.0, np.nan)
+    readings = sum(jnp.sum(~jnp.isnan(z)) for z in jax.tree.leaves(likelihood.residuals))
+    times = tuple({k: s.ts for k, s in p.sensors.items()} for p in experiments.model(inside))  # pyright: ignore
+    estimates = spoil(values), spoil(cov), undetermined, found.at_limit
+    residuals = jax.tree.map(spoil, likelihood.residuals)
+    return (
+        *estimates,
+        residuals,
+        times,
+        spoil(likelihood.value),
+        readings,
+        found.steps,
+        inside,
+    ), result
+
+
+def fit(
+    model: Callable[[dict[str, Any]], Any],
+    parameters: Mapping[str, Any],
+    data: Any,
+    domains: Mapping[str, Any] | None = None,
+    *,
+    lloq: Mapping[str, Any] | None = None,
+    solver: Any = None,
+    max_steps: int = 500,
+    throw: bool = True,
+) -> Fit:
+    """The parameters under which the readings are most likely, with their standard errors.
+
+    Args:
+        model: a function, written with `jax.numpy`, from a dict of parameters to a `Problem`,
+            linear or not. For several experiments it returns a list.
+        parameters: by name, the numbers or arrays to start from.
+        data: as for `recover`; a list if `model` returns one.
+        domains: by name, `Positive(...)` or `Within(lower, upper)`. The default is no limit.
+        lloq: by sensor name, the lower limit of quantification. A reading below it says only that.
+        solver: `Sweep(...)`. By default, a direct call turns to an implicit solver if it must.
+        max_steps: the most steps of the search.
+        throw: raise if no maximum is found. If false, see `result`; the numbers are then NaN.
+    """
+    checks, solver = Checks(), as_solver(solver)
+    if not isinstance(solver, Sweep):
+        raise ValueError("A likelihood comes from a filter: pass solver=Sweep(...), not Dense.")
+    layout, start = flatten(parameters, domains, checks)
+    traced = Model(model, layout)
+    shapes = jax.eval_shape(traced, start)
+    if traced.is_list != isinstance(data, list | tuple) or (
+        traced.is_list and len(data) != len(shapes)
+    ):
+        raise ValueError(
+            f"model returns {len(shapes)} problems, so data must be a dict, or a list of as many."
+        )
+    given = data if traced.is_list else [data]
+    readings = tuple(
+        _as_readings(problem, one, checks) for problem, one in zip(shapes, given, strict=True)
+    )
+    known = {name for problem in shapes for name in problem.sensors}
+    if not set(lloq := lloq or {}) <= known:
+        raise ValueError(f"lloq must be a dict by sensor name. The sensors are {sorted(known)}.")
+    limits = {name: as_float(x, f"lloq of {name!r}") for name, x in lloq.items()}
+    experiments = Experiments(traced, layout, readings, limits)
+    steps = np.asarray(whole(max_steps, "max_steps", least=0))
+    run = lambda solver: _fit(experiments, start, steps, checks.failed, solver)
+    found, result, solver = stiff_if_needed(run, solver)
+    *found, last = found
+    if throw and not is_traced(result, found) and not is_result(result, RESULTS.successful):
+        if is_result(result, RESULTS.invalid_input):
+            model(layout.by_name(start))  # with known values, the checks name the offender
+        place = ", ".join(
+            f"{k} = {x:.6g}" for k, x in zip(layout.names, np.asarray(last), strict=True)
+        )
+        raise eqx.EquinoxRuntimeError(f"{RESULTS[result]} It ended at {place}.")
+    found = checks.finish(found, concrete(result), throw)
+    source = Source(experiments, last, solver, throw)
+    return Fit(*found, result, layout.shapes, traced.is_list, source)
+
+
+def _as_readings(problem: Any, data: Any, checks: Checks) -> Any:
+    check_names(problem, data, "data", complete=True)
+    if not problem.sensors:
+        raise ValueError("A problem with no sensor has no readings to fit.")
+    return as_data(problem, data, checks)

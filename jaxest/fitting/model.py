@@ -1,0 +1,104 @@
+"""The user's function from parameters to problems, traced once for each fit."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, Float
+
+from ..model.arrays import is_traced, working_dtype
+from ..model.functions import Function, text_of
+from ..model.priors import Gaussian
+from ..model.problem import Problem
+from ..model.sensors import Interval, Points
+from .parameters import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """Compared by what it computes, so that another model of the same form compiles nothing."""
+
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+    structure: Any = dataclasses.field(compare=False)
+
+
+def _is_certain(problem: Problem) -> bool:
+    """Whether the path is fixed by the parameters, so that no filter is needed."""
+    prior = problem.prior
+    known_start = (
+        isinstance(prior, Gaussian) and not is_traced(prior.P0) and not np.any(np.asarray(prior.P0))
+    )
+    points = all(isinstance(sensor, Points) for sensor in problem.sensors.values())
+    return known_start and points and problem.system.B is None
+
+
+def _checked(problems: Any) -> tuple[Problem, ...]:
+    problems = tuple(problems) if isinstance(problems, list | tuple) else (problems,)
+    if not problems or not all(isinstance(problem, Problem) for problem in problems):
+        raise ValueError("model must return a Problem, or a list of them.")
+    for problem in problems:
+        if problem.has_hard_bounds:
+            raise ValueError("Hard bounds have no likelihood. Give a Gaussian or Ellipsoid prior.")
+        if any(isinstance(sensor, Interval) for sensor in problem.sensors.values()):
+            raise ValueError(
+                "The likelihood of an Interval is not finite. Give its samples as Points."
+            )
+    return problems
+
+
+class Model(eqx.Module):
+    """Maps the vector of parameters to a problem for each experiment.
+
+    Attributes:
+        is_certain: for each, whether its path is fixed by the parameters.
+        is_list: whether the user's function returns a list.
+    """
+
+    constants: tuple[Array, ...]
+    program: _Program = eqx.field(static=True, repr=False)
+    is_certain: tuple[bool, ...] = eqx.field(static=True)
+    is_list: bool = eqx.field(static=True)
+
+    def __init__(self, model: Callable[..., Any], layout: Layout) -> None:
+        if not callable(model):
+            raise ValueError("model must be a function from a dict of parameters to a Problem.")
+        seen: dict[str, Any] = {}
+
+        def problems(values: Array) -> tuple[Problem, ...]:
+            given = model(layout.by_name(values))
+            seen.update(
+                is_list=not isinstance(given, Problem),
+                certain=tuple(map(_is_certain, _checked(given))),
+            )
+            return _checked(given)
+
+        try:
+            values = jax.ShapeDtypeStruct(layout.is_log.shape, working_dtype())
+            traced, shapes = jax.make_jaxpr(problems, return_shape=True)(values)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "model is a function that JAX cannot trace. Where it uses the parameters, write it "
+                "with jax.numpy (jnp.array, jnp.exp, jnp.where) in place of numpy, math or `if`."
+            ) from error
+        is_function = lambda x: isinstance(x, Function)
+        as_text = lambda x: {x.program.text: x.constants} if is_function(x) else x
+        form, text = (
+            jax.tree.structure(jax.tree.map(as_text, shapes, is_leaf=is_function)),
+            text_of(traced),
+        )
+        # Custom derivatives and callbacks are Python code, which the text does not show.
+        is_opaque = any(word in f"{text}{form}" for word in ("custom_", "callback"))
+        source = (model if isinstance(model, Hashable) else object()) if is_opaque else None
+        self.constants = tuple(map(jnp.asarray, traced.consts))
+        self.program = _Program((text, form, source), traced.jaxpr, jax.tree.structure(shapes))
+        self.is_certain, self.is_list = seen["certain"], seen["is_list"]
+
+    def __call__(self, values: Float[Array, " p"]) -> tuple[Problem, ...]:
+        leaves = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, self.constants))(values)
+        return self.program.structure.unflatten(map(jnp.asarray, leaves))

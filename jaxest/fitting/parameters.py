@@ -1,0 +1,89 @@
+"""The parameters of a fit as one vector, in which positive ones are logarithms."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..design.chart import spread
+from ..design.positive import Positive
+from ..design.within import Within
+from ..model.arrays import as_float, with_numpy_if_known, working_dtype
+from ..model.checks import Checks
+
+
+class Layout(eqx.Module):
+    """Names and shapes, and each entry's limits in its own units."""
+
+    lower: Float[Array, " p"]
+    upper: Float[Array, " p"]
+    is_log: Bool[Array, " p"]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each entry, such as "ka" or "k[2]"."""
+        index = lambda i: f"[{', '.join(map(str, i))}]" if i else ""
+        return [name + index(i) for name, shape in self.shapes for i in np.ndindex(shape)]
+
+    def by_name(self, vector: Any) -> dict[str, Any]:
+        """A vector, or a batch of them, as arrays shaped like the parameters."""
+        parts, end = {}, 0
+        for name, shape in self.shapes:
+            start, end = end, end + math.prod(shape)
+            parts[name] = vector[..., start:end].reshape((*vector.shape[:-1], *shape))
+        return parts
+
+    def coordinates(self, values: Any, xp: Any = jnp) -> Float[Array, " p"]:
+        """The vector in which the search moves. A limit of 0 becomes -inf."""
+        return xp.where(self.is_log, xp.log(xp.where(self.is_log, values, 1.0)), values)
+
+    def values(self, u: Any, xp: Any = jnp) -> Float[Array, " p"]:
+        """The inverse of `coordinates`."""
+        return xp.where(self.is_log, xp.exp(xp.where(self.is_log, u, 0.0)), u)
+
+
+def flatten(parameters: Any, domains: Any, checks: Checks) -> tuple[Layout, Float[Array, " p"]]:
+    """The layout of the user's parameters, and their values as one checked vector."""
+    if not (
+        isinstance(parameters, Mapping)
+        and parameters
+        and all(isinstance(k, str) for k in parameters)
+    ):
+        raise ValueError('parameters must be a dict of starting values, such as {"ka": 1.0}.')
+    if not isinstance(domains := domains or {}, Mapping) or not set(domains) <= set(parameters):
+        raise ValueError(
+            f"domains must be a dict by parameter. The parameters are {list(parameters)}."
+        )
+    values, limits = {name: as_float(x, name) for name, x in parameters.items()}, []
+    for name, value in values.items():
+        domain = domains.get(name, Within(-np.inf, np.inf))
+        domain = Positive() if domain is Positive else domain
+        plain = isinstance(domain, Within) and not (
+            domain.distance or domain.forbidden or domain.fixed.size
+        )
+        if not (plain or isinstance(domain, Positive)):
+            raise ValueError(f"The domain of {name} must be Positive(...) or Within(lower, upper).")
+        lower, upper = (
+            spread(x, value.shape, f"a limit of {name}") for x in (domain.lower, domain.upper)
+        )
+        checks.finite(name, value)
+        checks.refuse(
+            f"{name} must start within its limits",
+            lambda _, x, a, b: (x < a) | (x > b),
+            value,
+            lower,
+            upper,
+        )
+        if not plain:
+            checks.positive(name, value)
+        limits.append((lower.ravel(), upper.ravel(), np.full(value.size, not plain)))
+    lower, upper, is_log = map(np.concatenate, zip(*limits, strict=True))
+    shapes = tuple((name, value.shape) for name, value in values.items())
+    layout = Layout(lower.astype(working_dtype()), upper.astype(working_dtype()), is_log, shapes)  # pyright: ignore
+    joined = lambda xp, values: xp.concatenate([x.ravel() for x in values])
+    return layout, with_numpy_if_known(joined, list(values.values()))

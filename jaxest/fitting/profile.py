@@ -1,0 +1,89 @@
+"""Profile-likelihood intervals: where the best fit with one parameter held is just too poor."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from ..engine import Solver
+from ..model.results import RESULTS, is_result
+from ..runtime.jit import compiled
+from .likelihood import Experiments
+from .search import maximise
+
+_MOST_TRIALS = 200
+_RANGE = 60.0  # of a logarithm, beyond which an end counts as open
+
+
+class Limits(NamedTuple):
+    """The ends of an interval."""
+
+    lower: Any
+    upper: Any
+
+
+@compiled
+def _held(experiments: Experiments, start: Array, limits: Any, solver: Solver) -> Any:
+    found = maximise(experiments, start, limits, solver, 500)
+    return found.u, found.likelihood.value, found.result
+
+
+def profile_interval(
+    experiments: Experiments,
+    values: Any,
+    best: float,
+    cov: np.ndarray,
+    index: int,
+    level: float,
+    solver: Solver,
+) -> tuple[float, float]:
+    """The interval of one entry of the parameters, whose estimates are `values`."""
+    import scipy.optimize
+    import scipy.stats
+
+    layout, wanted = experiments.layout, scipy.stats.norm.ppf((1 + level) / 2)
+    with np.errstate(divide="ignore"):
+        centre, lower, upper = (
+            layout.coordinates(np.asarray(x), np) for x in (values, layout.lower, layout.upper)
+        )
+    is_log, mine, name = layout.is_log[index], np.arange(len(centre)) == index, layout.names[index]
+    size = 1.0 if is_log else abs(centre[index]) or 1.0
+    error = np.sqrt(cov[index, index]) / (float(np.asarray(values)[index]) if is_log else 1)
+    solved = {centre[index]: (centre, -wanted)}
+
+    def excess(value: float) -> float:
+        """The root of twice the fall of the log-likelihood, less what `level` allows."""
+        if value not in solved:
+            start = np.where(mine, value, solved[min(solved, key=lambda x: abs(x - value))][0])
+            limits = np.where(mine, value, lower), np.where(mine, value, upper)
+            u, likelihood, result = _held(experiments, start, limits, solver)
+            # With another parameter at infinity, the likelihood still has its limit.
+            if not (is_result(result, RESULTS.successful) or is_result(result, RESULTS.no_maximum)):
+                raise eqx.EquinoxRuntimeError(
+                    f"While {name} was held for its profile: {RESULTS[result]}"
+                )
+            if (fall := best - float(likelihood)) < -1e-3:
+                better = dict(
+                    zip(layout.names, layout.values(np.asarray(u), np).tolist(), strict=True)
+                )
+                raise ValueError(
+                    f"The profile of {name} found a better fit. Start again from {better}."
+                )
+            solved[value] = np.asarray(u), np.sqrt(2 * max(fall, 0)) - wanted
+        return solved[value][1]
+
+    def end(sign: int, limit: float) -> float:
+        inside, step = centre[index], min(error, size) if error > 0 else size
+        for _ in range(_MOST_TRIALS):
+            outside = float(np.clip(inside + sign * step, lower[index], upper[index]))
+            if excess(outside) > 0:
+                return scipy.optimize.brentq(excess, inside, outside, xtol=1e-7 * step)  # pyright: ignore
+            moved = abs(outside - centre[index]) / size
+            if outside == limit or moved > (_RANGE if is_log else 1e6):
+                break
+            inside, step = outside, min(1.5 * step, 2) if is_log else 1.5 * step
+        return limit
+
+    ends = np.array([end(-1, lower[index]), end(1, upper[index])])
+    return tuple(np.exp(ends) if is_log else ends)

@@ -1,0 +1,83 @@
+"""The error of an estimate made with fitted parameters, by the delta method.
+
+The error that `recover` states is uncorrelated with the readings, and so with the fitted parameters.
+The two variances therefore add (Kackar and Harville, 1984).
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..engine import Solver
+from ..minimax.recover import recover
+from ..model.arrays import is_traced, with_numpy_if_known
+from ..model.problem import Problem
+from ..runtime.jit import compiled
+from .likelihood import Experiments
+from .model import Model
+
+_STEP = 0.01  # of a central difference, in standard errors
+
+
+@compiled
+def problems_at(model: Model, values: Array) -> tuple[Problem, ...]:
+    """The model's problems for these values of the parameters."""
+    return model(values)
+
+
+def _neighbours(xp: Any, layout: Any, values: Any, cov: Any, null: Any, at_limit: Any) -> Any:
+    """The values, and then those with each parameter a little lower, and a little higher."""
+    size = xp.where(values == 0, 1.0, xp.abs(values))
+    error = xp.where((null != 0).any(0), size / 10, xp.sqrt(xp.abs(xp.diagonal(cov))))
+    moves = xp.diag(
+        xp.where(at_limit, 0.0, _STEP * xp.where(layout.is_log, xp.minimum(error, size), error))
+    )
+    return xp.clip(xp.vstack([values, values - moves, values + moves]), layout.lower, layout.upper)
+
+
+def _combined(xp: Any, points: Any, estimates: Any, sigma: Any, cov: Any, null: Any) -> Any:
+    (below, above), p = xp.split(estimates[1:].reshape(len(points) - 1, -1), 2), len(cov)
+    steps = xp.diagonal(points[1 + p :] - points[1 : 1 + p])[:, None]
+    slopes = (above - below) / xp.where(steps > 0, steps, xp.inf)
+    variance = xp.sum(slopes * (cov @ slopes), axis=0)
+    # What changes with a combination that the data do not determine is not determined either.
+    terms = xp.abs(null) @ (
+        xp.abs(slopes) + 1e-4 * xp.abs(estimates[0]) / xp.where(steps > 0, steps, xp.inf)
+    )
+    variance = xp.where((xp.abs(null @ slopes) > 1e-4 * terms).any(0), xp.inf, variance)
+    return estimates[0], xp.sqrt(sigma**2 + variance.reshape(sigma.shape))
+
+
+def estimate_and_sigma(
+    experiments: Experiments,
+    values: Array,
+    uncertainty: Any,
+    target: Any,
+    which: int,
+    solver: Solver,
+    throw: bool,
+) -> tuple[Array, Array]:
+    """`uncertainty` is the parameters' covariance, its null space, and which are at a limit.
+
+    The slopes are central differences, which reuse one compiled recovery, linear or not.
+    """
+    layout, (cov, null, _) = experiments.layout, uncertainty
+    censor = lambda xp, data, lloq: {
+        k: xp.where(y < lloq.get(k, -np.inf), np.nan, y) for k, y in data.items()
+    }
+    data = with_numpy_if_known(censor, experiments.data[which], experiments.lloq)
+
+    def at(values: Array) -> tuple[Array, Array]:
+        problem = problems_at(experiments.model, values)[which]
+        found = recover(problem, data, solver=solver, throw=throw)
+        asked = target(layout.by_name(values)) if callable(target) else target
+        return found.estimate(asked), found.sigma(asked)
+
+    points = with_numpy_if_known(_neighbours, layout, values, *uncertainty)
+    if is_traced(points, experiments, target):
+        estimates, sigmas = jax.lax.map(at, jax.lax.stop_gradient(points - values) + values)
+    else:
+        estimates, sigmas = np.moveaxis(np.array([at(x) for x in np.asarray(points)]), 1, 0)
+    return with_numpy_if_known(_combined, points, estimates, sigmas[0], cov, null)

@@ -1,0 +1,137 @@
+"""The search for the maximum: Fisher scoring in a trust region, within limits.
+
+With a known noise level this is Levenberg and Marquardt's method. It is written out because
+optimistix's has neither limits nor noise levels among its parameters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..engine import Solver
+from ..model.results import RESULTS, first_failure
+from ..numerics.batched import eye, matmul, solve
+from ..numerics.primitives import where
+from ..numerics.tolerances import epsilon
+from .likelihood import Experiments, Likelihood, likelihood_at
+
+_LARGEST_RADIUS = 3.0
+_FAR = 5.0  # in the coordinates of the search: a factor of 150
+
+
+class Maximum(NamedTuple):
+    """Where a search ended."""
+
+    u: Float[Array, " p"]
+    likelihood: Likelihood
+    at_limit: Bool[Array, " p"]
+    runs_away: Bool[Array, " p"]
+    steps: Int[Array, ""]
+    result: RESULTS
+
+
+def scales_at(u: Array, start: Array, is_log: Array) -> Float[Array, " p"]:
+    """What counts as a large change: a factor of e, or else the parameter's own size."""
+    size = jnp.maximum(jnp.abs(u), where(start == 0, 1.0, jnp.abs(start)))
+    return where(is_log, 1.0, size)
+
+
+def _steps_within(g: Array, M: Array, radii: Array) -> Float[Array, "radii p"]:
+    """For each radius, the least damped of the steps (M + damping I)^-1 g that is no longer."""
+    norm = lambda x: jnp.sqrt(jnp.sum(x**2, axis=0))
+    damping = norm(g) / radii.min() * 2.0 ** -np.arange(96 if epsilon() < 1e-10 else 48)
+    # The floor keeps directions that the data do not determine from moving with the rounding.
+    damped = M[..., None] * (1 + 1e3 * epsilon() * eye(M)[..., None]) + eye(M)[..., None] * damping
+    steps = solve(damped, jnp.broadcast_to(g[:, None, None], (len(g), 1, len(damping))))[0][:, 0]
+    steps = where(norm(g) > 0, steps, 0.0)
+    fits = jnp.cumprod(norm(steps) <= 1.001 * radii[:, None], axis=1)
+    return steps.T[jnp.maximum(jnp.sum(fits, axis=1) - 1, 0)]
+
+
+def maximise(
+    experiments: Experiments,
+    start: Array,
+    limits: tuple[Array, Array],
+    solver: Solver,
+    max_steps: Any,
+) -> Maximum:
+    """Search from `start`. It and the `limits` are in the coordinates of the search."""
+    (lower, upper), is_log = limits, experiments.layout.is_log
+    count = sum(y.size for y in jax.tree.leaves(experiments.data))
+    negligible = epsilon() ** 0.85
+
+    def pushes_on_limit(u: Array, g: Array) -> Bool[Array, " p"]:
+        return ((u <= lower) & (g <= 0)) | ((u >= upper) & (g >= 0))
+
+    def propose(u: Array, here: Likelihood, radius: Array) -> tuple[Array, Array, Array, Array]:
+        """The next point, its length and expected gain, and the gain of a step of length 1."""
+        scales = scales_at(u, start, is_log)
+        free = where(pushes_on_limit(u, here.gradient), 0.0, scales)
+        g, M = here.gradient * free, here.information * free * free[:, None]
+        steps = _steps_within(g, M, jnp.stack([radius, jnp.ones(())]))
+        gain = lambda step: jnp.sum(step * (g - matmul(M, step[:, None])[:, 0] / 2))
+        trial = jnp.clip(u + steps[0] * free, lower, upper)
+        step = (trial - u) / scales
+        return trial, jnp.sqrt(jnp.sum(steps[0] ** 2)), gain(step), gain(steps[1])
+
+    def one_step(carry: Any) -> Any:
+        _, steps, u, here, radius, (trial, length, expected, _), stiff = carry
+        there = likelihood_at(experiments, trial, scales_at(trial, start, is_log), solver)
+        first, usable = steps == 0, there.result == RESULTS.successful
+        # Near the maximum the gain is lost in the integrator's error, but the gradient still shows it.
+        noise = 10 * solver.tolerances[0] * (jnp.abs(here.value) + count)
+        by_slopes = jnp.sum((here.gradient + there.gradient) * (trial - u)) / 2
+        gain = there.value - here.value
+        ratio = where((expected < noise) & (gain > -1e3 * noise), by_slopes, gain) / expected
+        ratio = where(usable & (expected > 0), ratio, -1.0)
+        accepted = first | (ratio > 1e-4)
+        grown = where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius)
+        radius = where(
+            first, radius, jnp.minimum(where(ratio < 0.25, length / 4, grown), _LARGEST_RADIUS)
+        )
+        u, here = jax.tree.map(lambda a, b: where(accepted, a, b), (trial, there), (u, here))
+        proposal = propose(u, here, radius)
+        done = (proposal[3] <= negligible) | (proposal[1] <= epsilon() ** 0.7) | (first & ~usable)
+        stiff |= there.result == RESULTS.no_trajectory
+        return ~done & (steps < max_steps), steps + 1, u, here, radius, proposal, stiff
+
+    blank = jax.eval_shape(lambda: likelihood_at(experiments, start, jnp.ones_like(start), solver))
+    zero = jnp.zeros(())
+    carry = (
+        True,
+        0,
+        start,
+        jax.tree.map(jnp.zeros_like, blank),
+        zero + 0.5,
+        (start, zero, zero, zero),
+        False,
+    )
+    _, steps, u, here, _, (_, _, _, possible), stiff = lax.while_loop(
+        lambda c: c[0], one_step, carry
+    )
+
+    # A logarithm never reaches 0 or infinity. It is left with a slope that still points there.
+    scales, g = scales_at(u, start, is_log), here.gradient
+    heads_out = jnp.abs(g) > scales * jnp.diag(here.information)
+    moved = (u - start) * jnp.sign(g) / scales_at(start, start, is_log)
+    has_limit = where(g > 0, jnp.isfinite(upper), jnp.isfinite(lower) | is_log)
+    vanishes = heads_out & is_log & (g < 0)
+    at_limit = pushes_on_limit(u, g) | vanishes | (heads_out & has_limit & (moved > _FAR))
+    runs_away = heads_out & ~has_limit & (moved > where(is_log, _FAR, np.exp(_FAR)))
+    # A search that can go no further has arrived if only a small fraction of an error is left.
+    arrived = possible <= epsilon() ** 0.4 * (
+        count + sum(jnp.nansum(z**2) for z in jax.tree.leaves(here.residuals))
+    )
+    far = where(is_log, jnp.abs(u - start) > 3 * _FAR, False) & ~pushes_on_limit(u, g)
+    runs_away |= ~arrived & far
+    result = first_failure(
+        (here.result != RESULTS.successful, here.result),
+        (jnp.any(runs_away), RESULTS.no_maximum),
+        (~arrived & stiff, RESULTS.no_trajectory),
+        (~arrived | ((steps > max_steps) & (possible > 1e3 * negligible)), RESULTS.fit_unfinished),
+    )
+    return Maximum(u, here, at_limit & arrived, runs_away, steps - 1, result)

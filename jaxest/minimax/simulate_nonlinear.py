@@ -1,0 +1,147 @@
+"""A true path of a nonlinear problem, with its exact readings and the values of targets."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..engine import Solver, initial_centre
+from ..model.arrays import as_vector
+from ..model.priors import Ellipsoid, Gaussian
+from ..model.problem import Problem
+from ..model.results import RESULTS, first_failure, spoil
+from ..model.sensors import Averages, Points, channels
+from ..model.signals import Signal, value_at
+from ..model.system import LinearSystem
+from ..model.targets import Functional, InputAt, InputMean, StateAt, Target
+from ..nonlinear.dynamics import input_intensity, path_method, times
+from ..nonlinear.extended_filter import initial_covariance
+from ..nonlinear.path import Path, solve_path
+from ..nonlinear.reference import Reference, gaps_before, linearised_about, nodes_of, ode_through
+from ..numerics.primitives import where
+from ..numerics.sqrt import pivoted_cholesky
+from ..numerics.tolerances import pivot_tolerance, time_rounding
+from ..runtime.jit import compiled
+from .draws import draw_member
+from .queries import input_centre
+
+_EVEN_NODES = 257  # these include the knots of an input drawn from an ellipsoid
+
+
+class Truth(NamedTuple):
+    """`errors` is a linear problem whose simulated readings are the errors alone."""
+
+    x0: Float[Array, " k"]
+    state: Float[Array, "Q n"]
+    input: Float[Array, "Q r"] | None
+    readings: dict[str, Float[Array, "N m"]]
+    value: Float[Array, " K"]
+    errors: Problem
+
+
+def _normal(key: PRNGKeyArray, cov: Array) -> Array:
+    return jr.normal(key, (len(cov),)) @ pivoted_cholesky(cov, pivot_tolerance(len(cov))).root
+
+
+def _integral(
+    path: Path, integrand: Callable[[Array, Array], Array], start: Any, end: Any
+) -> Array:
+    """The integral of `integrand(segment, t)`, by Gauss quadrature on each of the path's steps."""
+    (segment, first, last), (points, weights) = (
+        path.solution.steps,
+        np.polynomial.legendre.leggauss(5),
+    )
+    used = jnp.arange(len(segment)) < path.solution.count
+    clock = lambda s: jnp.clip(path.ends[segment] + s * jnp.diff(path.ends)[segment], start, end)
+    lengths = where(used, clock(last) - clock(first), 0.0)
+    at = lambda point: jnp.tensordot(
+        lengths, jax.vmap(integrand)(segment, clock(first) + point * lengths), 1
+    )
+    return jnp.tensordot(weights / 2, lax.map(at, (points + 1) / 2), 1)
+
+
+def _value(problem: Problem, path: Path, x0: Array, target: Target) -> Array:
+    def input_at(k: Array, t: Array) -> Array:
+        origin, value, slope = jax.tree.map(lambda x: x[k], path.field.by_segment)
+        return input_centre(problem, t) + value + slope * (t - origin)
+
+    weigh = lambda weight, t, x: jnp.sum(as_vector(value_at(weight, t), len(x)) * x)
+    if isinstance(target, StateAt):
+        return weigh(target.c, target.t, path(target.t))
+    if isinstance(target, InputAt):
+        return weigh(
+            target.w, target.t, input_at(jnp.searchsorted(path.field.ts, target.t), target.t)
+        )
+    if isinstance(target, InputMean):
+        total = _integral(
+            path, lambda k, t: weigh(target.w, t, input_at(k, t)), target.start, target.end
+        )
+        return total / (target.end - target.start)
+    if isinstance(target, Functional):
+        value, l0 = jnp.zeros(()) if target.a is None else jnp.sum(target.a * x0), target.l0
+        integrand = lambda k, t: weigh(l0, t, input_at(k, t))
+        return (
+            value if l0 is None else value + _integral(path, integrand, path.ends[0], path.ends[-1])
+        )
+    return _integral(
+        path, lambda k, t: weigh(target.c, t, path.piece(k, t)), target.start, target.end
+    )
+
+
+@compiled
+def draw_truth(
+    problem: Problem,
+    targets: tuple[Target, ...],
+    ts: Array,
+    key: PRNGKeyArray,
+    samples: int,
+    solver: Solver,
+) -> tuple[Truth, RESULTS]:
+    """White noise is drawn as a line in each gap, with its exact mean and first moment there."""
+    system, nodes = problem.system, nodes_of(problem, _EVEN_NODES)
+    weights = [
+        x
+        for x in jax.tree.leaves((targets, problem.prior, problem.sensors), callable)
+        if isinstance(x, Signal)
+    ]
+    nodes = jnp.concatenate([nodes, *(jnp.clip(x.ts, system.t0, system.t1) for x in weights)])
+    (points, lengths), inputs, f = gaps_before(problem, nodes), None, None
+    if isinstance(problem.prior, Ellipsoid):
+        x0, deviation = draw_member(problem, key)
+        if deviation is not None:
+            inputs, f = deviation(points), input_centre(problem, ts) + deviation(ts)
+    else:
+        x0 = _normal(jr.fold_in(key, 0), initial_covariance(problem))
+        if system.B is not None:
+            draw = lambda key, t: _normal(key, input_intensity(problem, t))
+            inputs = jax.vmap(jax.vmap(draw))(jr.split(jr.fold_in(key, 1), points.shape), points)
+            # A gap that is only rounding gets no noise.
+            is_gap = lengths > 4 * time_rounding(system.t0, system.t1 - system.t0)
+            inputs *= where(is_gap, lax.rsqrt(where(is_gap, lengths / 2, 1.0)), 0.0)[:, None, None]
+    x0 += initial_centre(problem)
+    ode = ode_through(problem, nodes, Reference(nodes, inputs, True), x0)
+    path, failed = solve_path(ode, path_method(solver))
+
+    linear = linearised_about(problem, path)
+    readings = dict(linear.predicted)
+    for name, sensor in problem.sensors.items():
+        seen = lambda t, x, H=sensor.H: times(jnp.atleast_2d(value_at(H, t)), x)
+        if isinstance(sensor, Averages):
+            integrand = lambda k, t, seen=seen: seen(t, path.piece(k, t))
+            mean = lambda w, f=integrand: _integral(path, f, *w) / (w[1] - w[0])
+            readings[name] = lax.map(mean, (sensor.starts, sensor.ends))
+        elif not isinstance(sensor, Points):
+            grid = jnp.linspace(sensor.start, sensor.end, samples)
+            readings[name] = jax.vmap(seen)(grid, jax.vmap(path)(grid))
+    blind = lambda s: eqx.tree_at(lambda s: s.H, s, jnp.zeros((channels(s), 1)))
+    sensors = {name: blind(sensor) for name, sensor in linear.problem.sensors.items()}
+    errors = Problem(LinearSystem(0.0, t0=system.t0, t1=system.t1), Gaussian(0.0), sensors)
+    values = jnp.array([_value(problem, path, x0, target) for target in targets])
+    result = first_failure((failed, RESULTS.no_trajectory))
+    return Truth(*spoil((x0, jax.vmap(path)(ts), f, readings, values), result), errors), result

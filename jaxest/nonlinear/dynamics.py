@@ -1,0 +1,131 @@
+"""A problem's dynamics and readings as functions of the state, whether they are linear or not."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..engine import Solver, initial_centre, mean_square_prior, method_of
+from ..model.arrays import as_columns, as_square, as_vector, concrete, is_traced
+from ..model.noise import Correlated
+from ..model.observation import Observation
+from ..model.priors import Gaussian
+from ..model.problem import Problem
+from ..model.results import RESULTS, is_result
+from ..model.sensors import Points, channels, sample_rows, sample_weights
+from ..model.signals import Coefficient, value_at
+from ..model.system import NonlinearSystem
+from ..numerics.batched import invert_weight, matmul
+from ..numerics.ode import Method
+
+Found = TypeVar("Found")
+
+
+def times(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
+    """A matrix times a vector."""
+    return matmul(matrix, vector[:, None])[:, 0]
+
+
+class Drift(eqx.Module):
+    """dx/dt where the input is its centre `f0`, plus a line: (origin, value there, slope)."""
+
+    system: Any
+    f0: Coefficient | None
+
+    def free(self, t: Array, x: Array) -> Float[Array, " n"]:
+        """dx/dt with no unknown input at all."""
+        system = self.system
+        if isinstance(system, NonlinearSystem):
+            rate = jnp.asarray(system.field(t, x), x.dtype).reshape(x.shape)
+        else:
+            rate = times(jnp.atleast_2d(value_at(system.A, t)), x)
+        return rate if system.known is None else rate + value_at(system.known, t)
+
+    def parts(self, t: Array, x: Array, line: Any = None) -> tuple[Array, Any]:
+        """`free`, and what the input adds to it."""
+        rate, f = self.free(t, x), [] if self.f0 is None else [value_at(self.f0, t)]
+        f += [] if line is None else [line[1] + line[2] * (t - line[0])]
+        if not f:
+            return rate, 0.0
+        B = as_columns(value_at(self.system.B, t))
+        return rate, times(B, as_vector(sum(f[1:], f[0]), B.shape[1]))
+
+    def __call__(self, t: Array, x: Array, line: Any = None) -> Float[Array, " n"]:
+        return jnp.add(*self.parts(t, x, line))
+
+
+def drift_of(problem: Problem) -> Drift:
+    """The drift of a problem."""
+    return Drift(problem.system, mean_square_prior(problem).f0)
+
+
+def input_intensity(problem: Problem, t: Array) -> Float[Array, "r r"]:
+    """V, or what an `Ellipsoid` with no Q2 has in its place."""
+    prior: Any = problem.prior
+    if isinstance(prior, Gaussian):
+        return as_square(value_at(prior.V, t), problem.system.input_size)  # pyright: ignore
+    return as_square(prior.eps * invert_weight(value_at(prior.Q1, t)), problem.system.input_size)
+
+
+def initial_state(problem: Problem, x0: Array | None = None) -> Float[Array, " n"]:
+    """C x0, by default for the prior's centre."""
+    x0, C = initial_centre(problem) if x0 is None else x0, problem.system.C
+    return x0 if C is None else times(as_columns(C), x0)
+
+
+def sample_reading(sensor: Points) -> Callable[[Array, Array], Float[Array, " m"]]:
+    """The exact reading, as a function of a sample's number and the state."""
+    if isinstance(H := sensor.H, Observation):
+        return lambda i, x: H(sensor.ts[i], x)
+    rows = sample_rows(sensor)
+    return lambda i, x: times(rows[i if len(rows) > 1 else 0], x)
+
+
+def sample_noise(sensor: Points) -> Callable[[Array, Array], Float[Array, "m m"]]:
+    """The covariance of the error at full effort, by a sample's number and its exact reading."""
+    noise: Any = sensor.noise
+    R = sample_weights(sensor)
+    if isinstance(noise, Correlated):
+        R = noise.eps * jax.vmap(invert_weight)(R)
+    relative = getattr(noise, "relative", None)
+    more = lambda reading: 0.0 if relative is None else jnp.diag((relative * reading) ** 2)
+    return lambda i, reading: R[i if len(R) > 1 else 0] + more(reading)
+
+
+def efforts_of(sensor: Any) -> Float[Array, " N"]:
+    """The effort of each sample."""
+    return jnp.broadcast_to(1.0 if sensor.effort is None else sensor.effort, sensor.ts.shape)
+
+
+def nearest_equivalent(sensor: Any, y: Array, predicted: Array) -> Array:
+    """`y`, with each angle moved by whole periods to lie nearest to its prediction."""
+    if getattr(sensor.H, "period", None) is None:
+        return y
+    period = np.broadcast_to(sensor.H.period, channels(sensor))
+    turns = jnp.round(jax.lax.stop_gradient(y - predicted) / np.where(period > 0, period, np.inf))
+    return y - turns * period
+
+
+def path_method(solver: Solver) -> Method:
+    """How a solver integrates paths, whose sizes are known less well than those of spans."""
+    method = method_of(solver)
+    return dataclasses.replace(method, atol=method.atol / 1000)
+
+
+def stiff_if_needed(
+    run: Callable[[Any], tuple[Found, RESULTS]], solver: Solver
+) -> tuple[Found, RESULTS, Any]:
+    """`run(solver)`, and the solver. A direct call turns to an implicit one if the default fails."""
+    found, result = run(solver)
+    known = concrete(result)
+    if solver.integrator or is_traced(known) or not is_result(known, RESULTS.no_trajectory):
+        return found, result, solver
+    import diffrax
+
+    solver = dataclasses.replace(solver, integrator=diffrax.Kvaerno5())
+    return *run(solver), solver

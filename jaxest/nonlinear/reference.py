@@ -1,0 +1,193 @@
+"""The linear problem about a reference path.
+
+The path restarts from given states at its nodes (multiple shooting), so that it can follow an
+estimate even where the system is unstable or chaotic.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..engine import Solver
+from ..model.breaks import Piecewise, find_breaks
+from ..model.checks import Checks
+from ..model.data import Data
+from ..model.noise import White
+from ..model.observation import Observation
+from ..model.problem import Problem
+from ..model.results import RESULTS, first_failure, spoil
+from ..model.sensors import Points
+from ..model.signals import count_up_to
+from ..model.system import LinearSystem
+from ..numerics.ode import Ode
+from ..numerics.primitives import where
+from ..runtime.jit import compiled
+from .dynamics import (
+    Drift,
+    drift_of,
+    initial_state,
+    nearest_equivalent,
+    path_method,
+    sample_noise,
+    sample_reading,
+    stiff_if_needed,
+    times,
+)
+from .path import Field, Path, ode_of, solve_path
+
+GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
+
+
+class Reference(NamedTuple):
+    """What fixes a path, given its nodes.
+
+    Attributes:
+        states: at the nodes; the path restarts from them unless it `runs_free`.
+        inputs: less their centre, at the two Gauss points of the gap before each node in time order.
+    """
+
+    states: Float[Array, "E n"]
+    inputs: Float[Array, "E 2 r"] | None
+    runs_free: Bool[Array, ""] | bool
+
+
+def nodes_of(problem: Problem, even: int = 0, readings: bool = True) -> Float[Array, " E"]:
+    """The times of the jumps, then those of the sampled readings, then `even` times."""
+    system, sensors = problem.system, sorted(problem.sensors.items()) if readings else []
+    parts = [jnp.zeros(0) if system.jumps is None else system.jumps.ts]
+    parts += [sensor.ts for _, sensor in sensors if isinstance(sensor, Points)]
+    return jnp.concatenate([*parts, jnp.linspace(system.t0, system.t1, even)])
+
+
+def gaps_before(problem: Problem, nodes: Array) -> tuple[Float[Array, "E 2"], Float[Array, " E"]]:
+    """The Gauss points of the gap before each node in time order, and its length."""
+    ends = jnp.sort(nodes)
+    lengths = jnp.diff(ends, prepend=problem.system.t0)
+    return ends[:, None] - lengths[:, None] * GAUSS[::-1], lengths
+
+
+def ode_through(
+    problem: Problem, nodes: Array, reference: Reference | None = None, x0: Array | None = None
+) -> Ode:
+    """The ODE with a breakpoint at each node. With no reference, the input is its centre."""
+    system, drift, start = problem.system, drift_of(problem), initial_state(problem, x0)
+    inputs = None if reference is None else reference.inputs
+    line = None if inputs is None else (0.0, inputs[0, 0], inputs[0, 0])
+    rate = lambda t, x: drift(t, x, lax.stop_gradient(line))
+    breaks = find_breaks(rate, start, stated=system.breaks, events=nodes, about=drift)
+    field = Field(drift, None, breaks)
+    jumps, restarts = jnp.zeros((len(nodes), len(start))), None
+    if system.jumps is not None:
+        jumps = jumps.at[: len(system.jumps.ts)].set(system.jumps.sizes.reshape(-1, len(start)))
+    places = jnp.zeros(0, int) if breaks is None else breaks.rank[: len(nodes)]
+    if reference is not None and reference.runs_free is not True:
+        jumps = where(reference.runs_free, jumps, reference.states)
+        restarts = jnp.zeros(len(field.ts), bool).at[places].set(~jnp.asarray(reference.runs_free))
+    if inputs is not None:
+        points, _ = gaps_before(problem, nodes)
+        width = jnp.diff(points, axis=1)
+        slope = (inputs[:, 1] - inputs[:, 0]) / where(width > 0, width, np.inf)
+        gap = jnp.searchsorted(jnp.sort(places), jnp.arange(len(field.ts) + 1))
+        lines = jax.tree.map(
+            lambda x: x[jnp.minimum(gap, len(x) - 1)], (points[:, 0], inputs[:, 0], slope)
+        )
+        field = Field(drift, None, breaks, lines)
+    jumps = jnp.zeros((len(field.ts), len(start))).at[places].set(jumps)
+    return ode_of(field, start, jnp.stack([system.t0, system.t1]), jumps, restarts)
+
+
+class _Along(Piecewise):
+    """A, or else `known`, of the system linearised along a path."""
+
+    path: Path
+    is_slope: bool = eqx.field(static=True)
+
+    @property
+    def ts(self) -> Float[Array, " K"]:
+        return self.path.field.ts
+
+    def __call__(self, t: Any) -> Float[Array, "..."]:
+        return self.piece(count_up_to(self.ts, t), t)
+
+    def piece(self, passed: Int[Array, ""], t: Float[Array, ""]) -> Float[Array, "..."]:
+        field, x = self.path.field, self.path.piece(passed, t)
+        drift, breaks = field.function, field.breaks
+        assert isinstance(drift, Drift)
+        line = field.by_segment and jax.tree.map(lambda x: x[0], field.by_segment)
+        # The breakpoints are those of the whole drift, so the input's terms are traced, then dropped.
+        free = lambda t, x: drift.parts(t, x, line)[0]
+        rate = lambda x: free(t, x) if breaks is None else breaks.value(free, passed, t, x)
+        if self.is_slope:
+            return jax.jacfwd(rate)(x)
+        value, linear = jax.jvp(rate, (x,), (x,))
+        return value - linear
+
+
+class Linearised(NamedTuple):
+    """A linear problem whose readings are those of the nonlinear one less `offsets`."""
+
+    problem: Problem
+    offsets: dict[str, Float[Array, "N m"]]
+    predicted: dict[str, Float[Array, "N m"]]  # the readings of the path, for all `Points`
+
+    def data(self, original: Problem, data: Data) -> Data:
+        """The readings of the original problem as those of the linear one."""
+        near = lambda name: nearest_equivalent(
+            original.sensors[name], data[name], self.predicted[name]
+        )  # pyright: ignore
+        return data | {name: near(name) - offset for name, offset in self.offsets.items()}
+
+
+def linearised_about(problem: Problem, path: Path) -> Linearised:
+    """The problem to first order about `path`."""
+    system, sensors, offsets, predicted = problem.system, dict(problem.sensors), {}, {}
+    for name, sensor in problem.sensors.items():
+        if not isinstance(sensor, Points):
+            continue
+        samples, reading, H, noise = (
+            jnp.arange(len(sensor.ts)),
+            sample_reading(sensor),
+            sensor.H,
+            sensor.noise,
+        )
+        states = jax.vmap(path)(sensor.ts)
+        predicted[name] = jax.vmap(reading)(samples, states)
+        if isinstance(H, Observation):
+            H = jax.vmap(jax.jacfwd(reading, 1))(samples, states)
+            offsets[name] = predicted[name] - jax.vmap(times)(H, states)
+        if getattr(noise, "relative", None) is not None:
+            noise = White(jax.vmap(sample_noise(sensor))(samples, predicted[name]))
+        sensors[name] = Points(sensor.ts, H, noise, sensor.effort)
+    if not isinstance(system, LinearSystem):
+        shared = {key: getattr(system, key) for key in ("t0", "t1", "C", "jumps", "breaks")}
+        system = LinearSystem(_Along(path, True), system.B, known=_Along(path, False), **shared)
+    return Linearised(Problem(system, problem.prior, sensors), offsets, predicted)
+
+
+@compiled
+def _about_the_prior(problem: Problem, solver: Solver) -> tuple[Linearised, RESULTS]:
+    path, failed = solve_path(
+        ode_through(problem, nodes_of(problem, readings=False)), path_method(solver)
+    )
+    result = first_failure((failed, RESULTS.no_trajectory))
+    return linearised_about(problem, spoiled(path, result)), result
+
+
+def spoiled(path: Path, result: RESULTS) -> Path:
+    """`path`, whose states are NaN after a failure."""
+    return eqx.tree_at(lambda path: path.sizes, path, spoil(path.sizes, result))
+
+
+def about_the_prior(problem: Problem, solver: Solver, throw: bool) -> tuple[Linearised, Any]:
+    """The problem to first order about the path of the prior's centres, and a solver for it."""
+    if problem.is_linear:
+        return Linearised(problem, {}, {}), solver
+    found, result, solver = stiff_if_needed(
+        lambda solver: _about_the_prior(problem, solver), solver
+    )
+    return Checks().finish(found, result, throw), solver
