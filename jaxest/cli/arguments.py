@@ -6,6 +6,7 @@ from typing import Any
 
 EXAMPLES = ("theophylline", "string", "two-masses", "design")
 _ESTIMATORS = {
+    "fit": "estimate the parameters that the study marks, and targets with their share of the error",
     "recover": "estimate targets, states and unknown inputs, each with its guaranteed error",
     "filter": "estimate the state at each time from the readings up to then",
     "bounds": "find limits that cannot be exceeded, from errors with hard bounds",
@@ -34,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser. `command` names the module of this package whose `run` takes the result."""
     parser = argparse.ArgumentParser(
         prog="jaxest",
-        description="Guaranteed estimation and experiment design for linear ODE systems.",
+        description="Guaranteed estimation and experiment design for ODE systems.",
         epilog=_START,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -65,10 +66,12 @@ def build_parser() -> argparse.ArgumentParser:
         add("--csv", type=Path, metavar="FILE", help="write the printed table")
         add("--json", type=Path, metavar="FILE", help="write the table and all that goes with it")
         add("--figure", type=Path, metavar="FILE", help="draw it, as .png, .svg or .pdf")
-        if name != "design":
+        if name not in ("design", "fit"):
             add("--curves", type=Path, metavar="FILE", help="write the estimates over time, as CSV")
             words = "give the curves at N even times, not at the times of the data"
             add("--points", type=_count, metavar="N", help=words)
+        if name == "fit":
+            add("--pool", action="store_true", help="fit one set of parameters to all subjects")
         if name == "filter":
             add("--alpha", type=float, help="the regularisation, in place of the study's")
     return parser

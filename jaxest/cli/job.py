@@ -53,6 +53,8 @@ def begin(arguments: Namespace, *, most: int | None = None) -> tuple["Study", li
 
     study = Study(arguments.study)
     cases = study.cases(arguments.data, arguments.subject, most)
+    if arguments.command != "fit" and any("lloq" in section for section in study.sensors.values()):
+        note("Only `jaxest fit` treats readings below lloq as censored. Here they count as read.")
     for line in study.notes:
         note(line)
     return study, cases

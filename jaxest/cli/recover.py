@@ -55,7 +55,14 @@ def _sigma(found: Any, rows: np.ndarray, ts: np.ndarray) -> np.ndarray:
     if (np.count_nonzero(rows, axis=1) == 1).all():
         picked = np.abs(rows).argmax(axis=1)
         return np.asarray(found.state_sigma(ts))[:, picked] * np.abs(rows).max(axis=1)
-    wider = _with_outputs(found.problem, rows)
+    problem = found.problem
+    if not problem.is_linear or any(
+        map(
+            callable, [problem.system.A, problem.system.B, *(s.H for s in problem.sensors.values())]
+        )
+    ):
+        return np.sqrt(np.einsum("ki,tij,kj->tk", rows, np.asarray(found.state_cov(ts)), rows))
+    wider = _with_outputs(problem, rows)
     return np.asarray(je.recover(wider, found.data).state_sigma(ts))[:, -len(rows) :]
 
 

@@ -1,20 +1,26 @@
 """The dose that becomes available and the exposure, for twelve subjects given theophylline.
 
 The data are from R. Upton's study, as reported by Boeckmann, Sheiner and Beal (1994). The states
-are the drug in the gut and in the plasma. Unknown are the dose, and how absorption and elimination
-depart from first order. The sizes of the sets are illustrative.
+are the drug in the gut and in the plasma. Each subject's rates and available dose are fitted. What
+first-order rates cannot explain is left to unknown inputs, and each area's sigma counts both.
 """
 
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
 import jaxest as je
 
 HORIZON = 25.0
+# In mg/L. Least squares on each subject alone leaves residuals of 0.25 to 1.3, with a median of 0.6.
+ASSAY = 0.6
+# In mg/L for each root of an hour. It lets the level depart from first order by as much as one
+# reading's error in 12 hours, which is the longest gap between samples.
+DRIFT = 0.17
+LIMIT = 20.1  # chi-square exceeds this once in 100 times, with 11 readings less 3 parameters
 
 
 def subjects() -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -24,59 +30,50 @@ def subjects() -> dict[int, tuple[np.ndarray, np.ndarray]]:
     return {int(s): tuple(table[table[:, 0] == s, 3:].T) for s in np.unique(table[:, 0])}
 
 
-def problem_at(ts: np.ndarray | Array) -> je.Problem:
-    """The problem for samples at `ts`, with errors of 0.5 mg/L that may share a bias."""
-    A, B = [[-1.5, 0], [1.5, -0.08]], [[-1, 0], [1, -1]]
-    system = je.LinearSystem(A, B, t1=HORIZON, C=[[1], [0]])
-    prior = je.Ellipsoid(Q0=1 / 16, Q1=[1 / 9, 2], x0=10)
-    blood = je.Points(ts, [0, 1], je.Correlated(D=4, eps=len(ts)))
-    return je.Problem(system, prior, {"blood": blood})
-
-
-def trapezoid_weights(ts: np.ndarray, end: float) -> np.ndarray:
-    """The weights that integrate the line through the samples from the first of them to `end`."""
-    knots = np.append(ts[ts < end], end)
-    return np.array([np.trapezoid(np.interp(knots, ts, unit), knots) for unit in np.eye(len(ts))])
-
-
-def _slopes(ts: np.ndarray, area: je.StateIntegral, sigma: float) -> np.ndarray:
-    """The derivative of the area's `sigma` in each sample's time."""
-    return np.asarray(jax.grad(lambda ts: je.minimax_cost(problem_at(ts), area))(ts)) / (2 * sigma)
+def model(parameters: dict[str, Any], ts: np.ndarray) -> je.Problem:
+    """One subject's problem."""
+    ka, ke, dose = parameters["ka"], parameters["ke"], parameters["dose"]
+    system = je.LinearSystem([[-ka, 0], [ka, -ke]], [0, 1], t1=HORIZON, C=[1, 0])
+    prior = je.Gaussian(0.0, V=DRIFT**2, x0=dose)
+    return je.Problem(system, prior, {"blood": je.Points(ts, [0, 1], je.White(ASSAY**2))})
 
 
 def run(folder: Path) -> None:
-    """Print each subject's estimates and guaranteed errors, and save theophylline.png."""
+    """Print each subject's rates and area with their errors, and save theophylline.png."""
     from matplotlib.figure import Figure
 
     from jaxest import plot
 
-    area, dose = je.StateIntegral([0, 1], 0, 24), je.Functional(a=1)
+    area, start = je.StateIntegral([0, 1], 0, 24), {"ka": 1.5, "ke": 0.08, "dose": 10.0}
     figure = Figure(figsize=(12, 7))
     figure.subplots_adjust(0.06, 0.08, 0.99, 0.95, wspace=0.06, hspace=0.2)
     axes = figure.subplots(3, 4, sharex=True, sharey=True)
-    print("Theophylline: the available dose (mg/L of plasma) and the area under the curve over 24")
-    print("hours (mg h/L). Each ± is the worst root-mean-square error over the stated sets.\n")
-    print(f"{'subject':>7}{'dose':>15}{'area':>16}{'trapezoid rule':>17}{'misfit':>8}  best move")
+    print("Theophylline: rates per hour, the available dose in mg/L of plasma, and the area under")
+    print("the curve over 24 hours in mg h/L. The area's ± counts the errors of the other three.\n")
+    print(f"subject{'ka':>14}{'ke':>16}{'dose':>14}{'area':>14}{'misfit':>8}")
     for ax, (subject, (ts, ys)) in zip(axes.flat, subjects().items(), strict=True):
-        problem, weights = problem_at(ts), trapezoid_weights(ts, 24)
-        found = je.recover(problem, {"blood": ys})
-        values, sigmas = (
-            np.asarray(found.estimate([dose, area])),
-            np.asarray(found.sigma([dose, area])),
+        data, domains = {"blood": ys}, dict.fromkeys(start, je.Positive())
+        fitted = je.fit(partial(model, ts=ts), start, data, domains)
+        found, value, sigma = (
+            je.recover(fitted.problem, data),
+            fitted.estimate(area),
+            fitted.sigma(area),
         )
-        worst = je.worst_case_error(problem, area, {"blood": weights}, offset=0)
-        slopes = _slopes(ts, area, sigmas[1])
-        i = np.argmax(np.abs(slopes))
-        row = f"{subject:7}{values[0]:8.2f} ± {sigmas[0]:.2f}{values[1]:9.1f} ± {sigmas[1]:.1f}"
-        row += f"{weights @ ys:10.1f} ± {worst:.1f}{found.misfit:7.2f}"
-        move = f"{ts[i]:.2f} h {'earlier' if slopes[i] > 0 else 'later'}"
-        print(f"{row}{' ' if found.compatible else '*'}  {move}: {-abs(slopes[i]):.2f} per h")
+        shown = lambda name, digits, fit=fitted: (
+            f"{fit.parameters[name]:.{digits}f} ± {fit.standard_errors[name]:.{digits}f}"
+        )
+        row = f"{subject:7}{shown('ka', 2):>14}{shown('ke', 3):>16}{shown('dose', 1):>14}"
+        print(
+            f"{row}{value:8.1f} ± {sigma:3.1f}{found.misfit:8.1f}{'*' if found.misfit > LIMIT else ''}"
+        )
         plot.recovered_state(found, 1, label="plasma level", ax=ax)
-        ax.set(title=f"Subject {subject}: area {values[1]:.0f} ± {sigmas[1]:.0f}", xlabel="")
+        ax.set(title=f"Subject {subject}: area {value:.0f} ± {sigma:.0f}", xlabel="")
         if subject > 1 and (legend := ax.get_legend()):
             legend.remove()
-    print(f"\n* A misfit above {found.misfit_limit:g}: these readings need wider sets than stated.")
-    print("The best move is that of the sample whose time matters most to the area's error.")
+    print(
+        f"\nA reading's error is taken as {ASSAY} mg/L, and unknown inputs move the level by {DRIFT} mg/L"
+    )
+    print(f"in an hour. * marks a misfit above {LIMIT}: such readings contradict those sizes.")
     figure.supxlabel("hours after the dose")
     figure.supylabel("theophylline in plasma, mg/L")
     figure.savefig(folder / "theophylline.png", dpi=100)

@@ -47,6 +47,7 @@ RECORDS = {
     "Polygon": "vertices count result coordinates",
     "Conflict": "contradictory widening x0 times sensor sample channel with_prior result names",
     "Design": "best cost history result values local_costs",
+    "Fit": "_values _cov _undetermined _at_limit _residuals _times log_likelihood readings steps result _shapes _is_list",
     "Certificate": "cost lower_bound places sensitivity samples efforts level stretches",
 }
 # Attributes that are stored only when they are set, so that earlier releases read all other files.

@@ -15,7 +15,7 @@ from ..engine import Solver, Sweep, as_solver
 from ..model.arrays import as_float, concrete, is_traced
 from ..model.checks import Checks
 from ..model.data import as_data, check_names
-from ..model.results import RESULTS, earlier_failure_or, first_failure, is_result
+from ..model.results import RESULTS, first_failure, is_result
 from ..nonlinear.dynamics import stiff_if_needed
 from ..numerics.primitives import where
 from ..runtime.jit import compiled
@@ -66,7 +66,12 @@ def _fit(
     """The fields of a `Fit`, and then the values at which the search ended."""
     layout = experiments.layout
     found = _maximum(experiments, layout.coordinates(values), max_steps, solver=solver)
-    result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), found.result)
+    readings = sum(jnp.sum(~jnp.isnan(z)) for z in jax.tree.leaves(found.likelihood.residuals))
+    result = first_failure(
+        (invalid, RESULTS.invalid_input),
+        (found.result != RESULTS.successful, found.result),
+        (jnp.asarray(readings == 0), RESULTS.no_readings),
+    )
     likelihood, inside = found.likelihood, layout.values(found.u)
     limit = where(likelihood.gradient > 0, layout.upper, layout.lower)
     values = where(found.at_limit & (layout.lower < layout.upper), limit, inside)
@@ -74,7 +79,6 @@ def _fit(
     information = likelihood.information / units / units[:, None]
     cov, undetermined = covariance_of(information, found.at_limit)
     spoil = lambda x: x * where(result == RESULTS.successful, 1.0, np.nan)
-    readings = sum(jnp.sum(~jnp.isnan(z)) for z in jax.tree.leaves(likelihood.residuals))
     times = tuple({k: s.ts for k, s in p.sensors.items()} for p in experiments.model(inside))  # pyright: ignore
     estimates = spoil(values), spoil(cov), undetermined, found.at_limit
     residuals = jax.tree.map(spoil, likelihood.residuals)

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Solver
 from ..model.results import RESULTS, first_failure
-from ..numerics.batched import eye, matmul, solve
+from ..nonlinear.dynamics import times
+from ..numerics.batched import eye, solve
 from ..numerics.primitives import where
 from ..numerics.tolerances import epsilon
 from .likelihood import Experiments, Likelihood, likelihood_at
@@ -32,6 +33,37 @@ class Maximum(NamedTuple):
     runs_away: Bool[Array, " p"]
     steps: Int[Array, ""]
     result: RESULTS
+
+
+class _Proposal(NamedTuple):
+    u: Float[Array, " p"]
+    length: Float[Array, ""]
+    expected: Float[Array, ""]  # the gain in log-likelihood
+    possible: Float[Array, ""]  # that of a step of length 1
+
+
+class _State(NamedTuple):
+    goes_on: Any
+    steps: Any
+    u: Float[Array, " p"]
+    here: Likelihood
+    extra: Float[Array, "p p"]  # curvature that the information lacks
+    radius: Float[Array, ""]
+    proposal: _Proposal
+    stiff: Any  # some path could not be integrated
+
+
+def _missing_curvature(extra: Array, step: Array, here: Likelihood, there: Likelihood) -> Array:
+    """`extra`, updated by the change of the gradient over a step, as in Dennis's NL2SOL.
+
+    Where residuals are large, the information understates the curvature, and plain steps overshoot.
+    """
+    change = here.gradient - there.gradient - times(here.information + there.information, step) / 2
+    seen, held = jnp.sum(step * change), jnp.sum(step * times(extra, step))
+    extra *= where(held > jnp.maximum(seen, 0), jnp.maximum(seen / held, 0.5), 1.0)
+    rest = change - times(extra, step)
+    along = jnp.sum(rest * step)
+    return extra + where(along > jnp.abs(seen) / 10, rest[:, None] * rest / along, 0.0)
 
 
 def scales_at(u: Array, start: Array, is_log: Array) -> Float[Array, " p"]:
@@ -67,51 +99,56 @@ def maximise(
     def pushes_on_limit(u: Array, g: Array) -> Bool[Array, " p"]:
         return ((u <= lower) & (g <= 0)) | ((u >= upper) & (g >= 0))
 
-    def propose(u: Array, here: Likelihood, radius: Array) -> tuple[Array, Array, Array, Array]:
-        """The next point, its length and expected gain, and the gain of a step of length 1."""
+    def propose(u: Array, here: Likelihood, extra: Array, radius: Array) -> _Proposal:
         scales = scales_at(u, start, is_log)
         free = where(pushes_on_limit(u, here.gradient), 0.0, scales)
-        g, M = here.gradient * free, here.information * free * free[:, None]
+        g, M = here.gradient * free, (here.information + extra) * free * free[:, None]
         steps = _steps_within(g, M, jnp.stack([radius, jnp.ones(())]))
-        gain = lambda step: jnp.sum(step * (g - matmul(M, step[:, None])[:, 0] / 2))
+        gain = lambda step: jnp.sum(step * (g - times(M, step) / 2))
         trial = jnp.clip(u + steps[0] * free, lower, upper)
-        step = (trial - u) / scales
-        return trial, jnp.sqrt(jnp.sum(steps[0] ** 2)), gain(step), gain(steps[1])
+        return _Proposal(
+            trial, jnp.sqrt(jnp.sum(steps[0] ** 2)), gain((trial - u) / scales), gain(steps[1])
+        )
 
-    def one_step(carry: Any) -> Any:
-        _, steps, u, here, radius, (trial, length, expected, _), stiff = carry
+    def one_step(state: _State) -> _State:
+        _, steps, u, here, extra, radius, (trial, length, expected, _), stiff = state
         there = likelihood_at(experiments, trial, scales_at(trial, start, is_log), solver)
         first, usable = steps == 0, there.result == RESULTS.successful
-        # Near the maximum the gain is lost in the integrator's error, but the gradient still shows it.
+        # Near the maximum the gain is lost in the integrator's error, but the slopes still show it.
         noise = 10 * solver.tolerances[0] * (jnp.abs(here.value) + count)
         by_slopes = jnp.sum((here.gradient + there.gradient) * (trial - u)) / 2
         gain = there.value - here.value
         ratio = where((expected < noise) & (gain > -1e3 * noise), by_slopes, gain) / expected
         ratio = where(usable & (expected > 0), ratio, -1.0)
-        accepted = first | (ratio > 1e-4)
-        grown = where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius)
-        radius = where(
-            first, radius, jnp.minimum(where(ratio < 0.25, length / 4, grown), _LARGEST_RADIUS)
+        grown = jnp.minimum(
+            where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius), _LARGEST_RADIUS
         )
-        u, here = jax.tree.map(lambda a, b: where(accepted, a, b), (trial, there), (u, here))
-        proposal = propose(u, here, radius)
-        done = (proposal[3] <= negligible) | (proposal[1] <= epsilon() ** 0.7) | (first & ~usable)
+        radius = where(first, radius, where(ratio < 0.25, length / 4, grown))
+        is_near = usable & (expected > 1e3 * negligible) & (expected < 1)
+        extra = where(is_near, _missing_curvature(extra, trial - u, here, there), extra)
+        u, here = jax.tree.map(
+            lambda a, b: where(first | (ratio > 1e-4), a, b), (trial, there), (u, here)
+        )
+        proposal = propose(u, here, extra, radius)
+        done = (proposal.possible <= negligible) | (proposal.length <= epsilon() ** 0.7)
+        goes_on = ~done & (usable | ~first) & (steps < max_steps)
         stiff |= there.result == RESULTS.no_trajectory
-        return ~done & (steps < max_steps), steps + 1, u, here, radius, proposal, stiff
+        return _State(goes_on, steps + 1, u, here, extra, radius, proposal, stiff)
 
-    blank = jax.eval_shape(lambda: likelihood_at(experiments, start, jnp.ones_like(start), solver))
-    zero = jnp.zeros(())
-    carry = (
+    shapes = jax.eval_shape(lambda: likelihood_at(experiments, start, jnp.ones_like(start), solver))
+    blank, zero = jax.tree.map(jnp.zeros_like, shapes), jnp.zeros(())
+    first = _State(
         True,
         0,
         start,
-        jax.tree.map(jnp.zeros_like, blank),
+        blank,
+        blank.information,
         zero + 0.5,
-        (start, zero, zero, zero),
+        _Proposal(start, zero, zero, zero),
         False,
     )
-    _, steps, u, here, _, (_, _, _, possible), stiff = lax.while_loop(
-        lambda c: c[0], one_step, carry
+    _, steps, u, here, _, _, (*_, possible), stiff = lax.while_loop(
+        lambda x: x.goes_on, one_step, first
     )
 
     # A logarithm never reaches 0 or infinity. It is left with a slope that still points there.

@@ -87,6 +87,7 @@ class RESULTS(eqx.Enumeration):
         "The likelihood or its gradient is not finite at the start. Check that every reading has a "
         "noise variance above 0, and that the model has a value there."
     )
+    no_readings = "There is nothing to fit: every reading is missing, censored or switched off."
     no_maximum = (
         "The likelihood has no maximum: it keeps rising as a parameter runs to infinity, or as a "
         "noise level runs to 0. Give that parameter limits, or fix it."

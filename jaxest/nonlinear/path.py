@@ -156,7 +156,7 @@ def ode_of(
     guess = where(x0 == 0, jnp.abs(jumps).max(0), jnp.abs(x0))
     fixed = lax.stop_gradient((where(guess > 0, guess, 1.0), jnp.diff(ends)))
     restarts = None if restarts is None else jnp.pad(restarts, (0, 1))
-    return Ode(_slope, (field, ends), x0, jumps, *fixed, restarts)
+    return Ode(_slope, (field, ends), x0, jumps, *fixed, restarts, is_path=True)
 
 
 def solve_path(ode: Ode, method: Method) -> tuple[Path, Bool[Array, ""]]:

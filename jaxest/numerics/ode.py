@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .primitives import take, where
+from .runge_kutta import explicit_step, implicit_step
 from .tolerances import epsilon
 
 State = Float[Array, "*state"]
@@ -64,6 +65,7 @@ class Ode(eqx.Module):
         lengths: of the segments in real time, so that a step size can carry over to the next.
         restarts: the segments at whose end y becomes the jump, instead of gaining it; or None.
         first_step: the first to try, as a fraction of all segments together.
+        is_path: y is a vector, or that above rows of its sensitivities.
     """
 
     slope: Callable[[Array, Array, State, Any], State] = eqx.field(static=True)
@@ -74,6 +76,7 @@ class Ode(eqx.Module):
     lengths: Float[Array, " segments"]
     restarts: Bool[Array, " segments"] | None = None
     first_step: float = eqx.field(static=True, default=0.25)
+    is_path: bool = eqx.field(static=True, default=False)
 
     def scaled_slope(self, k: Array, s: Array, y: State) -> State:
         """The slope of the state in units of its sizes."""
@@ -106,42 +109,25 @@ def largest(x: PyTree) -> Array:
     )
 
 
-def _scaled_slope(s: Any, y: State, args: tuple[Ode, Array]) -> State:
-    return args[0].scaled_slope(args[1], s, y)
-
-
-def _explicit_step(ode: Ode, tableau: Any, step: Step, y: State) -> tuple[State, State, Any]:
-    """What diffrax's explicit Runge-Kutta step computes, as one plain scan over its stages."""
-    count, h = tableau.num_stages, step.end - step.start
-    rows = np.array([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)])
-    combined = lambda weights, ks: jnp.tensordot(
-        weights.astype(y.dtype), ks, 1, precision="highest"
-    )
-
-    def stage(ks: Array, row: Any) -> tuple[Array, None]:
-        index, weights, fraction = row
-        s = where(fraction == 1, step.end, step.start + fraction * h)
-        k = h * ode.scaled_slope(step.segment, s, y + combined(weights, ks))
-        return lax.dynamic_update_index_in_dim(ks, k, index, 0), None
-
-    stages = (
-        np.arange(count),
-        rows.astype(y.dtype),
-        np.append(tableau.c1, tableau.c).astype(y.dtype),
-    )
-    ks, _ = lax.scan(stage, jnp.zeros((count, *y.shape), y.dtype), stages)
-    change, error = combined(np.stack([tableau.b_sol, tableau.b_error]), ks)
-    return y + change, error, {"y0": y, "y1": y + change, "k": ks}
+def _within_step(fraction: Any, y: State, args: tuple[Ode, Step]) -> State:
+    """The slope by the fraction of a step, so that an implicit solver's tolerance is on y."""
+    ode, (segment, start, end) = args
+    s = where(fraction == 1, end, start + fraction * (end - start))
+    return (end - start) * ode.scaled_slope(segment, s, y)
 
 
 def take_step(ode: Ode, solver: Any, step: Step, y: State) -> tuple[State, State, Any]:
     """The scaled state after a step and any jump, its error, and the step's dense output."""
     import diffrax
 
-    if isinstance(solver, diffrax.AbstractERK) and type(solver).step is diffrax.AbstractERK.step:
-        after, error, dense = _explicit_step(ode, solver.tableau, step, y)
+    slope = lambda fraction, y: _within_step(fraction, y, (ode, step))
+    is_plain = type(solver).step is diffrax.AbstractRungeKutta.step
+    if is_plain and isinstance(solver, diffrax.AbstractERK):
+        after, error, dense = explicit_step(slope, solver.tableau, y)
+    elif is_plain and isinstance(solver, diffrax.AbstractESDIRK) and ode.is_path:
+        after, error, dense = implicit_step(slope, solver.tableau, y)
     else:
-        arguments = diffrax.ODETerm(_scaled_slope), step.start, step.end, y, (ode, step.segment)
+        arguments = diffrax.ODETerm(_within_step), jnp.zeros(()), jnp.ones(()), y, (ode, step)
         after, error, dense, _, result = solver.step(*arguments, solver.init(*arguments), True)
         error = where(result == diffrax.RESULTS.successful, error, jnp.inf)
     if ode.restarts is not None:
@@ -183,7 +169,7 @@ def adaptive(
     import diffrax
 
     solver, blank = method.solver("lax"), blank_solution(ode, method, dense)
-    exponent = -1 / solver.error_order(diffrax.ODETerm(_scaled_slope))
+    exponent = -1 / solver.error_order(diffrax.ODETerm(_within_step))
     most, segments = len(blank.steps.end) - 1, len(ode.lengths)
 
     def attempt(carry: Any) -> Any:

@@ -56,7 +56,9 @@ def with_sensitivities(ode_at: Callable[[Array], Ode], parameters: Array, probes
     ode, unused = ode_at(parameters), jnp.zeros(len(probes) + 1)
     start = stacked(lambda _, p: ode_at(p).start, unused)
     jumps = None if ode.jumps is None else stacked(lambda _, p: ode_at(p).jumps, unused, 1)  # pyright: ignore
-    return Ode(slope, None, start, jumps, ode.sizes, ode.lengths, ode.restarts, ode.first_step)
+    return Ode(
+        slope, None, start, jumps, ode.sizes, ode.lengths, ode.restarts, ode.first_step, ode.is_path
+    )
 
 
 def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:

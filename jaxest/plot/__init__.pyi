@@ -6,5 +6,6 @@ from .estimator import error_against_alpha as error_against_alpha
 from .estimator import weights as weights
 from .estimator import worst_case as worst_case
 from .field import field_band as field_band
+from .fits import residuals as residuals
 from .hard_sets import hard_bounds as hard_bounds
 from .hard_sets import posterior_set as posterior_set

@@ -88,6 +88,29 @@ def filtered(count):
     return je.kalman_bucy(problem(HOURS[:count]), {"blood": LEVELS[:count]}, HOURS[:count]).sigma
 
 
+def saturating(t, x, ka=1.5, ke=0.08):
+    return jnp.array([-ka * x[0], ka * x[0] - ke * x[1] / (1 + x[1] / 50)])
+
+
+def fitted(count, linear):
+    def model(p):
+        system = je.LinearSystem([[-p["ka"], 0], [p["ka"], -p["ke"]]], t1=24)
+        if not linear:
+            system = je.NonlinearSystem(lambda t, x: saturating(t, x, p["ka"], p["ke"]), 2, t1=24)
+        blood = je.Points(HOURS[:count], [0, 1], je.White(0.25))
+        return je.Problem(system, je.Gaussian(0, x0=[p["dose"], 0]), {"blood": blood})
+
+    start = {"ka": 1.0, "ke": 0.1, "dose": 10.0}
+    return je.fit(model, start, {"blood": LEVELS[:count]}).standard_errors
+
+
+def nonlinear_recovery(count):
+    linear, system = problem(HOURS[:count]), je.NonlinearSystem(saturating, 2, B, C=[1, 0], t1=24)
+    return je.recover(
+        je.Problem(system, linear.prior, linear.sensors), {"blood": LEVELS[:count]}
+    ).x0
+
+
 CASES = {
     "`recover`, with x0, an area and their sigmas": recovery,
     "the same and a plain `grad`: the README": lambda n: (recovery(n), gradient(HOURS[:n])),
@@ -98,6 +121,9 @@ CASES = {
     "`steady_state`": lambda n: je.steady_state(oscillator()).cov,
     "`bounds`": hard_bounds,
     "`optimise` of 6 times": schedule,
+    "`fit` of a linear model, with standard errors": lambda n: fitted(n, linear=True),
+    "`fit` of a nonlinear one": lambda n: fitted(n, linear=False),
+    "`recover` of a nonlinear problem": nonlinear_recovery,
     "`jit(grad(cost))`": lambda n: jax.jit(gradient)(HOURS[:n]),
     "for scale, that of a plain JAX filter": lambda n: jax.jit(plain_gradient)(HOURS[:n]),
 }

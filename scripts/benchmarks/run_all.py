@@ -18,6 +18,7 @@ SCRIPTS = [
     "riccati",
     "bounds",
     "design",
+    "fitting",
     "growth",
     "study_memory",
     "reading",

@@ -69,6 +69,7 @@ def test_the_flags_stay():
         "filter": f"{common} --curves --points --alpha",
         "bounds": f"{common} --curves --points",
         "design": common,
+        "fit": f"{common} --pool",
     }
 
 
@@ -106,6 +107,72 @@ def test_a_truncated_program_is_replaced(tmp_path):
     (entry,) = tmp_path.rglob("jit_abs-*cache")
     entry.write_bytes(entry.read_bytes()[:50])
     assert "damaged" in run() and entry.stat().st_size > 50 and "damaged" not in run()
+
+
+FITTED = """format = 1
+[data]
+time = "t"
+subject = "id"
+[parameters]
+Vm = { start = 1, lower = 0 }
+Km = { start = 10, lower = 0 }
+lag = { start = 0.1, lower = 0, upper = 0.4 }
+half = "Vm / 2"
+[system]
+t0 = 0
+states = ["c"]
+rates.c = "-2 * half * c / (Km + c)"
+[[system.doses]]
+ts = [0]
+lag = "lag"
+amount = 20
+into = "c"
+[prior]
+kind = "gaussian"
+P0 = 0
+[sensors.y]
+reads = "log(c)"
+noise = "white"
+sd = 0.01
+"""
+
+
+@pytest.mark.slow
+def test_a_nonlinear_study_is_fitted(jaxest):
+    # Michaelis and Menten's equation gives the time at which each level is reached.
+    levels = np.array([19, 17, 14, 10, 6, 3, 1, 0.3])
+    rows = [
+        (i, 0.25 + (20 - c + 4 * np.log(20 / c)) / Vm, np.log(c))
+        for i, Vm in enumerate([2, 1.5])
+        for c in levels
+    ]
+    pd.DataFrame(rows, columns=["id", "t", "y"]).to_csv("data.csv", index=False)
+    Path("fit.toml").write_text(FITTED)
+    results, summary = report(jaxest, "fit fit.toml data.csv --figure fit.png")
+    np.testing.assert_allclose(results["estimate"], [2, 4, 0.25, 1.5, 4, 0.25], rtol=1e-6)
+    assert summary["readings"] == 8 and Path("fit.png").stat().st_size
+    edit("fit.toml", "log(c)", "__import__(c)")
+    assert "not arithmetic" in jaxest("fit fit.toml data.csv", fails=True)
+
+
+@pytest.mark.slow
+def test_a_linear_study_is_fitted_with_its_targets(jaxest):
+    jaxest("init theophylline")
+    assert "marks nothing to fit" in jaxest("fit theophylline.toml theophylline.csv", fails=True)
+    plain, _ = report(jaxest, f"{THEOPHYLLINE} --subject 1")
+    edit("theophylline.toml", 'plasma = "-ke"', 'plasma = "-ke * (1 + 0 * t)"')
+    varying, _ = report(jaxest, f"{THEOPHYLLINE} --subject 1")
+    np.testing.assert_allclose(varying["sigma"], plain["sigma"], rtol=1e-7)
+    edit("theophylline.toml", " * (1 + 0 * t)", "")
+    edit("theophylline.toml", "ka = 1.5 ", "ka = { start = 1.5, lower = 0 } ")
+    pooled, _ = report(
+        jaxest, "fit theophylline.toml theophylline.csv --subject 1 --subject 2 --pool"
+    )
+    assert pooled["quantity"].tolist() == ["ka", "AUC", "dose"] * 2
+    assert (
+        pooled["estimate"][0] == pooled["estimate"][3]
+        and pooled["estimate"][1] != pooled["estimate"][4]
+    )
 
 
 def test_theophylline_and_the_stored_outputs(jaxest):

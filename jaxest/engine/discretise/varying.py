@@ -41,19 +41,18 @@ def _typical_rates(
     """The size of each rate. For one that is only rounding noise, the size that explains it."""
 
     def at(fraction: Array) -> Rates:
-        inward = where(fraction < 1, 1, -1)
-        near = lambda change: starts + (fraction + inward * change) * (ends - starts)
-        rates, noise = rounding_noise(lambda change: _all_rates(coefficients, passed, near(change)))
-        size = lambda x, noise: jnp.fmax(jnp.abs(x), 10 * noise / solver.tolerances[1])
-        rates = jax.tree.map(size, rates, noise)
-        # A rate that is large only on a short segment, or only at an end, adds little to a span.
-        share = jnp.minimum((ends - starts) / jnp.mean(ends - starts), 1)
-        share *= where(fraction % 1 == 0, 1e-4, 1.0)
-        return jax.tree.map(lambda x: x * share, rates)._replace(A=rates.A)
+        return _all_rates(coefficients, passed, starts + fraction * (ends - starts))
 
-    # Narrow pulses lie at the ends. No symmetry of a function makes an uneven fraction a zero.
-    sampled = lax.map(lambda fraction: _largest_finite(at(fraction), -1), jnp.array([0, 0.4142, 1]))
-    return _largest_finite(sampled, 0)
+    # No symmetry of a function makes an uneven fraction a zero, and no jump lies just there.
+    inside, noise = rounding_noise(lambda change: at(0.4142 + change))
+    edges = _largest_finite(jax.tree.map(jnp.abs, lax.map(at, jnp.array([0.0, 1.0]))), 0)
+    inside = jax.tree.map(
+        lambda x, noise: jnp.fmax(jnp.abs(x), 10 * noise / solver.tolerances[1]), inside, noise
+    )
+    # A rate that is large only on a short segment, or only at an end, adds little to a span.
+    share = jnp.minimum((ends - starts) / jnp.mean(ends - starts), 1)
+    sizes = jax.tree.map(lambda x, edge: jnp.fmax(x, edge / 10_000) * share, inside, edges)
+    return _largest_finite(sizes._replace(A=jnp.fmax(inside.A, edges.A)), -1)
 
 
 def _largest_finite(tree: Any, axis: int) -> Any:

@@ -8,6 +8,9 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
+
+from ...model.arrays import is_traced
 from ..text import suggest
 
 _OPERATORS: dict[type, Any] = {
@@ -15,21 +18,39 @@ _OPERATORS: dict[type, Any] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
-    ast.Pow: math.pow,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
+    ast.Lt: lambda a, b: 1.0 * (a < b),
+    ast.LtE: lambda a, b: 1.0 * (a <= b),
+    ast.Gt: lambda a, b: 1.0 * (a > b),
+    ast.GtE: lambda a, b: 1.0 * (a >= b),
 }
-_FUNCTIONS = {name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos")}
+# Each function for numbers, and for what JAX traces.
+_OF_ONE = {
+    name: (getattr(math, name), getattr(jnp, name))
+    for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh")
+} | {"abs": (abs, jnp.abs)}
+_OF_TWO = {"min": (min, jnp.minimum), "max": (max, jnp.maximum), "atan2": (math.atan2, jnp.arctan2)}
+_POWER = math.pow, lambda a, b: a ** (int(b) if isinstance(b, float) and b.is_integer() else b)
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
-_ALLOWED = f"numbers, parameters, + - * / ^, brackets and {', '.join(_FUNCTIONS)}"
+_ALLOWED = f"numbers, parameters, + - * / ^ < >, brackets and {', '.join([*_OF_ONE, *_OF_TWO])}"
 
 
-def evaluate(text: str, parameters: Mapping[str, float]) -> float:
-    """The value of an expression."""
+def names_in(text: str) -> set[str]:
+    """The names that an expression uses."""
+    return {unicodedata.normalize("NFKC", name) for name in _NAME.findall(text)}
+
+
+def evaluate(text: str, parameters: Mapping[str, Any]) -> Any:
+    """The value of an expression: a float, unless a parameter that it uses is traced."""
     known = {"pi": math.pi, "inf": math.inf}
     known |= {unicodedata.normalize("NFKC", name): number for name, number in parameters.items()}
 
-    def value(node: ast.expr) -> float:
+    def call(function: tuple[Any, Any], nodes: list[ast.expr]) -> Any:
+        arguments = list(map(value, nodes))
+        return function[is_traced(arguments)](*arguments)
+
+    def value(node: ast.expr) -> Any:
         match node:
             case ast.Constant(value=number) if type(number) in (int, float):
                 return float(number)  # pyright: ignore[reportArgumentType]
@@ -37,12 +58,18 @@ def evaluate(text: str, parameters: Mapping[str, float]) -> float:
                 if (name := name.removesuffix("_")) not in known:
                     raise NameError(f"there is no parameter {name!r}. {suggest(name, known)}")
                 return known[name]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            case ast.BinOp(left, ast.Pow(), right):
+                return call(_POWER, [left, right])
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _OPERATORS
+            ):
                 return _OPERATORS[type(op)](value(left), value(right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](value(operand))
-            case ast.Call(ast.Name(id=name), [argument], []) if name[:-1] in _FUNCTIONS:
-                return _FUNCTIONS[name[:-1]](value(argument))
+            case ast.Call(ast.Name(id=name), [_] as nodes, []) if name[:-1] in _OF_ONE:
+                return call(_OF_ONE[name[:-1]], nodes)
+            case ast.Call(ast.Name(id=name), [_, _] as nodes, []) if name[:-1] in _OF_TWO:
+                return call(_OF_TWO[name[:-1]], nodes)
         raise SyntaxError
 
     try:

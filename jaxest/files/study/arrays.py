@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import limits
 from ..text import suggest
-from .section import NEEDED, Section
+from .section import NEEDED, Section, stacked
 
 
 def _by_name(section: Section, key: str) -> bool:
@@ -28,7 +28,7 @@ def vector(section: Section, key: str, names: Sequence[str], default: Any = NEED
             raise section.fault(f"there is no {value!r}. {suggest(value, names)}", key)
     if _by_name(section, key):
         weights = section.section(key).only(*names)
-        return np.array([weights.number(name, 0.0) for name in names])
+        return stacked([weights.number(name, 0.0) for name in names])
     array = section.array(key)
     if array.size != len(names) or max((1, *array.shape)) != array.size:
         listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
@@ -42,9 +42,9 @@ def each(
     """(len(names),), from one number for all, a list, or a table whose gaps are `rest`."""
     if _by_name(section, key):
         values = section.section(key).only(*names)
-        return np.array([values.number(name, rest) for name in names])
+        return stacked([values.number(name, rest) for name in names])
     if isinstance(section.values.get(key), int | float | str):
-        return np.full(len(names), section.number(key))
+        return section.number(key) * np.ones(len(names))
     return vector(section, key, names, default)
 
 
@@ -62,7 +62,7 @@ def matrix(
     if rows is None or columns is None:
         raise section.fault("is written by name, so list the names of its rows and columns.", key)
     table = section.section(key).only(*rows)
-    return np.array([vector(table, row, columns, np.zeros(len(columns))) for row in rows])
+    return stacked([vector(table, row, columns, np.zeros(len(columns))) for row in rows])
 
 
 def rows(section: Section, key: str, names: Sequence[str]) -> np.ndarray:
@@ -75,7 +75,7 @@ def rows(section: Section, key: str, names: Sequence[str]) -> np.ndarray:
     if listed is None:
         return vector(section, key, names)[None]
     alone = lambda entry: dataclasses.replace(section, values={key: entry})
-    return np.array([vector(alone(entry), key, names) for entry in listed])
+    return stacked([vector(alone(entry), key, names) for entry in listed])
 
 
 def times(section: Section, key: str, default: Any = NEEDED) -> Any:

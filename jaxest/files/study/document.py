@@ -1,11 +1,15 @@
 """A study file as TOML, with its version and parameters checked."""
 
+import dataclasses
+import math
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ...design.positive import Positive
+from ...design.within import Within
 from .. import limits
 from ..dates import seconds_in
 from ..text import decode
@@ -38,12 +42,34 @@ def read_document(path: Path) -> Section:
         raise study.fault(f"needs the line `format = {FORMAT}` at its top.")
     with study.blame("time_unit"):
         seconds_in(study.text("time_unit", "s"))
+    return with_parameters(study, {})
+
+
+def with_parameters(study: Section, fitted: Mapping[str, Any]) -> Section:
+    """The top table with its parameters evaluated, and `fitted` in place of their starts."""
+    study = dataclasses.replace(study, parameters={})
     parameters = study.section("parameters", {})
-    for name in parameters.values:
+    for name, value in parameters.values.items():
         if not name.isidentifier():
             raise parameters.fault("a name is a letter and then letters, digits or _.", name)
-        study.parameters[name] = parameters.number(name)
+        if isinstance(value, dict):
+            start = parameters.section(name).only("start", "lower", "upper").number("start")
+            study.parameters[name] = fitted.get(name, start)
+        else:
+            study.parameters[name] = parameters.number(name)
     return study
+
+
+def marked_for_fitting(study: Section) -> tuple[dict[str, float], dict[str, Any]]:
+    """The starts and the domains of the parameters that are written as {start = ...}."""
+    parameters, starts, domains = study.section("parameters", {}), {}, {}
+    for name in (name for name, value in parameters.values.items() if isinstance(value, dict)):
+        one, starts[name] = parameters.section(name), study.parameters[name]
+        lower, upper = one.number("lower", -math.inf), one.number("upper", math.inf)
+        if not lower <= starts[name] <= upper:
+            raise one.fault(f"start = {starts[name]:g} must lie between lower and upper.")
+        domains[name] = (Positive if lower >= 0 and starts[name] > 0 else Within)(lower, upper)
+    return starts, domains
 
 
 def columns_named(value: Any) -> Iterator[str]:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...model.arrays import is_traced
 from ...model.signals import Signal
 from ...model.system import Jumps
 from ..matrices import read_series
 from . import arrays
 from .records import READING_KEYS, Record, reading_options
-from .section import Section
+from .section import Section, xp_for
 
 Horizon = tuple[float, float]
 
@@ -29,7 +30,7 @@ class Drive(NamedTuple):
         left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.ts) - 1)
         width = self.ts[right] - self.ts[left]
         share = 0 if self.hold else (ts - self.ts[left]) / np.where(width > 0, width, np.inf)
-        return np.outer((1 - share) * self.values[left] + share * self.values[right], self.into)
+        return ((1 - share) * self.values[left] + share * self.values[right])[:, None] * self.into
 
 
 DRIVE_KEYS = ("column", "values", "file", "ts", "step", "hold", "scale", *READING_KEYS)
@@ -72,14 +73,23 @@ def sum_drives(constant: Any, drives: Sequence[Drive], record: Record | None) ->
     """The system's `known`: the constant and all drives as one signal."""
     if not drives:
         return constant
+    if callable(constant):
+        sampled = sum_drives(None, drives, record)
+        return lambda t: constant(t) + sampled(t)
     knots = np.unique(np.concatenate([drive.ts for drive in drives]))
     start = np.zeros(()) if constant is None else constant
     total: Any = lambda side: sum((drive.at(knots, side) for drive in drives), start)
     after, hold = total("right"), all(drive.hold for drive in drives)
-    if not hold and not np.array_equal(before := total("left"), after):
+    # A fitted weight has no value yet, so then any jump of a drive counts.
+    plain = [drive._replace(into=np.ones(1)) for drive in drives] if is_traced(after) else []
+    changes = [drive.at(knots, "left") != drive.at(knots, "right") for drive in plain]
+    jumps = np.hstack(changes or [total("left") != after]).any(axis=1)
+    if not hold and jumps.any():
         # A signal that is linear between samples jumps where a time is repeated.
-        kept = np.column_stack([(before != after).any(axis=1), np.ones(len(knots), bool)]).ravel()
-        after = np.stack([before, after], axis=1).reshape(2 * len(knots), -1)[kept]
+        kept = np.column_stack([jumps, np.ones(len(knots), bool)]).ravel()
+        after = (
+            xp_for(after).stack([total("left"), after], axis=1).reshape(2 * len(knots), -1)[kept]
+        )
         knots = np.repeat(knots, 2)[kept]
     if record is not None:
         knots, after = record.padded(knots), record.padded(after)
@@ -90,7 +100,7 @@ def read_doses(system: Section, states: Sequence[str], record: Record | None) ->
     """All [[system.doses]] as one set of jumps."""
     times, sizes = [np.zeros(0)], [np.zeros((0, len(states)))]
     for section in system.listed("doses"):
-        section.only("into", "ts", "amount", "column")
+        section.only("into", "ts", "amount", "column", "lag")
         into = arrays.vector(section, "into", states)
         if section.one_of("amount", "column") == "amount":
             ts, amounts = arrays.times(section, "ts"), arrays.times(section, "amount")
@@ -100,9 +110,9 @@ def read_doses(system: Section, states: Sequence[str], record: Record | None) ->
             continue
         else:
             ts, amounts = _from_column(section, record)
-        times.append(ts)
-        sizes.append(np.outer(np.broadcast_to(amounts, ts.shape), into))
-    ts, size = np.concatenate(times), np.concatenate(sizes)
+        times.append(ts + section.number("lag", 0.0))
+        sizes.append((amounts * np.ones(ts.shape))[:, None] * into)
+    ts, size = xp_for(times).concatenate(times), xp_for(sizes).concatenate(sizes)
     if not len(ts):
         return None
     return Jumps(ts, size) if record is None else Jumps(record.padded(ts), record.padded(size, 0.0))

@@ -1,18 +1,20 @@
 """The tables [system] and [prior] of a study file."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...model.arrays import is_traced
 from ...model.hard_sets import Box, Polytope
 from ...model.priors import Ellipsoid, Gaussian
 from ...model.problem import Prior
-from ...model.system import LinearSystem
+from ...model.signals import shape_of
+from ...model.system import LinearSystem, NonlinearSystem
 from .. import limits
 from . import arrays
 from .known import DRIVE_KEYS, Horizon, read_doses, read_drive, sum_drives
 from .records import Record
-from .section import Section
+from .section import Section, stacked, xp_for
 
 
 class Names(NamedTuple):
@@ -34,20 +36,32 @@ def read_horizon(section: Section, record: Record | None) -> Horizon:
 
 
 class Matrices:
-    """A model given by A, B and C. Its files are read once, however many subjects there are."""
+    """A model given by A or its rates, B and C. Its files are read once, however many subjects there are."""
 
     def __init__(self, study: Section) -> None:
         self.section = section = study.section("system").only(
-            "states", "inputs", "initial", "A", "B", "C", "t0", "t1", "known", "drives", "doses"
+            *("states", "inputs", "initial", "A", "rates", "B", "C"),
+            *("t0", "t1", "known", "drives", "doses", "breaks"),
         )
         self.prior_section = study.section("prior")
-        states = section.names("states", None)
-        self.A = np.atleast_2d(arrays.matrix(section, "A", states, states))
-        with section.blame("A"):
-            limits.at_most("states", len(self.A), limits.STATES, "Reduce the model first.")
-        if self.A.shape != (len(self.A),) * 2:
-            raise section.fault(f"must be square, but has shape {self.A.shape}.", "A")
-        states = self._names("states", "x", len(self.A), "rows of A")
+        self.A, states = None, section.names("states", None)
+        if "rates" in section:
+            section.one_of("A", "rates")
+            states = section.names("states")
+            self.rates = section.section("rates").only(*states)
+            if taken := {"t", *section.parameters} & set(states):
+                raise section.fault(f"{taken.pop()!r} is also the time or a parameter.", "states")
+        else:
+            read = lambda section: xp_for(
+                A := arrays.matrix(section, "A", states, states)
+            ).atleast_2d(A)
+            self.A = section.in_time("A", read)
+            shape = shape_of(self.A)
+            with section.blame("A"):
+                limits.at_most("states", shape[0], limits.STATES, "Reduce the model first.")
+            if shape != (shape[0],) * 2:
+                raise section.fault(f"must be square, but has shape {shape}.", "A")
+            states = self._names("states", "x", shape[0], "rows of A")
         self.B, inputs = self._columns("B", "inputs", "f", states)
         self.C, initial = self._columns("C", "initial", "x0_", states)
         self.names = Names(states, inputs, initial or states)
@@ -60,20 +74,31 @@ class Matrices:
 
     def _columns(
         self, key: str, names_key: str, letter: str, states: list[str]
-    ) -> tuple[np.ndarray | None, list[str]]:
+    ) -> tuple[Any, list[str]]:
         section = self.section
         if key not in section:
             if names_key in section:
                 raise section.fault(f"names the columns of {key}, which is not given.", names_key)
             return None, []
-        matrix = arrays.matrix(section, key, states, section.names(names_key, None))
-        matrix = matrix if matrix.ndim > 1 else matrix.reshape(-1, 1)
-        if matrix.ndim > 2 or len(matrix) != len(states):
-            shape = matrix.shape
-            raise section.fault(f"needs a row for each of {len(states)} states: {shape}.", key)
-        return matrix, self._names(names_key, letter, matrix.shape[1], f"columns of {key}")
 
-    def build(self, record: Record | None) -> tuple[LinearSystem, Prior]:
+        def read(section: Section) -> Any:
+            matrix = arrays.matrix(section, key, states, section.names(names_key, None))
+            return matrix if matrix.ndim > 1 else matrix.reshape(-1, 1)
+
+        shape = shape_of(matrix := section.in_time(key, read) if key == "B" else read(section))
+        if len(shape) > 2 or shape[0] != len(states):
+            raise section.fault(f"needs a row for each of {len(states)} states: {shape}.", key)
+        return matrix, self._names(names_key, letter, shape[1], f"columns of {key}")
+
+    def at(self, section: Section, t: Any, x: Any) -> Section:
+        """A table whose expressions may use the time and the states."""
+        return section.given({"t": t} | dict(zip(self.names.states, x, strict=True)))
+
+    def _field(self, t: Any, x: Any) -> Any:
+        rates = self.at(self.rates, t, x)
+        return stacked([rates.number(name) for name in self.names.states])
+
+    def build(self, record: Record | None) -> tuple[Any, Prior]:
         """The system and the prior for one subject."""
         section, states = self.section, self.names.states
         t0, t1 = horizon = read_horizon(section, record)
@@ -82,9 +107,18 @@ class Matrices:
             into = arrays.vector(one.only("into", *DRIVE_KEYS), "into", states)
             drives += filter(None, [read_drive(one, into, record, horizon)])
         with section.blame():
-            known = sum_drives(arrays.vector(section, "known", states, None), drives, record)
-            jumps = read_doses(section, states, record)
-            system = LinearSystem(self.A, self.B, t0=t0, t1=t1, C=self.C, known=known, jumps=jumps)
+            given = section.in_time("known", lambda s: arrays.vector(s, "known", states, None))
+            shared = {"t0": t0, "t1": t1, "C": self.C, "known": sum_drives(given, drives, record)}
+            shared |= {
+                "jumps": read_doses(section, states, record),
+                "breaks": arrays.times(section, "breaks", None),
+            }
+            if self.A is None:
+                system = NonlinearSystem(
+                    lambda t, x: self._field(t, x), len(states), self.B, **shared
+                )
+            else:
+                system = LinearSystem(self.A, self.B, **shared)
         return system, read_prior(self.prior_section, self.names, t1 - t0)
 
     def rows(self, section: Section, key: str) -> np.ndarray:
@@ -100,7 +134,9 @@ def read_prior(section: Section, names: Names, duration: float) -> Prior:
             return _hard(section, kind, names)
         centres = {
             "x0": arrays.each(section, "x0", names.initial, None, rest=0.0),
-            "f0": arrays.each(section, "f0", names.inputs, None, rest=0.0),
+            "f0": section.in_time(
+                "f0", lambda s: arrays.each(s, "f0", names.inputs, None, rest=0.0)
+            ),
         }
         if kind == "gaussian":
             section.only("kind", "x0", "f0", "P0", "x0_sd", "V")
@@ -108,7 +144,11 @@ def read_prior(section: Section, names: Names, duration: float) -> Prior:
                 P0 = arrays.weight(section, "P0", names.initial)
             else:
                 P0 = sizes(section, "x0_sd", names.initial, zero=True) ** 2
-            return Gaussian(P0, arrays.weight(section, "V", names.inputs, None), **centres)
+            return Gaussian(
+                P0,
+                section.in_time("V", lambda s: arrays.weight(s, "V", names.inputs, None)),
+                **centres,
+            )
         section.only(
             "kind", "x0", "f0", "eps", "Q0", "Q1", "Q2", "x0_radius", "input_rms", "rate_rms"
         )
@@ -131,7 +171,7 @@ def sizes(section: Section, key: str, names: list[str], *, zero: bool = False) -
     if not names:
         raise section.fault("bounds the unknown input, but the system has no B.", key)
     values = arrays.each(section, key, names)
-    if not (values >= 0 if zero else values > 0).all():
+    if not is_traced(values) and not (values >= 0 if zero else values > 0).all():
         raise section.fault(f"must be {'0 or more' if zero else 'positive'}: {values}.", key)
     return values
 

@@ -13,7 +13,7 @@ import pandas as pd
 from ..reading import open_table
 from ..table import Options, Table
 from ..text import fold, matches, suggest
-from .section import Section
+from .section import Section, xp_for
 from .timing import read_times, since_origin
 
 READING_KEYS = ("sheet", "encoding", "separator", "decimal", "missing", "day_first", "date_format")
@@ -108,8 +108,9 @@ class Record:
             return array
         size = max(32, 1 << (len(array) - 1).bit_length())
         size = self.longest if len(array) <= self.longest <= size else size
-        extra = np.repeat(array[-1:], size - len(array), axis=0)
-        return np.concatenate([array, extra if fill is None else np.full_like(extra, fill)])
+        xp = xp_for(array)
+        extra = xp.repeat(array[-1:], size - len(array), axis=0)
+        return xp.concatenate([array, extra if fill is None else xp.full_like(extra, fill)])
 
 
 def reading_options(section: Section) -> Options:

@@ -3,18 +3,31 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from ...model.arrays import is_traced
+from ...model.signals import as_coefficient
 from .. import limits
 from ..matrices import STORAGE, read_matrix
 from ..text import suggest
-from .arithmetic import evaluate
+from .arithmetic import evaluate, names_in
 
 NEEDED: Any = object()
+
+
+def xp_for(*values: Any) -> Any:
+    """NumPy, or jax.numpy if a value is traced: one that depends on t or on a fitted parameter."""
+    return jnp if is_traced(values) else np
+
+
+def stacked(numbers: Any) -> Any:
+    """Nested lists as an array."""
+    return xp_for(numbers).array(numbers, float)
 
 
 class StudyError(ValueError):
@@ -28,7 +41,7 @@ class Section:
     values: dict[str, Any]
     path: Path
     where: str = ""
-    parameters: dict[str, float] = dataclasses.field(default_factory=dict)
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -112,6 +125,8 @@ class Section:
     def count(self, key: str, most: int, default: Any = NEEDED, *, least: int = 1) -> Any:
         """A whole number in a range."""
         value = self.number(key, default)
+        if is_traced(value):
+            raise self.fault("is a whole number, so it cannot depend on a fitted parameter.", key)
         if key in self and not (least <= value <= most and value.is_integer()):
             raise self.fault(f"must be a whole number from {least} to {most:,}, not {value}.", key)
         return value if value is None else int(value)
@@ -124,9 +139,30 @@ class Section:
                 if type(value) not in (int, str):
                     raise ValueError(f"must hold numbers, but holds {value!r:.60}.")
                 value = evaluate(str(value), self.parameters)
-            if math.isnan(value):
+            if not is_traced(value) and math.isnan(value):
                 raise ValueError("must hold numbers, but holds nan.")
         return value
+
+    def given(self, values: dict[str, Any]) -> "Section":
+        """This table, where expressions may use further names."""
+        return dataclasses.replace(self, parameters=self.parameters | values)
+
+    def in_time(self, key: str, read: Callable[["Section"], Any]) -> Any:
+        """`read(self)` or, if an expression under `key` uses the time t, that as a function of t."""
+
+        def uses_time(value: Any) -> bool:
+            if isinstance(value, dict | list):
+                entries = (
+                    value if isinstance(value, list) else [] if "file" in value else value.values()
+                )
+                return any(map(uses_time, entries))
+            return isinstance(value, str) and "t" in names_in(value)
+
+        if "t" in self.parameters or not uses_time(self.values.get(key)):
+            return read(self)
+        with contextlib.suppress(StudyError):  # t may be the name of a state
+            return read(self)
+        return as_coefficient(lambda t: read(self.given({"t": t})), self._below(key))
 
     def stored(self, key: str) -> Any:
         """The matrix, dense or sparse, if `key` is {file = ...}; else None."""
@@ -156,8 +192,8 @@ class Section:
             return value
         numbers = self._numbers(value, key)
         try:
-            return np.array(numbers, float)
-        except ValueError:
+            return stacked(numbers)
+        except (ValueError, TypeError):
             raise self.fault("its rows must all have the same length.", key) from None
 
     def section(self, key: str, default: Any = NEEDED) -> "Section":

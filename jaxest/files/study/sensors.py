@@ -4,22 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from ...model.arrays import is_traced
 from ...model.hard_sets import Bounded
 from ...model.noise import Correlated, White
+from ...model.observation import Observation
 from ...model.sensors import Averages, Interval, Noise, Points, Sensor
-from ...model.signals import Signal
+from ...model.signals import Signal, shape_of
 from . import arrays
 from .known import Horizon
 from .records import Readings, Record
 from .section import Section
 
 _KINDS = {
-    "points": ("ts",),
+    "points": ("ts", "reads", "period", "lloq"),
     "averages": ("ts", "duration", "stamped"),
     "interval": ("start", "end", "hold"),
 }
 _NOISES = {
-    "white": ("sd", "R"),
+    "white": ("sd", "R", "relative"),
     "correlated": ("sd", "D", "eps", "budget"),
     "bounded": ("error", "lower", "upper"),
 }
@@ -37,12 +39,28 @@ def check_keys(section: Section) -> tuple[str, str]:
     return kind, noise
 
 
+def read_rows(section: Section, model: Any) -> Any:
+    """What a sensor reads: H, which may vary in time, or the expressions under `reads`."""
+    if section.one_of("H", "reads") == "H":
+        return section.in_time("H", lambda section: model.rows(section, "H"))
+    if not hasattr(model, "at"):
+        raise section.fault("needs a [system]. For a structure, give H.", "reads")
+    h = lambda t, x: model.at(section, t, x).array("reads")
+    return Observation(h, period=section.array("period", None))
+
+
+def _rows(section: Section, H: Any) -> int:
+    if isinstance(H, Observation):
+        return len(reads) if isinstance(reads := section.values["reads"], list) else 1
+    return (1, *shape_of(H))[-2]
+
+
 def read_sensor(
-    section: Section, name: str, H: np.ndarray, record: Record | None, horizon: Horizon
+    section: Section, name: str, H: Any, record: Record | None, horizon: Horizon
 ) -> tuple[Sensor, Any]:
     """A sensor and its data; without a record, the sensor as planned and None."""
     kind, noise = check_keys(section)
-    m, readings = len(H), None
+    m, readings = _rows(section, H), None
     if record is not None:
         columns = section.names("column", [name])
         if len(columns) != m:
@@ -50,7 +68,7 @@ def read_sensor(
                 f"H has {m} rows, so `column` must name {m} columns, not {columns}."
             )
         readings = record.readings(columns)
-    H = H[0] if m == 1 else H
+    H = H[0] if m == 1 and not callable(H) else H
     with section.blame():
         if kind == "interval":
             return _interval(section, noise, H, readings, record, horizon)
@@ -87,7 +105,7 @@ def read_sensor(
 def _interval(
     section: Section,
     noise: str,
-    H: np.ndarray,
+    H: Any,
     readings: Readings | None,
     record: Record | None,
     horizon: Horizon,
@@ -103,7 +121,7 @@ def _interval(
     start, end = section.number("start", horizon[0]), section.number("end", horizon[1])
     if noise == "white" and "sd" in section:
         raise section.fault("continuous noise has an intensity, R: sd^2 times the sampling step.")
-    m = len(np.atleast_2d(H))
+    m = _rows(section, H)
     errors = _noise(section, noise, section.array, m, m * (end - start))
     return Interval(start, end, H, errors, section.number("effort", None)), signal
 
@@ -117,17 +135,20 @@ def _noise(section: Section, kind: str, sized: Any, m: int, amount: float) -> No
         return Bounded(-sized("error"), sized("error"))
     if section.one_of("sd", "R" if kind == "white" else "D") != "sd":
         if kind == "white":
-            return White(section.array("R"))
+            return White(
+                section.in_time("R", lambda s: s.array("R")), section.array("relative", None)
+            )
         budget = section.text("budget", None)
         return Correlated(section.array("D"), section.number("eps"), budget=budget)
     if "eps" in section or "budget" in section:
         raise section.fault("sd sets eps to the number of readings. With eps or budget, give D.")
     sd = sized("sd")
-    if not (sd >= 0 if kind == "white" else sd > 0).all():
+    if not is_traced(sd) and not (sd >= 0 if kind == "white" else sd > 0).all():
         raise section.fault(f"must be positive, but holds {sd.min():g}.", "sd")
     weight = sd**2 if kind == "white" else sd**-2
     if isinstance(section.values["sd"], dict) and sd.ndim == 2:
         weight = weight[:, None, :] * np.eye(m)
     elif sd.ndim > 1:
         raise section.fault("must be one number, or one for each channel.", "sd")
-    return White(weight) if kind == "white" else Correlated(weight, amount or 1.0)
+    relative = section.array("relative", None)
+    return White(weight, relative) if kind == "white" else Correlated(weight, amount or 1.0)

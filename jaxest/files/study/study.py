@@ -13,10 +13,11 @@ from ...model.problem import Problem
 from ...model.system import LinearSystem
 from ...model.targets import Target
 from .. import limits
-from .document import BOUNDS_KEYS, DESIGN_KEYS, columns_named, read_document
+from .document import BOUNDS_KEYS, DESIGN_KEYS, columns_named, read_document, with_parameters
 from .model import Matrices
 from .records import Record, data_section, read_records
-from .sensors import check_keys, read_sensor
+from .section import Section
+from .sensors import check_keys, read_rows, read_sensor
 from .structure import Modes
 from .targets import one_row, read_target
 
@@ -40,14 +41,15 @@ class Case:
     targets: dict[str, Target]
     ts: np.ndarray
     origin: pd.Timestamp | None
+    _record: Record | None = dataclasses.field(default=None, repr=False, compare=False)
 
 
 class Study:
     """A study file, read and checked as far as it can be without data."""
 
-    def __init__(self, path: Path) -> None:
-        self.top = top = read_document(path)
-        self.title, self.unit = top.text("title", path.stem), top.text("time_unit", None)
+    def __init__(self, source: Path | Section) -> None:
+        self.top = top = source if isinstance(source, Section) else read_document(source)
+        self.title, self.unit = top.text("title", top.path.stem), top.text("time_unit", None)
         self.alpha = top.number("alpha", 0.0)
         data_section(top)
         top.section("bounds", {}).only(*BOUNDS_KEYS)
@@ -56,7 +58,7 @@ class Study:
         for section in self.sensors.values():
             check_keys(section)
         self.model = Modes(top) if top.one_of("system", "structure") != "system" else Matrices(top)
-        self.H = {name: self.model.rows(section, "H") for name, section in self.sensors.items()}
+        self.H = {name: read_rows(section, self.model) for name, section in self.sensors.items()}
         outputs, states = top.section("outputs", {}), self.model.names.states
         self.outputs = {name: one_row(outputs, name, self.model) for name in outputs.values}
         self.outputs = self.outputs or dict(zip(states, np.eye(len(states)), strict=True))
@@ -89,6 +91,10 @@ class Study:
                 raise ValueError(f"{whose}{error}") from None
         return cases
 
+    def with_fitted(self, case: Case, values: dict[str, Any]) -> Case:
+        """A case with other values, which may be traced, for the parameters that are fitted."""
+        return Study(with_parameters(self.top, values))._case(case._record)
+
     def targets(self, name: str, system: LinearSystem) -> dict[str, Target]:
         """The checked targets of the table [targets.NAME], by label."""
         section = self.top.named("targets")[name]
@@ -117,7 +123,7 @@ class Study:
         ts = ts[(ts >= horizon[0]) & (ts <= horizon[1])]
         if record is None:
             return Case(None, problem, None, targets, ts, None)
-        return Case(record.subject, problem, data, targets, ts, record.origin)
+        return Case(record.subject, problem, data, targets, ts, record.origin, record)
 
 
 def read_study(

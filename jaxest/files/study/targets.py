@@ -52,8 +52,8 @@ def read_target(section: Section, name: str, model: Any, horizon: Horizon) -> di
 def one_row(section: Section, key: str, model: Any) -> np.ndarray:
     """The single combination of states that `key` names."""
     rows = model.rows(section, key)
-    if rows.shape != (1, len(model.A)):
-        raise section.fault(f"must be one row of {len(model.A)}, not shape {rows.shape}.", key)
+    if rows.shape != (1, n := len(model.names.states)):
+        raise section.fault(f"must be one row of {n}, not shape {rows.shape}.", key)
     return rows[0]
 
 

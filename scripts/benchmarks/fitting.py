@@ -1,0 +1,115 @@
+"""Fits of a predator and its prey, and the extended filter, against SciPy and plain diffrax."""
+
+import diffrax
+import harness
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import Timing, compare, measure
+from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
+
+import jaxest as je
+
+TS = np.arange(21.0)
+# The size of the lynx and hare record, simulated from its best fit.
+TRUE = np.array([0.481, 0.0248, 0.926, 0.0275, 34.9, 3.86])
+START = np.array([0.5, 0.025, 0.8, 0.025, 30, 4])
+
+
+def rates(x, p):
+    return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
+
+
+def curves(p):
+    field = lambda t, x: rates(x, p)
+    return solve_ivp(field, (0, 20), p[4:], "LSODA", TS, rtol=1e-9, atol=1e-12).y.T
+
+
+def model(parameters):
+    p = parameters["p"]
+    system = je.NonlinearSystem(lambda t, x: jnp.array(rates(x, p)), 2, t1=20)
+    return je.Problem(
+        system, je.Gaussian(0.0, x0=p[4:]), {"y": je.Points(TS, np.eye(2), je.White(16))}
+    )
+
+
+def ours(ys):
+    return je.fit(model, {"p": START}, {"y": ys}).parameters["p"]
+
+
+def scipys(ys):
+    return least_squares(lambda p: (curves(p) - ys).ravel(), START, x_scale=START, ftol=1e-10).x
+
+
+def swing(x):
+    return jnp.array([x[1], -9.81 * jnp.sin(x[0]) - 0.1 * x[1]])
+
+
+def pendulum(ts):
+    system = je.NonlinearSystem(lambda t, x: swing(x), 2, [0, 1], t1=ts[-1])
+    sensor = je.Points(ts, je.Observation(lambda t, x: jnp.sin(x[0])), je.White(0.01))
+    return je.Problem(system, je.Gaussian(0.01, 0.05, x0=[1, 0]), {"y": sensor})
+
+
+def plain_filter(ts, ys):
+    """The extended filter as it is usually written: diffrax integrates the mean and P."""
+
+    def slope(t, state, _):
+        AP = jax.jacfwd(swing)(state[0]) @ state[1]
+        return swing(state[0]), AP + AP.T + np.diag([0, 0.05])
+
+    def step(state, row):
+        start, end, y = row
+        control = diffrax.PIDController(rtol=1e-9, atol=1e-12)
+        term = diffrax.ODETerm(slope)
+        found = diffrax.diffeqsolve(
+            term, diffrax.Dopri8(), start, end, end - start, state, stepsize_controller=control
+        )
+        x, P = found.ys[0][0], found.ys[1][0]
+        PH = P[:, 0] * jnp.cos(x[0])
+        S = PH[0] * jnp.cos(x[0]) + 0.01
+        x = x + PH * (y - jnp.sin(x[0])) / S
+        return (x, P - jnp.outer(PH, PH) / S), x
+
+    start = jnp.array([1.0, 0]), 0.01 * jnp.eye(2)
+    return jax.lax.scan(step, start, (np.append(0, ts[:-1]), ts, ys))[1]
+
+
+def run(quick):
+    """One fit, many at once, and the nonlinear filter."""
+    count, tried = (8, 2) if quick else (1000, 20)
+    ys = curves(TRUE) + 4 * np.random.default_rng(0).normal(size=(count, 21, 2))
+    peer = "SciPy's least_squares with LSODA at rtol 1e-9"
+    yield compare(
+        "Fit 6 parameters of a predator and its prey",
+        peer,
+        measure(ours, ys[0]),
+        measure(scipys, ys[0]),
+        1e-4,
+    )
+
+    many, loop = (
+        measure(jax.jit(jax.vmap(ours)), ys),
+        harness.measure_once(lambda: [scipys(y) for y in ys[:tried]]),
+    )
+    many.value = many.value[:tried]
+    loop = Timing(loop.seconds * count / tried, 0.0, np.array(loop.value))
+    yield compare(
+        f"The same for {count:,} subjects under `vmap`",
+        f"a loop of that, timed on {tried}",
+        many,
+        loop,
+        1e-4,
+    )
+
+    ts = np.linspace(0.05, 50, 100 if quick else 1000)
+    readings = je.simulate(pendulum(ts), jax.random.key(0)).data["y"]
+    filtered = measure(jax.jit(lambda y: je.kalman_bucy(pendulum(ts), {"y": y}, ts).mean), readings)
+    theirs = measure(jax.jit(lambda y: plain_filter(ts, y)), readings)
+    work = f"Extended filter of a pendulum, {len(ts):,} readings"
+    yield compare(work, "a scan of diffrax solves at rtol 1e-9", filtered, theirs, 1e-6)
+
+
+if __name__ == "__main__":
+    harness.main(run)
