@@ -8,6 +8,7 @@ nav:
   - Which estimator: index.md
   - From what you know to the sets: sets.md
   - Guaranteed recovery: recovery.md
+  - Fitting a model: fitting.md
   - Vibrating structures: structures.md
   - The regularised filter: filtering.md
   - Hard bounds: bounds.md

@@ -6,7 +6,7 @@ from typing import Any
 
 EXAMPLES = ("theophylline", "string", "two-masses", "design")
 _ESTIMATORS = {
-    "fit": "estimate the parameters that the study marks, and targets with their share of the error",
+    "fit": "estimate the marked parameters, and targets with their share of the error",
     "recover": "estimate targets, states and unknown inputs, each with its guaranteed error",
     "filter": "estimate the state at each time from the readings up to then",
     "bounds": "find limits that cannot be exceeded, from errors with hard bounds",

@@ -15,7 +15,7 @@ import numpy as np
 import jaxest as je
 
 HORIZON = 25.0
-# In mg/L. Least squares on each subject alone leaves residuals of 0.25 to 1.3, with a median of 0.6.
+# In mg/L. Least squares on each subject alone leaves errors of 0.23 to 1.3, with a median of 0.6.
 ASSAY = 0.6
 # In mg/L for each root of an hour. It lets the level depart from first order by as much as one
 # reading's error in 12 hours, which is the longest gap between samples.
@@ -36,6 +36,10 @@ def model(parameters: dict[str, Any], ts: np.ndarray) -> je.Problem:
     system = je.LinearSystem([[-ka, 0], [ka, -ke]], [0, 1], t1=HORIZON, C=[1, 0])
     prior = je.Gaussian(0.0, V=DRIFT**2, x0=dose)
     return je.Problem(system, prior, {"blood": je.Points(ts, [0, 1], je.White(ASSAY**2))})
+
+
+def _with_error(fitted: je.Fit, name: str, digits: int) -> str:
+    return f"{fitted.parameters[name]:.{digits}f} ± {fitted.standard_errors[name]:.{digits}f}"
 
 
 def run(folder: Path) -> None:
@@ -59,21 +63,16 @@ def run(folder: Path) -> None:
             fitted.estimate(area),
             fitted.sigma(area),
         )
-        shown = lambda name, digits, fit=fitted: (
-            f"{fit.parameters[name]:.{digits}f} ± {fit.standard_errors[name]:.{digits}f}"
-        )
-        row = f"{subject:7}{shown('ka', 2):>14}{shown('ke', 3):>16}{shown('dose', 1):>14}"
-        print(
-            f"{row}{value:8.1f} ± {sigma:3.1f}{found.misfit:8.1f}{'*' if found.misfit > LIMIT else ''}"
-        )
+        shown = [_with_error(fitted, *one) for one in (("ka", 2), ("ke", 3), ("dose", 1))]
+        row = f"{subject:7}{shown[0]:>14}{shown[1]:>16}{shown[2]:>14}{value:8.1f} ± {sigma:3.1f}"
+        print(f"{row}{found.misfit:8.1f}{'*' if found.misfit > LIMIT else ''}")
         plot.recovered_state(found, 1, label="plasma level", ax=ax)
         ax.set(title=f"Subject {subject}: area {value:.0f} ± {sigma:.0f}", xlabel="")
         if subject > 1 and (legend := ax.get_legend()):
             legend.remove()
-    print(
-        f"\nA reading's error is taken as {ASSAY} mg/L, and unknown inputs move the level by {DRIFT} mg/L"
-    )
-    print(f"in an hour. * marks a misfit above {LIMIT}: such readings contradict those sizes.")
+    print(f"\nA reading's error is taken as {ASSAY} mg/L, as plain least squares suggests.")
+    print(f"Unknown inputs move the level by {DRIFT} mg/L in an hour, or one error in 12 hours.")
+    print(f"* A misfit above {LIMIT}: these readings contradict those sizes.")
     figure.supxlabel("hours after the dose")
     figure.supylabel("theophylline in plasma, mg/L")
     figure.savefig(folder / "theophylline.png", dpi=100)

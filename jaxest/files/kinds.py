@@ -47,7 +47,8 @@ RECORDS = {
     "Polygon": "vertices count result coordinates",
     "Conflict": "contradictory widening x0 times sensor sample channel with_prior result names",
     "Design": "best cost history result values local_costs",
-    "Fit": "_values _cov _undetermined _at_limit _residuals _times log_likelihood readings steps result _shapes _is_list",
+    "Fit": "values cov undetermined at_limit residuals times log_likelihood readings steps result "
+    "shapes is_list",
     "Certificate": "cost lower_bound places sensitivity samples efforts level stretches",
 }
 # Attributes that are stored only when they are set, so that earlier releases read all other files.
@@ -83,6 +84,13 @@ def class_of(kind: str) -> Any:
     return getattr(importlib.import_module(f"jaxest.{module}"), name)
 
 
+def attribute_of(kind: str, name: str) -> str:
+    """The attribute that holds a stored name. A `Fit` keeps its arrays in private ones."""
+    return (
+        f"_{name}" if kind == "Fit" and f"_{name}" in class_of(kind).__dataclass_fields__ else name
+    )
+
+
 def kind_of(value: Any) -> str | None:
     """The kind of a value, if it has one."""
     for kind in (type(value).__name__, "Support"):
@@ -94,7 +102,12 @@ def kind_of(value: Any) -> str | None:
 def call_of(kind: str, value: Any) -> dict[str, Any]:
     """The arguments of the public call that gives `value`."""
     source = value._posed if kind == "Guarantee" else value
-    call = {"problem": source.problem, "solver": source.solver, "throw": source.throw}
+    about = getattr(value, "_about", None)  # a guarantee's nonlinear problem
+    call = {
+        "problem": about[0] if about else source.problem,
+        "solver": source.solver,
+        "throw": source.throw,
+    }
     if np.ndim(source.problem.system.t0) or np.ndim(value.result._value):
         raise ValueError(f"a batch of {kind} results cannot be saved. Save their arrays.")
     if kind == "Recovery":

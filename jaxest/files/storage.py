@@ -20,7 +20,7 @@ import jaxest as je
 from ..model.arrays import is_traced, warn_if_single
 from ..model.results import RESULTS
 from . import limits
-from .kinds import CALLS, OPTIONS, RECORDS, call_of, class_of, kind_of
+from .kinds import CALLS, OPTIONS, RECORDS, attribute_of, call_of, class_of, kind_of
 from .matrices import read_npy
 from .writing import write_files
 
@@ -103,7 +103,8 @@ def _encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
         return {"kind": "RESULTS", "names": np.vectorize(names.get)(value._value).tolist()}
     if (name := type(value).__name__) in _INTEGRATORS and value == getattr(diffrax, name)():
         return {"kind": "integrator", "name": name}
-    kind, fields = kind_of(value), lambda names: {n: getattr(value, n) for n in names.split()}
+    kind = kind_of(value) or ""
+    fields = lambda names: {n: getattr(value, attribute_of(kind, n)) for n in names.split()}
     if kind in RECORDS:
         options = fields(OPTIONS.get(kind, "")).items()
         added = {name: x for name, x in options if eqx.is_array(x) or x}
@@ -111,6 +112,10 @@ def _encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
     if kind in CALLS:
         call, numbers = call_of(kind, value), fields(CALLS[kind][1])
         return {"kind": kind, "call": parts(call), "fields": parts(numbers)}
+    if isinstance(value, je.NonlinearSystem):
+        raise ValueError(
+            f"{where} holds a function, and code is never saved. Save the results' arrays."
+        )
     if callable(value):
         raise ValueError(f"{where} is a function, and code is never saved. Sample it as a Signal.")
     raise ValueError(f"{where} is a {name}, which cannot be saved. Save its arrays, in a dict.")
@@ -158,7 +163,7 @@ def _decode(stored: Any, archive: _Unpacker) -> Any:
         case "integrator" if stored["name"] in _INTEGRATORS:
             return getattr(diffrax, stored["name"])()
     if kind in RECORDS:
-        return class_of(kind)(**parts("fields"))
+        return class_of(kind)(**{attribute_of(kind, n): x for n, x in parts("fields").items()})
     if kind not in CALLS:
         raise ValueError(f"it holds a {kind!r}, which this release does not know. Upgrade jaxest.")
     result = getattr(je, CALLS[kind][0])(**parts("call"))

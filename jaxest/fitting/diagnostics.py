@@ -10,7 +10,7 @@ from ..model.results import RESULTS, is_result
 
 
 def channels_of(residuals: Any, times: Any, is_list: bool) -> dict[str, tuple[Any, Any]]:
-    """By label, the times and the residuals of each channel's quantified readings, in time order."""
+    """By label, the times and the residuals of each channel's quantified readings, in order."""
     found = {}
     for i, (one, ts) in enumerate(zip(residuals, times, strict=True)):
         for name, z in one.items():

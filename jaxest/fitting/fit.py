@@ -122,7 +122,7 @@ def fit(
         raise ValueError("A likelihood comes from a filter: pass solver=Sweep(...), not Dense.")
     layout, start = flatten(parameters, domains, checks)
     traced = Model(model, layout)
-    shapes = jax.eval_shape(traced, start)
+    shapes = traced.program.shapes
     if traced.is_list != isinstance(data, list | tuple) or (
         traced.is_list and len(data) != len(shapes)
     ):
@@ -138,7 +138,7 @@ def fit(
         raise ValueError(f"lloq must be a dict by sensor name. The sensors are {sorted(known)}.")
     limits = {name: as_float(x, f"lloq of {name!r}") for name, x in lloq.items()}
     experiments = Experiments(traced, layout, readings, limits)
-    steps = np.asarray(whole(max_steps, "max_steps", least=0))
+    steps: Any = np.asarray(whole(max_steps, "max_steps", least=0))
     run = lambda solver: _fit(experiments, start, steps, checks.failed, solver)
     found, result, solver = stiff_if_needed(run, solver)
     *found, last = found
@@ -151,7 +151,8 @@ def fit(
         raise eqx.EquinoxRuntimeError(f"{RESULTS[result]} It ended at {place}.")
     found = checks.finish(found, concrete(result), throw)
     source = Source(experiments, last, solver, throw)
-    return Fit(*found, result, layout.shapes, traced.is_list, source)
+    fields: Any = *found, result, layout.shapes, traced.is_list, source
+    return Fit(*fields)
 
 
 def _as_readings(problem: Any, data: Any, checks: Checks) -> Any:

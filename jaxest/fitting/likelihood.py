@@ -202,7 +202,7 @@ def likelihood_at(
                     first_failure((failed, RESULTS.no_trajectory)),
                 )
             else:
-                quantified = {
+                quantified: Any = {
                     k: where(y < lloq.get(k, -np.inf), np.nan, y) for k, y in data.items()
                 }
                 predictions, value, outcome = _filtered(problem, quantified, solver)

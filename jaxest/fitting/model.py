@@ -25,7 +25,7 @@ class _Program:
 
     key: Hashable
     jaxpr: Any = dataclasses.field(compare=False)
-    structure: Any = dataclasses.field(compare=False)
+    shapes: Any = dataclasses.field(compare=False)  # the problems, with a shape for each array
 
 
 def _is_certain(problem: Problem) -> bool:
@@ -96,9 +96,9 @@ class Model(eqx.Module):
         is_opaque = any(word in f"{text}{form}" for word in ("custom_", "callback"))
         source = (model if isinstance(model, Hashable) else object()) if is_opaque else None
         self.constants = tuple(map(jnp.asarray, traced.consts))
-        self.program = _Program((text, form, source), traced.jaxpr, jax.tree.structure(shapes))
+        self.program = _Program((text, form, source), traced.jaxpr, shapes)
         self.is_certain, self.is_list = seen["certain"], seen["is_list"]
 
     def __call__(self, values: Float[Array, " p"]) -> tuple[Problem, ...]:
         leaves = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, self.constants))(values)
-        return self.program.structure.unflatten(map(jnp.asarray, leaves))
+        return jax.tree.structure(self.program.shapes).unflatten(map(jnp.asarray, leaves))

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from ..engine import Solver
 from ..model.results import RESULTS, is_result
@@ -24,13 +23,13 @@ class Limits(NamedTuple):
 
 
 @compiled
-def _held(experiments: Experiments, start: Array, limits: Any, solver: Solver) -> Any:
+def _held(experiments: Experiments, start: Any, limits: Any, solver: Solver) -> Any:
     found = maximise(experiments, start, limits, solver, 500)
     return found.u, found.likelihood.value, found.result
 
 
 def profile_interval(
-    experiments: Experiments,
+    experiments: Any,
     values: Any,
     best: float,
     cov: np.ndarray,
@@ -50,7 +49,7 @@ def profile_interval(
     is_log, mine, name = layout.is_log[index], np.arange(len(centre)) == index, layout.names[index]
     size = 1.0 if is_log else abs(centre[index]) or 1.0
     error = np.sqrt(cov[index, index]) / (float(np.asarray(values)[index]) if is_log else 1)
-    solved = {centre[index]: (centre, -wanted)}
+    solved: dict[Any, Any] = {centre[index]: (centre, -wanted)}
 
     def excess(value: float) -> float:
         """The root of twice the fall of the log-likelihood, less what `level` allows."""

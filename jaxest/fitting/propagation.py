@@ -1,7 +1,7 @@
 """The error of an estimate made with fitted parameters, by the delta method.
 
-The error that `recover` states is uncorrelated with the readings, and so with the fitted parameters.
-The two variances therefore add (Kackar and Harville, 1984).
+The error that `recover` states is uncorrelated with the readings, and so with the fitted
+parameters. The two variances therefore add (Kackar and Harville, 1984).
 """
 
 from typing import Any
@@ -72,7 +72,7 @@ def estimate_and_sigma(
     def at(values: Array) -> tuple[Array, Array]:
         problem = problems_at(experiments.model, values)[which]
         found = recover(problem, data, solver=solver, throw=throw)
-        asked = target(layout.by_name(values)) if callable(target) else target
+        asked: Any = target(layout.by_name(values)) if callable(target) else target
         return found.estimate(asked), found.sigma(asked)
 
     points = with_numpy_if_known(_neighbours, layout, values, *uncertainty)

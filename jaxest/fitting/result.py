@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def covariance_of(
     information: Float[Array, "p p"], fixed: Bool[Array, " p"]
 ) -> tuple[Array, Array]:
-    """A generalised inverse, with the `fixed` parameters left out, and rows that span its null space."""
+    """A generalised inverse without the `fixed` parameters, and rows that span its null space."""
     size = lax.stop_gradient(jnp.sqrt(jnp.diag(information)))
     unit, free = 1 / where(size > 0, size, 1.0), ~fixed & ~fixed[:, None]
     scaled = where(free, information * unit * unit[:, None], jnp.eye(len(unit)))

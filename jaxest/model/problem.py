@@ -85,15 +85,16 @@ class Problem(eqx.Module):
         if not isinstance(self.prior, Prior):
             kind = type(self.prior).__name__
             raise ValueError(f"prior must be an Ellipsoid, Gaussian, Box or Polytope, not {kind}.")
-        self.system.check(checks)
-        self.prior.check(checks, self.system)
+        system: Any = self.system
+        system.check(checks)
+        self.prior.check(checks, system)
         budgets = {}
         for name, sensor in self.sensors.items():
             label = f"sensor {name!r}"
             if not isinstance(sensor, Sensor):
                 kind = type(sensor).__name__
                 raise ValueError(f"{label} must be Points, Averages or an Interval, not {kind}.")
-            sensor.check(checks, label, self.system)
+            sensor.check(checks, label, system)
             noise = sensor.noise
             if _is_nonlinear(sensor) and not isinstance(sensor, Points):
                 raise ValueError(f"{label}: only Points may have relative noise.")

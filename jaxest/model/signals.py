@@ -1,7 +1,7 @@
 """Whatever may depend on time: an array, a sampled signal or a function of t."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -98,8 +98,8 @@ Coefficient: TypeAlias = Float[Array, "..."] | Callable[[Any], Any]
 
 def as_coefficient(value: Any, name: str) -> Coefficient:
     """An array, or something to call with t. An Equinox module stays as it is."""
-    if isinstance(value, Observation):
-        return value
+    if isinstance(value, Observation):  # its sensor knows how to call it
+        return cast(Any, value)
     return as_function(value, name) if callable(value) else as_float(value, name)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .arrays import as_float, as_scalar, as_times, expect_shape
 from .checks import Checks
-from .functions import as_function
+from .functions import Function, as_function
 from .signals import (
     Coefficient,
     as_coefficient,
@@ -162,7 +162,12 @@ class NonlinearSystem(_Sizes):
     def check(self, checks: Checks) -> None:
         """Check shapes and values."""
         n = self.state_size
-        shape = jax.eval_shape(self.field, np.zeros(()), np.zeros(n)).shape
+        field = self.field
+        shape = (
+            field
+            if isinstance(field, Function)
+            else jax.eval_shape(field, np.zeros(()), np.zeros(n))
+        ).shape
         expect_shape("field(t, x)", shape, (n,), *([()] if n == 1 else []))
         _check_shared(checks, self)
 

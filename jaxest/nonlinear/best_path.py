@@ -101,9 +101,13 @@ def _first_guess(problem: Problem, request: Request, solver: Solver) -> Referenc
     return Reference(states, inputs, runs_free)
 
 
+def _restarting(point: Any) -> Reference:
+    return Reference(point[0], point[1], jnp.array(False))
+
+
 def _between(step: _Step, fraction: Array) -> Reference:
     moved = jax.tree.map(lambda a, b: a + fraction * (b - a), step.start[:2], step.end[:2])
-    return Reference(*moved, step.start.runs_free)
+    return Reference(moved[0], moved[1], step.start.runs_free)
 
 
 def _iterate(
@@ -154,7 +158,7 @@ def _fixed_point_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
     point, unravel = ravel_pytree(found)
 
     def step(point: Array, question: Any) -> Array:
-        end = _gauss_newton(*question, Reference(*unravel(point), jnp.array(False)), solver).end
+        end = _gauss_newton(question[0], question[1], _restarting(unravel(point)), solver).end
         return ravel_pytree(end[:2])[0]
 
     def relax(residual: Any, right: Array) -> Array:
@@ -181,7 +185,7 @@ def about_the_best_path(
 ) -> tuple[tuple[Linearised, Any], RESULTS]:
     """The problem and its data to first order about the most plausible path."""
     found, _, result = _fixed_point((problem, request), solver=solver)
-    ode = ode_through(problem, nodes_of(problem, EVEN_NODES), Reference(*found, jnp.array(False)))
+    ode = ode_through(problem, nodes_of(problem, EVEN_NODES), _restarting(found))
     path, failed = solve_path(ode, path_method(solver))
     result = first_failure(
         (invalid, RESULTS.invalid_input),

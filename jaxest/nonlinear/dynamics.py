@@ -120,7 +120,7 @@ def path_method(solver: Solver) -> Method:
 def stiff_if_needed(
     run: Callable[[Any], tuple[Found, RESULTS]], solver: Solver
 ) -> tuple[Found, RESULTS, Any]:
-    """`run(solver)`, and the solver. A direct call turns to an implicit one if the default fails."""
+    """`run(solver)`, and the solver. A direct call tries an implicit one if the default fails."""
     found, result = run(solver)
     known = concrete(result)
     if solver.integrator or is_traced(known) or not is_result(known, RESULTS.no_trajectory):

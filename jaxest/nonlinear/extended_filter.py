@@ -187,7 +187,9 @@ def extended_filter(
 
     def step(carry: Any, node: Any) -> Any:
         passed, begin, end, jump, event = node
-        x, P, failed = predict(*carry, (dynamics, passed, system.t0 + begin, end - begin))
+        x, P, failed = predict(
+            carry[0], carry[1], (dynamics, passed, system.t0 + begin, end - begin)
+        )
         x, records = x + jump, {}
         for name, update in updates.items():
             first, count = timeline.groups["reading", name]

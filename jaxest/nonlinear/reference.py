@@ -48,7 +48,7 @@ class Reference(NamedTuple):
 
     Attributes:
         states: at the nodes; the path restarts from them unless it `runs_free`.
-        inputs: less their centre, at the two Gauss points of the gap before each node in time order.
+        inputs: less their centre, at two Gauss points in the gap before each node, in time order.
     """
 
     states: Float[Array, "E n"]
@@ -119,7 +119,7 @@ class _Along(Piecewise):
         drift, breaks = field.function, field.breaks
         assert isinstance(drift, Drift)
         line = field.by_segment and jax.tree.map(lambda x: x[0], field.by_segment)
-        # The breakpoints are those of the whole drift, so the input's terms are traced, then dropped.
+        # The breakpoints are the whole drift's, so the input's terms are traced and then dropped.
         free = lambda t, x: drift.parts(t, x, line)[0]
         rate = lambda x: free(t, x) if breaks is None else breaks.value(free, passed, t, x)
         if self.is_slope:
@@ -135,7 +135,7 @@ class Linearised(NamedTuple):
     offsets: dict[str, Float[Array, "N m"]]
     predicted: dict[str, Float[Array, "N m"]]  # the readings of the path, for all `Points`
 
-    def data(self, original: Problem, data: Data) -> Data:
+    def data(self, original: Problem, data: Any) -> Data:
         """The readings of the original problem as those of the linear one."""
         near = lambda name: nearest_equivalent(
             original.sensors[name], data[name], self.predicted[name]

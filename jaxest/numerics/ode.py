@@ -150,7 +150,7 @@ def blank_solution(ode: Ode, method: Method, dense: bool) -> Solution:
     rows = lambda x: jnp.zeros((most + 1, *x.shape), x.dtype)
     records = jax.tree.map(rows, (step, jax.eval_shape(output) if dense else None))
     at_ends = jnp.zeros((len(ode.lengths) + 1, *ode.start.shape))
-    return Solution(ode.start, jnp.zeros((), bool), step.segment, *records, at_ends)
+    return Solution(ode.start, jnp.zeros((), bool), step.segment, records[0], records[1], at_ends)
 
 
 def adaptive(

@@ -57,7 +57,7 @@ def explicit_step(slope: Slope, tableau: Any, y: Array) -> tuple[Array, Array, A
 def implicit_step(
     slope: Slope, tableau: Any, y: Float[Array, "*rows n"]
 ) -> tuple[Array, Array, Any]:
-    """A step of a method such as Kvaerno's, whose first stage is explicit and whose others are alike.
+    """A step of a method such as Kvaerno's, whose stages after the first share one diagonal.
 
     Further rows of y are sensitivities of the first, so one n by n Jacobian serves Newton's method
     for all. Its last correction counts as an error.

@@ -44,10 +44,8 @@ def answers():
     from jaxest.examples import string, theophylline
 
     ts, ys = theophylline.subjects()[1]
-    found, area = (
-        je.recover(theophylline.problem_at(ts), {"blood": ys}),
-        je.StateIntegral([0, 1], 0, 24),
-    )
+    problem = theophylline.model({"ka": 1.5, "ke": 0.08, "dose": 10.0}, ts)
+    found, area = je.recover(problem, {"blood": ys}), je.StateIntegral([0, 1], 0, 24)
     values = {"the theophylline area": found.estimate(area), "its sigma": found.sigma(area)}
     for alpha in (1e-2, 1e-4, 1e-6):
         P = je.riccati(string.string(4).problem(), 4.0, alpha, throw=False)

@@ -1,4 +1,6 @@
-"""Fits of a predator and its prey, and the extended filter, against SciPy and plain diffrax."""
+"""Fits of a predator and its prey, and the extended filter, against SciPy and cd-dynamax."""
+
+from types import SimpleNamespace
 
 import diffrax
 import harness
@@ -39,7 +41,9 @@ def ours(ys):
 
 
 def scipys(ys):
-    return least_squares(lambda p: (curves(p) - ys).ravel(), START, x_scale=START, ftol=1e-10).x
+    return least_squares(
+        lambda p: (curves(p) - ys).ravel(), START, x_scale=START, ftol=1e-10, diff_step=1e-6
+    ).x
 
 
 def swing(x):
@@ -52,28 +56,32 @@ def pendulum(ts):
     return je.Problem(system, je.Gaussian(0.01, 0.05, x0=[1, 0]), {"y": sensor})
 
 
-def plain_filter(ts, ys):
-    """The extended filter as it is usually written: diffrax integrates the mean and P."""
+def cd_dynamax_filter(ts, ys):
+    """Its first reading is at the start, so ours is too."""
+    from cd_dynamax.dynamax.linear_gaussian_ssm.inference import ParamsLGSSMInitial
+    from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as kinds
+    from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import inference_ekf
 
-    def slope(t, state, _):
-        AP = jax.jacfwd(swing)(state[0]) @ state[1]
-        return swing(state[0]), AP + AP.T + np.diag([0, 0.05])
-
-    def step(state, row):
-        start, end, y = row
-        control = diffrax.PIDController(rtol=1e-9, atol=1e-12)
-        term = diffrax.ODETerm(slope)
-        found = diffrax.diffeqsolve(
-            term, diffrax.Dopri8(), start, end, end - start, state, stepsize_controller=control
-        )
-        x, P = found.ys[0][0], found.ys[1][0]
-        PH = P[:, 0] * jnp.cos(x[0])
-        S = PH[0] * jnp.cos(x[0]) + 0.01
-        x = x + PH * (y - jnp.sin(x[0])) / S
-        return (x, P - jnp.outer(PH, PH) / S), x
-
-    start = jnp.array([1.0, 0]), 0.01 * jnp.eye(2)
-    return jax.lax.scan(step, start, (np.append(0, ts[:-1]), ts, ys))[1]
+    function = lambda f: SimpleNamespace(f=f)
+    constant = lambda value: function(lambda *_: jnp.array(value))
+    drift, reading = function(lambda x, u, t: swing(x)), function(lambda x, u, t: jnp.sin(x[:1]))
+    model = kinds.ParamsCDNLGSSM(
+        ParamsLGSSMInitial(constant([1.0, 0]), constant(0.01 * np.eye(2))),
+        kinds.ParamsCDNLGSSMDynamics(drift, constant([[0], [1.0]]), constant([[0.05]]), 1.0),
+        kinds.ParamsCDNLGSSMEmissions(reading, constant([[0.01]])),
+    )
+    control = diffrax.PIDController(rtol=1e-9, atol=1e-12)
+    solver = {
+        "solver": diffrax.Dopri8(),
+        "stepsize_controller": control,
+        "dt0": ts[1] - ts[0],
+        "max_steps": 4096,
+    }
+    settings = inference_ekf.EKFHyperParams(diffeqsolve_settings=solver)
+    found = inference_ekf.extended_kalman_filter(
+        model, ys[:, None], jnp.asarray(ts)[:, None], settings, warn=False
+    )
+    return found.filtered_means
 
 
 def run(quick):
@@ -103,12 +111,12 @@ def run(quick):
         1e-4,
     )
 
-    ts = np.linspace(0.05, 50, 100 if quick else 1000)
+    ts = np.linspace(0, 50, 100 if quick else 1000)
     readings = je.simulate(pendulum(ts), jax.random.key(0)).data["y"]
     filtered = measure(jax.jit(lambda y: je.kalman_bucy(pendulum(ts), {"y": y}, ts).mean), readings)
-    theirs = measure(jax.jit(lambda y: plain_filter(ts, y)), readings)
+    theirs = measure(jax.jit(lambda y: cd_dynamax_filter(ts, y)), readings)
     work = f"Extended filter of a pendulum, {len(ts):,} readings"
-    yield compare(work, "a scan of diffrax solves at rtol 1e-9", filtered, theirs, 1e-6)
+    yield compare(work, "cd-dynamax with the same solver and rtol", filtered, theirs, 1e-6)
 
 
 if __name__ == "__main__":

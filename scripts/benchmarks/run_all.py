@@ -30,6 +30,7 @@ PACKAGES = [
     "scipy",
     "statsmodels",
     "dynamax",
+    "cd-dynamax",
     "cuthbert",
     "filterpy",
     "highspy",

@@ -13,7 +13,7 @@ import pytest
 import scipy.signal
 
 import jaxest as je
-from jaxest.files.kinds import OPTIONS, RECORDS, class_of
+from jaxest.files.kinds import OPTIONS, RECORDS, attribute_of, class_of
 
 SAMPLE = Path(__file__).parent / "samples" / "saved-1.jaxest"
 TS, YS = np.array([0.0, 1, 2]), np.array([1, np.nan, 5])
@@ -83,11 +83,9 @@ def test_saving_and_loading(results, tmp_path):
 
 def test_no_field_of_a_class_is_left_out_of_the_format():
     for kind, names in RECORDS.items():
-        assert {*names.split(), *OPTIONS.get(kind, "").split()} == set(
-            class_of(kind).__dataclass_fields__
-        ) - {
-            name for name in ("strain_order", "basis") if kind in ("String", "Beam", "Membrane")
-        }, kind
+        stored = {attribute_of(kind, name) for name in f"{names} {OPTIONS.get(kind, '')}".split()}
+        derived = {"strain_order", "basis"} if kind in ("String", "Beam", "Membrane") else set()
+        assert stored == set(class_of(kind).__dataclass_fields__) - derived - {"_source"}, kind
 
 
 def test_what_cannot_be_saved_is_named_and_spoils_nothing(tmp_path):

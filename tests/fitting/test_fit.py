@@ -1,5 +1,7 @@
 """What a fit takes and what it tells, against SciPy and closed forms."""
 
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -66,6 +68,9 @@ def test_a_saved_fit(fitted, tmp_path):
     je.save(fitted, tmp_path / "fit.jaxest")
     again = je.load(tmp_path / "fit.jaxest")
     assert again.summary() == fitted.summary()
+    stored = je.load(Path(__file__).parent / "samples" / "fit-format-1.jaxest")
+    assert_allclose(stored.cov, fitted.cov, rtol=1e-5, atol=1e-12)
+    assert_allclose(stored.parameters["k"], fitted.parameters["k"], rtol=1e-6)
     with pytest.raises(ValueError, match="holds no model"):
         again.profile("k")
 

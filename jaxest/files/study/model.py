@@ -36,7 +36,7 @@ def read_horizon(section: Section, record: Record | None) -> Horizon:
 
 
 class Matrices:
-    """A model given by A or its rates, B and C. Its files are read once, however many subjects there are."""
+    """A model given by A or its rates, and B and C. Its files are read once for all subjects."""
 
     def __init__(self, study: Section) -> None:
         self.section = section = study.section("system").only(
@@ -85,7 +85,7 @@ class Matrices:
             matrix = arrays.matrix(section, key, states, section.names(names_key, None))
             return matrix if matrix.ndim > 1 else matrix.reshape(-1, 1)
 
-        shape = shape_of(matrix := section.in_time(key, read) if key == "B" else read(section))
+        shape: Any = shape_of(matrix := section.in_time(key, read) if key == "B" else read(section))
         if len(shape) > 2 or shape[0] != len(states):
             raise section.fault(f"needs a row for each of {len(states)} states: {shape}.", key)
         return matrix, self._names(names_key, letter, shape[1], f"columns of {key}")

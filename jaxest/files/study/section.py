@@ -148,7 +148,7 @@ class Section:
         return dataclasses.replace(self, parameters=self.parameters | values)
 
     def in_time(self, key: str, read: Callable[["Section"], Any]) -> Any:
-        """`read(self)` or, if an expression under `key` uses the time t, that as a function of t."""
+        """`read(self)` or, if an expression under `key` uses t, that as a function of t."""
 
         def uses_time(value: Any) -> bool:
             if isinstance(value, dict | list):
