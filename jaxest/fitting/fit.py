@@ -18,12 +18,15 @@ from ..model.data import as_data, check_names
 from ..model.results import RESULTS, first_failure, is_result
 from ..nonlinear.dynamics import stiff_if_needed
 from ..numerics.primitives import where
+from ..runtime.chunked_vmap import in_tiles
 from ..runtime.jit import compiled
 from .likelihood import Experiments, likelihood_at
 from .model import Model
 from .parameters import flatten
 from .result import Fit, Source, covariance_of
 from .search import Maximum, maximise, scales_at
+
+_TILE = 8
 
 
 def _limits(experiments: Experiments) -> tuple[Array, Array]:
@@ -35,7 +38,10 @@ def _limits(experiments: Experiments) -> tuple[Array, Array]:
 def _maximum(
     experiments: Experiments, start: Array, max_steps: Array, *, solver: Solver
 ) -> Maximum:
-    return maximise(experiments, start, _limits(experiments), solver, max_steps)
+    search = lambda found, start, steps: maximise(found, start, _limits(found), solver, steps)
+    # Under vmap every member waits for the slowest, so a CPU takes only a few at a time.
+    tile = _TILE if jax.default_backend() == "cpu" else None
+    return in_tiles(search, tile, (experiments, start, max_steps))
 
 
 @_maximum.def_jvp

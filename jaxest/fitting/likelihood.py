@@ -106,7 +106,7 @@ def _states_to_first_order(
     """`_states` near `u`, from one integration that carries the sensitivities in its state."""
     ode_at = lambda u: ode_through(problem := problem_at(u), nodes_of(problem))
     both = with_sensitivities(ode_at, u, jnp.diag(scales))
-    solution, sizes = with_found_sizes(both, path_method(solver), dense=False)
+    solution, sizes = with_found_sizes(both, path_method(solver), keep="nothing")
 
     def states(near: Array) -> tuple[Array, Array]:
         (field, ends), nodes = ode_at(near).args, nodes_of(problem_at(near))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..model.breaks import Breaks
 from ..model.signals import count_up_to
 from ..numerics.ode import (
+    Keep,
     Method,
     Ode,
     Solution,
@@ -94,7 +95,9 @@ def _slope(k: Array, s: Array, x: Array, args: tuple[Field, Array]) -> Array:
     return length * where((length > 0) | jnp.isfinite(rate), rate, 0.0)
 
 
-def with_found_sizes(ode: Ode, method: Method, dense: bool = True) -> tuple[Solution, Array]:
+def with_found_sizes(
+    ode: Ode, method: Method, keep: Keep = "dense output"
+) -> tuple[Solution, Array]:
     """The solution, and sizes for its tolerances that do not depend on the units.
 
     A state's size is its initial value. If that is 0, the size is its peak, which is known only
@@ -113,7 +116,7 @@ def with_found_sizes(ode: Ode, method: Method, dense: bool = True) -> tuple[Solu
             return jnp.fmax(seen, jnp.stack([jnp.abs(y), noise]).reshape(2, -1, len(x0)).max(1))
 
         seen = jnp.zeros((2, len(x0)))
-        solution, seen = adaptive(sized, method, dense=dense, watch=watch, seen=seen)
+        solution, seen = adaptive(sized, method, keep=keep, watch=watch, seen=seen)
         peak, noise = seen * sized.sizes
         sizes = jnp.maximum(where(x0 == 0, peak, jnp.abs(x0)), 10 * noise / method.atol)
         ratio = sized.sizes / (
@@ -124,7 +127,7 @@ def with_found_sizes(ode: Ode, method: Method, dense: bool = True) -> tuple[Solu
         solution = solution._replace(failed=solution.failed | too_loose)
         return sizes, carry[1] + 1, again, solution, sized.sizes
 
-    start = ode.sizes, 0, True, blank_solution(ode, method, dense), ode.sizes
+    start = ode.sizes, 0, True, blank_solution(ode, method, keep), ode.sizes
     return lax.while_loop(lambda carry: carry[2], one_pass, start)[3:]
 
 

@@ -7,7 +7,7 @@ divided by its natural sizes, so that no tolerance depends on units.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -22,6 +22,7 @@ from .runge_kutta import explicit_step, implicit_step
 from .tolerances import epsilon
 
 State = Float[Array, "*state"]
+Keep = Literal["nothing", "steps", "dense output"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,9 +143,14 @@ def interpolate(method: Method, step: Step, dense: Any, s: Array) -> State:
     return method.integrator.interpolation_cls(t0=step.start, t1=step.end, **dense).evaluate(s)
 
 
-def blank_solution(ode: Ode, method: Method, dense: bool) -> Solution:
-    """A solution with no step yet, and room for all. Each further segment allows a few more."""
-    most = method.max_steps + 8 * (len(ode.lengths) - 1)
+def _most_steps(ode: Ode, method: Method) -> int:
+    """How many steps may be tried. Each further segment allows a few more."""
+    return method.max_steps + 8 * (len(ode.lengths) - 1)
+
+
+def blank_solution(ode: Ode, method: Method, keep: Keep) -> Solution:
+    """A solution with no step yet, and room for what is kept of each."""
+    most, dense = 0 if keep == "nothing" else _most_steps(ode, method), keep == "dense output"
     step = Step(jnp.zeros((), int), jnp.zeros(()), jnp.zeros(()))
     output = lambda: take_step(ode, method.solver("lax"), step, ode.start)[2]
     rows = lambda x: jnp.zeros((most + 1, *x.shape), x.dtype)
@@ -157,20 +163,20 @@ def adaptive(
     ode: Ode,
     method: Method,
     *,
-    dense: bool = False,
+    keep: Keep = "nothing",
     watch: Callable[[Any, Step, State], Any] | None = None,
     seen: Any = None,
 ) -> tuple[Solution, Any]:
     """Integrate with steps that keep the local error within the tolerances. It has no derivative.
 
-    `dense` records each step's dense output. After each accepted step, `seen` becomes
+    `keep` says what to record of each step. After each accepted step, `seen` becomes
     `watch(seen, step, y)` with y scaled, and its last value comes back too.
     """
     import diffrax
 
-    solver, blank = method.solver("lax"), blank_solution(ode, method, dense)
+    solver, blank = method.solver("lax"), blank_solution(ode, method, keep)
     exponent = -1 / solver.error_order(diffrax.ODETerm(_within_step))
-    most, segments = len(blank.steps.end) - 1, len(ode.lengths)
+    most, segments = _most_steps(ode, method), len(ode.lengths)
 
     def attempt(carry: Any) -> Any:
         running, k, s, h, y, tried, count, records, seen = carry
@@ -185,7 +191,10 @@ def adaptive(
         h = where(accepted, jnp.maximum(h, proposed), proposed)
         write = lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, count, 0)
         at_ends = lax.dynamic_update_index_in_dim(records[2], after, k, 0)
-        records = *jax.tree.map(write, records[:2], (step, output if dense else None)), at_ends
+        records = (
+            *jax.tree.map(write, records[:2], (step, output if keep == "dense output" else None)),
+            at_ends,
+        )
         moved = k + last, where(last, 0.0, step.end), after, watch and watch(seen, step, after)
         k, s, y, seen = jax.tree.map(lambda a, b: where(accepted, a, b), moved, (k, s, y, seen))
         running &= (k < segments) & (tried + 1 < most) & ~stuck

@@ -65,7 +65,7 @@ def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
     """Steps that suit the value and its derivative in each number of `changing`, part of `ode`."""
     parameters, unravel = ravel_pytree(changing)
     if not parameters.size:
-        return adaptive(ode, method)[0]._replace(at_ends=None)
+        return adaptive(ode, method, keep="steps")[0]._replace(at_ends=None)
     ode_at = lambda parameters: eqx.combine(unravel(parameters), ode)
 
     def watch(seen: Any, step: Step, both: State) -> Any:
@@ -92,7 +92,9 @@ def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
             ode_at, parameters, (weights * (1 + _irregular(weights, 0) / 2))[None]
         )
         seen = jnp.stack([jax.grad(direct)(parameters), jnp.zeros_like(weights)]), jnp.zeros(())
-        found, ((effects, noises), response) = adaptive(probed, method, watch=watch, seen=seen)
+        found, ((effects, noises), response) = adaptive(
+            probed, method, keep="steps", watch=watch, seen=seen
+        )
         # A stiff system damps what a parameter adds, so the probe must then be stronger.
         strongest = largest(weights * effects)
         effects *= where((response > 0) & (response < strongest), response / strongest, 1.0)
@@ -106,7 +108,7 @@ def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
             found._replace(end=None, at_ends=None),
         )
 
-    blank = blank_solution(ode, method, dense=False)._replace(end=None, at_ends=None)
+    blank = blank_solution(ode, method, "steps")._replace(end=None, at_ends=None)
     start = True, where(parameters == 0, 1.0, jnp.abs(parameters)), 0, blank
     return lax.while_loop(lambda carry: carry[0], one_pass, start)[-1]
 

@@ -14,11 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .batched import matmul, solve
-from .primitives import where
+from .primitives import sum_axes, where
 
 Slope = Callable[[Any, Array], Array]
 
 _NEWTON_STEPS = 4
+_FEW = 64  # entries of a state, for which a call to BLAS costs more than its arithmetic
 
 
 def _step(
@@ -30,9 +31,13 @@ def _step(
     """
     count = tableau.num_stages
     rows = np.array([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)])
-    combined = lambda weights, ks: jnp.tensordot(
-        weights.astype(y.dtype), ks, 1, precision="highest"
-    )
+
+    def combined(weights: Array, ks: Array) -> Array:
+        if y.size > _FEW:
+            return jnp.tensordot(weights.astype(y.dtype), ks, 1, precision="highest")
+        return sum_axes(
+            weights.astype(y.dtype).reshape(*weights.shape, *[1] * y.ndim) * ks, (weights.ndim - 1,)
+        )
 
     def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
         (ks, worst), (index, weights, fraction) = carry, row
