@@ -72,7 +72,7 @@ class RESULTS(eqx.Enumeration):
     )
     out_of_reach = "No design with the samples that are allowed reaches the cost that was asked."
     no_trajectory = (
-        "The model's path could not be integrated. Check that it stays finite. If the "
+        "The nominal trajectory could not be integrated. Check that it stays finite. If the "
         "model is stiff, pass solver=diffrax.Kvaerno5(); else raise max_steps."
     )
     not_converged = (

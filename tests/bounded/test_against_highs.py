@@ -35,6 +35,7 @@ def check_certificate(found, directions, G, lower, upper, label):
     close(np.sum(state * directions, axis=1)[finite], value[finite])
 
 
+@pytest.mark.slow
 def test_small_problems_of_every_kind():
     outcomes = {agrees(seed, ("dual", "direct")) for seed in range(40)}
     assert outcomes == {"contradictory", True, False}

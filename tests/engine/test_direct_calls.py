@@ -98,6 +98,7 @@ def test_an_edited_result_does_not_answer_from_what_was_kept():
     st.sampled_from([0, 1e-8, 1]),
     st.sampled_from([1e-10, 1e-4, 1]),
 )
+@pytest.mark.slow
 def test_states_and_covariances_between_readings_are_right_or_refused(seed, P0, V, R):
     rng = np.random.default_rng(seed)
     matrix, h, ys = rng.normal(size=(2, 2)), rng.normal(size=2), rng.normal(size=5)

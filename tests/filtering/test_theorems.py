@@ -96,6 +96,7 @@ def test_the_kernel_solves_the_regularised_wiener_hopf_equation():
 
 
 @pytest.mark.parametrize("eps", [0.0, 1e-4, 1e-2])
+@pytest.mark.slow
 def test_the_bound_holds_on_random_perturbations(eps):
     model, fine, E = string(4), string(8), embedding(4, 8)
     for seed in range(10):

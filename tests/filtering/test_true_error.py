@@ -55,6 +55,7 @@ def test_an_exact_model_has_the_error_it_claims():
     )
 
 
+@pytest.mark.slow
 def test_a_wrong_model_agrees_with_lemma_one():
     model, truth, c = mismatched(0.0), mismatched(0.3), np.array([1.0, -2])
     found = je.true_error(model, truth, [1.2, 2])[1]
@@ -90,6 +91,7 @@ def test_mismatched_problems_are_refused():
 
 
 @pytest.mark.parametrize("method", ["likelihood", "discrepancy"])
+@pytest.mark.slow
 def test_alpha_from_data_finds_noise_that_the_model_lacks(method):
     data = je.simulate(string(2, W=(0.0102, 0.0002)), jax.random.key(0), samples=401).data
     choice = je.alpha_from_data(string(2), data, 1e-7, 1e-1, method=method)

@@ -77,6 +77,7 @@ def test_reverse_mode_in_every_array(kind):
     assert_allclose(steps @ both(x)[1], expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_reverse_mode_in_the_data_alone_gives_the_weights():
     problem, data, _ = case("points")
     slope = jax.jit(jax.grad(lambda y: je.recover(problem, data | {"p": y}).x0[0]))(data["p"])

@@ -75,6 +75,7 @@ def test_an_error_matrix_and_many_data_sets():
     assert not best.weights["one"][:, 1].any() and not best.weights["two"][:, 0, 1].any()
 
 
+@pytest.mark.slow
 def test_off_diagonal_errors_and_states_against_plain_conditioning():
     ts, ys = np.array([0.1, 0.15, 1.0, 1.9]), np.array([1.0, 2, -1, 0.5])
     problem = je.Problem(

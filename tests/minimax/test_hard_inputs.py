@@ -116,6 +116,7 @@ def test_gradients_at_singular_and_repeated_values():
         assert_allclose(slope, np.array(ahead) / 2e-5, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_short_pulse_counts():
     pulse = je.Signal([0, 0.7, 0.7 + 1e-6, 0.7 + 2e-6, 2], np.outer([0, 0, 1e6, 0, 0], [0, 1]))
     kick = je.Jumps([0.7 + 1e-6], [0, 1])
@@ -127,6 +128,7 @@ def test_a_short_pulse_counts():
         )
 
 
+@pytest.mark.slow
 def test_one_reading_of_three_unknowns():
     sensor = je.Points([0], [0.1, 0.2, 0], je.White(4))
     problem = je.Problem(je.LinearSystem(np.zeros((3, 3)), t1=1), je.Ellipsoid(0), {"y": sensor})

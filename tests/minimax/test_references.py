@@ -26,6 +26,7 @@ def gauss(start, end, count=24):
     return start + (end - start) * (nodes + 1) / 2, (end - start) * weights / 2
 
 
+@pytest.mark.slow
 def test_time_varying_recovery():
     problem, data, target = time_varying()
     found = je.recover(problem, data)
@@ -51,6 +52,7 @@ def test_time_varying_weights_give_the_same_estimate():
     assert_allclose(total, 0.5200483107, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_time_varying_gradient_in_times():
     def cost(ts, ends):
         problem, _, target = time_varying(ts, ends)

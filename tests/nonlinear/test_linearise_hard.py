@@ -61,9 +61,8 @@ def with_lag(how, p, ts=(0.75, 1, 1.5, 2, 4, 8, 12, 24)):
     return je.linearise(field, [10, 0], p, readings, t1=24, breaks=lambda p: p[2])
 
 
-@pytest.mark.parametrize(
-    "how", ["where", *(pytest.param(x, marks=pytest.mark.slow) for x in ("jump", "breaks"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["where", "jump", "breaks"])
 def test_a_lag_is_a_parameter(how):
     errors = standard_errors(with_lag(how, [1.2, 0.1, 0.5]))
     assert_allclose(errors, [0.071953, 0.003381, 0.031038], atol=1e-6)

@@ -41,7 +41,7 @@ def check_keys(section: Section) -> tuple[str, str]:
 
 def read_rows(section: Section, model: Any) -> Any:
     """What a sensor reads: H, which may vary in time, or the expressions under `reads`."""
-    if section.one_of("H", "reads") == "H":
+    if section.one_of("H", "reads", needed=False) != "reads":
         return section.in_time("H", lambda section: model.rows(section, "H"))
     if not hasattr(model, "at"):
         raise section.fault("needs a [system]. For a structure, give H.", "reads")
