@@ -32,7 +32,7 @@ def _step(
     count = tableau.num_stages
     rows = np.array([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)])
 
-    def combined(weights: Array, ks: Array) -> Array:
+    def combined(weights: Any, ks: Array) -> Array:
         if y.size > _FEW:
             return jnp.tensordot(weights.astype(y.dtype), ks, 1, precision="highest")
         return sum_axes(
