@@ -36,7 +36,23 @@ class Jumps(eqx.Module):
         self.sizes = as_float(sizes, "Jumps: sizes")
 
 
-class _Sizes(eqx.Module):
+class _System(eqx.Module):
+    """What linear and nonlinear systems share. Each declares its own fields."""
+
+    def _set_shared(
+        self: Any, B: Any, t0: Any, t1: Any, C: Any, known: Any, jumps: Jumps | None, breaks: Any
+    ) -> None:
+        self.B = optional_coefficient(B, "B")
+        self.t0 = as_scalar(t0, "t0")
+        self.t1 = as_scalar(t1, "t1")
+        self.C = None if C is None else as_float(C, "C")
+        self.known = optional_coefficient(known, "known")
+        self.jumps = jumps
+        self.breaks = None if breaks is None else as_times(breaks, "breaks")
+
+    def __check_init__(self: Any) -> None:
+        self.check(Checks())
+
     @property
     def input_size(self: Any) -> int:
         """r, the length of f; 0 without B."""
@@ -48,7 +64,7 @@ class _Sizes(eqx.Module):
         return self.state_size if self.C is None else (*self.C.shape, 1, 1)[1]
 
 
-class LinearSystem(_Sizes):
+class LinearSystem(_System):
     """dx/dt = A x + B f + known on [t0, t1], with x(t0) = C x0.
 
     Args:
@@ -85,16 +101,7 @@ class LinearSystem(_Sizes):
         breaks: Any = None,
     ) -> None:
         self.A = as_coefficient(A, "A")
-        self.B = optional_coefficient(B, "B")
-        self.t0 = as_scalar(t0, "t0")
-        self.t1 = as_scalar(t1, "t1")
-        self.C = None if C is None else as_float(C, "C")
-        self.known = optional_coefficient(known, "known")
-        self.jumps = jumps
-        self.breaks = None if breaks is None else as_times(breaks, "breaks")
-
-    def __check_init__(self) -> None:
-        self.check(Checks())
+        self._set_shared(B, t0, t1, C, known, jumps, breaks)
 
     @property
     def state_size(self) -> int:
@@ -109,7 +116,7 @@ class LinearSystem(_Sizes):
         check_coefficient(checks, "A", self.A, (self.t0, self.t1))
 
 
-class NonlinearSystem(_Sizes):
+class NonlinearSystem(_System):
     """dx/dt = field(t, x) + B f + known on [t0, t1], with x(t0) = C x0.
 
     Args:
@@ -148,16 +155,7 @@ class NonlinearSystem(_Sizes):
         if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n must be the number of states, but is {n!r:.60}.")
         self.field, self.state_size = as_function(field, "field", (), (int(n),)), int(n)
-        self.B = optional_coefficient(B, "B")
-        self.t0 = as_scalar(t0, "t0")
-        self.t1 = as_scalar(t1, "t1")
-        self.C = None if C is None else as_float(C, "C")
-        self.known = optional_coefficient(known, "known")
-        self.jumps = jumps
-        self.breaks = None if breaks is None else as_times(breaks, "breaks")
-
-    def __check_init__(self) -> None:
-        self.check(Checks())
+        self._set_shared(B, t0, t1, C, known, jumps, breaks)
 
     def check(self, checks: Checks) -> None:
         """Check shapes and values."""
