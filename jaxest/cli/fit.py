@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxest as je
 
-from .job import SUBJECTS_DRAWN, Answer, begin, expect_sets
+from .job import SUBJECTS_DRAWN, Answer, begin, expect_sets, naming_subject
 from .report import deliver
 from .runtime import timed
 
@@ -73,13 +73,9 @@ def run(arguments: Namespace) -> None:
     fits, answers = [], []
     with timed("Fitting (the first run of a new shape of problem also compiles it)"):
         for group in [cases] if arguments.pool else [[case] for case in cases]:
-            try:
+            with naming_subject(group[0].subject if len(group) == 1 else None):
                 fitted = _fit(study, group)
                 answers += [_answer(study, case, fitted, i) for i, case in enumerate(group)]
-            except (ValueError, RuntimeError) as error:
-                if len(group) > 1 or group[0].subject is None:
-                    raise
-                raise ValueError(f"subject {group[0].subject!r}: {error}") from error
             fits += [(fitted, i) for i in range(len(group))]
     remarks = ["sigma is a parameter's standard error. That of a target counts those errors too."]
     if not all(answer.summary["white"] for answer in answers):

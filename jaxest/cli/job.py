@@ -1,7 +1,8 @@
 """What the estimating commands share: checking paths, reading, and going through the subjects."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -71,6 +72,17 @@ def expect_sets(study: "Study", case: "Case", *, hard: bool) -> None:
         )
 
 
+@contextmanager
+def naming_subject(subject: object) -> Iterator[None]:
+    """An error in the block begins with the subject's name, unless that is None."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if subject is None:
+            raise
+        raise ValueError(f"subject {subject!r}: {error}") from error
+
+
 def for_each(
     arguments: Namespace,
     study: "Study",
@@ -92,12 +104,8 @@ def for_each(
                 ts = listed if arguments.points else np.union1d(listed, grid)
             elif drawn:
                 ts = np.linspace(grid[0], grid[-1], most_drawn)
-            try:
+            with naming_subject(case.subject):
                 answer = solve(case, ts)
-            except (ValueError, RuntimeError) as error:
-                if case.subject is None:
-                    raise
-                raise ValueError(f"subject {case.subject!r}: {error}") from error
             if answer.curves is not None:
                 curves = answer.curves.drop_duplicates(["of", "quantity", "time"])
                 curves = curves.assign(listed=np.isin(curves["time"], listed))
