@@ -74,6 +74,11 @@ class Likelihood(NamedTuple):
 Predictions = dict[str, tuple[Array, Array]]
 
 
+def quantified(xp: Any, data: Any, lloq: dict[str, Any]) -> Data:
+    """The readings, with NaN for those below their sensor's limit of quantification."""
+    return {name: xp.where(y < lloq.get(name, -np.inf), np.nan, y) for name, y in data.items()}
+
+
 def _along(problem: Problem, states: Float[Array, "E n"]) -> Predictions:
     """The predictions from the states at `nodes_of(problem)`."""
     first, found = 0 if problem.system.jumps is None else len(problem.system.jumps.ts), {}
@@ -202,10 +207,9 @@ def likelihood_at(
                     first_failure((failed, RESULTS.no_trajectory)),
                 )
             else:
-                quantified: Any = {
-                    k: where(y < lloq.get(k, -np.inf), np.nan, y) for k, y in data.items()
-                }
-                predictions, value, outcome = _filtered(problem, quantified, solver)
+                predictions, value, outcome = _filtered(
+                    problem, quantified(jnp, data, lloq), solver
+                )
                 total += value
             result = earlier_failure_or(result, outcome)
             residuals.append({})

@@ -15,7 +15,7 @@ from ..minimax.recover import recover
 from ..model.arrays import is_traced, with_numpy_if_known
 from ..model.problem import Problem
 from ..runtime.jit import compiled
-from .likelihood import Experiments
+from .likelihood import Experiments, quantified
 from .model import Model
 
 _STEP = 0.01  # of a central difference, in standard errors
@@ -47,32 +47,36 @@ def _combined(xp: Any, points: Any, estimates: Any, sigma: Any, cov: Any, null: 
         xp.abs(slopes) + 1e-4 * xp.abs(estimates[0]) / xp.where(steps > 0, steps, xp.inf)
     )
     variance = xp.where((xp.abs(null @ slopes) > 1e-4 * terms).any(0), xp.inf, variance)
-    return estimates[0], xp.sqrt(sigma**2 + variance.reshape(sigma.shape))
+    return xp.sqrt(sigma**2 + variance.reshape(sigma.shape))
 
 
-def estimate_and_sigma(
+def recovery_at(
+    experiments: Experiments, values: Array, target: Any, which: int, solver: Solver, throw: bool
+) -> tuple[Any, Any]:
+    """The recovery of experiment number `which` with these parameters, and its target there."""
+    data = with_numpy_if_known(quantified, experiments.data[which], experiments.lloq)
+    problem = problems_at(experiments.model, values)[which]
+    found = recover(problem, data, solver=solver, throw=throw)
+    return found, target(experiments.layout.by_name(values)) if callable(target) else target
+
+
+def total_sigma(
     experiments: Experiments,
     values: Array,
-    uncertainty: Any,
     target: Any,
     which: int,
     solver: Solver,
     throw: bool,
-) -> tuple[Array, Array]:
+    uncertainty: Any,
+) -> Array:
     """`uncertainty` is the parameters' covariance, its null space, and which are at a limit.
 
     The slopes are central differences, which reuse one compiled recovery, linear or not.
     """
     layout, (cov, null, _) = experiments.layout, uncertainty
-    censor = lambda xp, data, lloq: {
-        k: xp.where(y < lloq.get(k, -np.inf), np.nan, y) for k, y in data.items()
-    }
-    data = with_numpy_if_known(censor, experiments.data[which], experiments.lloq)
 
     def at(values: Array) -> tuple[Array, Array]:
-        problem = problems_at(experiments.model, values)[which]
-        found = recover(problem, data, solver=solver, throw=throw)
-        asked: Any = target(layout.by_name(values)) if callable(target) else target
+        found, asked = recovery_at(experiments, values, target, which, solver, throw)
         return found.estimate(asked), found.sigma(asked)
 
     points = with_numpy_if_known(_neighbours, layout, values, *uncertainty)

@@ -186,15 +186,14 @@ class Fit(eqx.Module):
         ends = np.array([profile_interval(*known, i, level, source.solver) for i in entries])
         return Limits(*(x.reshape(shapes.get(name, ()))[()] for x in ends.T))
 
-    def _target(self, target: Any, experiment: int | None) -> tuple[Array, Array]:
+    def _question(self, target: Any, experiment: int | None) -> Any:
         source = self._solvable()
         if (experiment is None) == self._is_list:
             raise ValueError(
                 "Give `experiment`, an index, if and only if the model returns a list."
             )
-        uncertainty = self._cov, self._undetermined, self._at_limit
-        asked = source.experiments, source.values, uncertainty, target, experiment or 0
-        return propagation.estimate_and_sigma(*asked, source.solver, source.throw)
+        which = experiment or 0
+        return source.experiments, source.values, target, which, source.solver, source.throw
 
     def estimate(self, target: Any, experiment: int | None = None) -> Float[Array, "..."]:
         """`recover`'s estimate with the fitted model.
@@ -203,11 +202,13 @@ class Fit(eqx.Module):
             target: a target, a list of them, or a function from the parameters to either.
             experiment: which problem it is about, if the model returns a list.
         """
-        return self._target(target, experiment)[0]
+        found, asked = propagation.recovery_at(*self._question(target, experiment))
+        return found.estimate(asked)
 
     def sigma(self, target: Any, experiment: int | None = None) -> Float[Array, "..."]:
         """The error of `estimate`: `recover`'s sigma and the parameters' share, in quadrature."""
-        return self._target(target, experiment)[1]
+        uncertainty = self._cov, self._undetermined, self._at_limit
+        return propagation.total_sigma(*self._question(target, experiment), uncertainty=uncertainty)
 
     def table(self) -> "pandas.DataFrame":
         """A row for each parameter: its estimate, its standard error and any remark."""
