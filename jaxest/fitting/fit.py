@@ -14,8 +14,8 @@ from ..design.chart import whole
 from ..engine import Solver, Sweep, as_solver
 from ..model.arrays import as_float, concrete, is_traced
 from ..model.checks import Checks
-from ..model.data import as_data, check_names
-from ..model.results import RESULTS, first_failure, is_result
+from ..model.data import as_data
+from ..model.results import RESULTS, first_failure, is_result, spoil
 from ..nonlinear.dynamics import stiff_if_needed
 from ..numerics.primitives import where
 from ..runtime.chunked_vmap import in_tiles
@@ -84,19 +84,12 @@ def _fit(
     units = where(layout.is_log, inside, 1.0)
     information = likelihood.information / units / units[:, None]
     cov, undetermined = covariance_of(information, found.at_limit)
-    spoil = lambda x: x * where(result == RESULTS.successful, 1.0, np.nan)
     times = tuple({k: s.ts for k, s in p.sensors.items()} for p in experiments.model(inside))  # pyright: ignore
-    estimates = spoil(values), spoil(cov), undetermined, found.at_limit
-    residuals = jax.tree.map(spoil, likelihood.residuals)
-    return (
-        *estimates,
-        residuals,
-        times,
-        spoil(likelihood.value),
-        readings,
-        found.steps,
-        inside,
-    ), result
+    values, cov, residuals, log_likelihood = spoil(
+        (values, cov, likelihood.residuals, likelihood.value), result
+    )
+    estimates = values, cov, undetermined, found.at_limit
+    return (*estimates, residuals, times, log_likelihood, readings, found.steps, inside), result
 
 
 def fit(
@@ -162,7 +155,7 @@ def fit(
 
 
 def _as_readings(problem: Any, data: Any, checks: Checks) -> Any:
-    check_names(problem, data, "data", complete=True)
+    readings = as_data(problem, data, checks)
     if not problem.sensors:
         raise ValueError("A problem with no sensor has no readings to fit.")
-    return as_data(problem, data, checks)
+    return readings

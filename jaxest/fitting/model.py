@@ -72,11 +72,10 @@ class Model(eqx.Module):
 
         def problems(values: Array) -> tuple[Problem, ...]:
             given = model(layout.by_name(values))
-            seen.update(
-                is_list=not isinstance(given, Problem),
-                certain=tuple(map(_is_certain, _checked(given))),
-            )
-            return _checked(given)
+            checked = _checked(given)
+            seen["is_list"] = not isinstance(given, Problem)
+            seen["certain"] = tuple(map(_is_certain, checked))
+            return checked
 
         try:
             values = jax.ShapeDtypeStruct(layout.is_log.shape, working_dtype())

@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Solver
 from ..model.results import RESULTS, first_failure
-from ..nonlinear.dynamics import times
-from ..numerics.batched import eye, solve
+from ..numerics.batched import eye, matvec, solve
 from ..numerics.primitives import where
 from ..numerics.tolerances import epsilon
 from .likelihood import Experiments, Likelihood, likelihood_at
@@ -30,7 +29,6 @@ class Maximum(NamedTuple):
     u: Float[Array, " p"]
     likelihood: Likelihood
     at_limit: Bool[Array, " p"]
-    runs_away: Bool[Array, " p"]
     steps: Int[Array, ""]
     result: RESULTS
 
@@ -58,10 +56,10 @@ def _missing_curvature(extra: Array, step: Array, here: Likelihood, there: Likel
 
     Where residuals are large, the information understates the curvature, and plain steps overshoot.
     """
-    change = here.gradient - there.gradient - times(here.information + there.information, step) / 2
-    seen, held = jnp.sum(step * change), jnp.sum(step * times(extra, step))
+    change = here.gradient - there.gradient - matvec(here.information + there.information, step) / 2
+    seen, held = jnp.sum(step * change), jnp.sum(step * matvec(extra, step))
     extra *= where(held > jnp.maximum(seen, 0), jnp.maximum(seen / held, 0.5), 1.0)
-    rest = change - times(extra, step)
+    rest = change - matvec(extra, step)
     along = jnp.sum(rest * step)
     return extra + where(along > jnp.abs(seen) / 10, rest[:, None] * rest / along, 0.0)
 
@@ -104,7 +102,7 @@ def maximise(
         free = where(pushes_on_limit(u, here.gradient), 0.0, scales)
         g, M = here.gradient * free, (here.information + extra) * free * free[:, None]
         steps = _steps_within(g, M, jnp.stack([radius, jnp.ones(())]))
-        gain = lambda step: jnp.sum(step * (g - times(M, step) / 2))
+        gain = lambda step: jnp.sum(step * (g - matvec(M, step) / 2))
         trial = jnp.clip(u + steps[0] * free, lower, upper)
         return _Proposal(
             trial, jnp.sqrt(jnp.sum(steps[0] ** 2)), gain((trial - u) / scales), gain(steps[1])
@@ -171,4 +169,4 @@ def maximise(
         (~arrived & stiff, RESULTS.no_trajectory),
         (~arrived | ((steps > max_steps) & (possible > 1e3 * negligible)), RESULTS.fit_unfinished),
     )
-    return Maximum(u, here, at_limit & arrived, runs_away, steps - 1, result)
+    return Maximum(u, here, at_limit & arrived, steps - 1, result)

@@ -20,10 +20,11 @@ from ..model.sensors import Averages, Points, channels
 from ..model.signals import Signal, value_at
 from ..model.system import LinearSystem
 from ..model.targets import Functional, InputAt, InputMean, StateAt, Target
-from ..nonlinear.dynamics import input_intensity, path_method, times
+from ..nonlinear.dynamics import input_intensity, path_method
 from ..nonlinear.extended_filter import initial_covariance
 from ..nonlinear.path import Path, solve_path
 from ..nonlinear.reference import Reference, gaps_before, linearised_about, nodes_of, ode_through
+from ..numerics.batched import matvec
 from ..numerics.primitives import where
 from ..numerics.sqrt import pivoted_cholesky
 from ..numerics.tolerances import pivot_tolerance, time_rounding
@@ -131,7 +132,7 @@ def draw_truth(
     linear = linearised_about(problem, path)
     readings = dict(linear.predicted)
     for name, sensor in problem.sensors.items():
-        seen = lambda t, x, H=sensor.H: times(jnp.atleast_2d(value_at(H, t)), x)
+        seen = lambda t, x, H=sensor.H: matvec(jnp.atleast_2d(value_at(H, t)), x)
         if isinstance(sensor, Averages):
             integrand = lambda k, t, seen=seen: seen(t, path.piece(k, t))
             mean = lambda w, f=integrand: _integral(path, f, *w) / (w[1] - w[0])

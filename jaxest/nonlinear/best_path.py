@@ -24,12 +24,12 @@ from ..engine import (
 )
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure
-from ..numerics.batched import diagonal, matmul
+from ..numerics.batched import diagonal, matvec
 from ..numerics.primitives import where
 from ..numerics.tolerances import epsilon
 from .dynamics import path_method
 from .extended_filter import extended_filter, why_not_filtered
-from .path import solve_path
+from .path import solve_path, spoiled
 from .reference import (
     Linearised,
     Reference,
@@ -37,7 +37,6 @@ from .reference import (
     linearised_about,
     nodes_of,
     ode_through,
-    spoiled,
 )
 
 EVEN_NODES = 33  # beside those at readings and jumps
@@ -76,7 +75,7 @@ def _gauss_newton(problem: Problem, request: Request, start: Reference, solver: 
     merit = -matrix[0, 0]
     for name, predicted in linear.predicted.items():
         H, R, effort, missing, _ = model.samples[name]
-        moved = matmul(H, model.at(("reading", name), x[:, 0]).T[:, None])[:, 0]
+        moved = matvec(H, model.at(("reading", name), x[:, 0]).T)
         moved += (linear.offsets.get(name, 0.0) - predicted).T
         variance = diagonal(R)[:, 0]
         merit += jnp.sum(where(~missing & (variance > 0), effort * moved**2 / variance, 0.0))

@@ -20,15 +20,10 @@ from ..model.results import RESULTS, is_result
 from ..model.sensors import Points, channels, sample_rows, sample_weights
 from ..model.signals import Coefficient, value_at
 from ..model.system import NonlinearSystem
-from ..numerics.batched import invert_weight, matmul
+from ..numerics.batched import invert_weight, matvec
 from ..numerics.ode import Method
 
 Found = TypeVar("Found")
-
-
-def times(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
-    """A matrix times a vector."""
-    return matmul(matrix, vector[:, None])[:, 0]
 
 
 class Drift(eqx.Module):
@@ -43,7 +38,7 @@ class Drift(eqx.Module):
         if isinstance(system, NonlinearSystem):
             rate = jnp.asarray(system.field(t, x), x.dtype).reshape(x.shape)
         else:
-            rate = times(jnp.atleast_2d(value_at(system.A, t)), x)
+            rate = matvec(jnp.atleast_2d(value_at(system.A, t)), x)
         return rate if system.known is None else rate + value_at(system.known, t)
 
     def parts(self, t: Array, x: Array, line: Any = None) -> tuple[Array, Any]:
@@ -53,7 +48,7 @@ class Drift(eqx.Module):
         if not f:
             return rate, 0.0
         B = as_columns(value_at(self.system.B, t))
-        return rate, times(B, as_vector(sum(f[1:], f[0]), B.shape[1]))
+        return rate, matvec(B, as_vector(sum(f[1:], f[0]), B.shape[1]))
 
     def __call__(self, t: Array, x: Array, line: Any = None) -> Float[Array, " n"]:
         return jnp.add(*self.parts(t, x, line))
@@ -75,7 +70,7 @@ def input_intensity(problem: Problem, t: Array) -> Float[Array, "r r"]:
 def initial_state(problem: Problem, x0: Array | None = None) -> Float[Array, " n"]:
     """C x0, by default for the prior's centre."""
     x0, C = initial_centre(problem) if x0 is None else x0, problem.system.C
-    return x0 if C is None else times(as_columns(C), x0)
+    return x0 if C is None else matvec(as_columns(C), x0)
 
 
 def sample_reading(sensor: Points) -> Callable[[Array, Array], Float[Array, " m"]]:
@@ -83,7 +78,7 @@ def sample_reading(sensor: Points) -> Callable[[Array, Array], Float[Array, " m"
     if isinstance(H := sensor.H, Observation):
         return lambda i, x: H(sensor.ts[i], x)
     rows = sample_rows(sensor)
-    return lambda i, x: times(rows[i if len(rows) > 1 else 0], x)
+    return lambda i, x: matvec(rows[i if len(rows) > 1 else 0], x)
 
 
 def sample_noise(sensor: Points) -> Callable[[Array, Array], Float[Array, "m m"]]:

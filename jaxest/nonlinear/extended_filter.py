@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure
 from ..model.sensors import Points
 from ..model.signals import value_at
-from ..numerics.batched import eye, invert_weight, matmul, solve, symmetrise
+from ..numerics.batched import eye, invert_weight, matmul, matvec, solve, symmetrise
 from ..numerics.ode import Ode
 from ..numerics.ode_derivatives import integrate
 from ..numerics.primitives import where
@@ -30,7 +30,6 @@ from .dynamics import (
     nearest_equivalent,
     sample_noise,
     sample_reading,
-    times,
 )
 
 
@@ -109,10 +108,10 @@ def _sizes(x: Array, P: Array, args: Any) -> Array:
     rate, A, W = map(peak, jax.vmap(at)(jnp.array([0, 0.4142, 1])))
     h = length / (1 + length * jnp.sqrt(jnp.max(A * A.T)))
     F = lax.fori_loop(0, 3, lambda _, F: matmul(F, F), eye(A) + h * A / 8)
-    noise = times(F, jnp.sqrt(h * jnp.diag(W)))
-    spread = times(F, jnp.sqrt(jnp.abs(jnp.diag(P)))) + noise
+    noise = matvec(F, jnp.sqrt(h * jnp.diag(W)))
+    spread = matvec(F, jnp.sqrt(jnp.abs(jnp.diag(P)))) + noise
     # The mean must be resolved well within its own uncertainty.
-    mean = times(F, jnp.abs(x) + h * rate) / 1000 + spread / 1000
+    mean = matvec(F, jnp.abs(x) + h * rate) / 1000 + spread / 1000
     ratios = where(spread > 0, spread[:, None] / where(spread > 0, spread, 1.0), 0.0)
     sizes = jnp.vstack([mean, jnp.maximum(F, ratios / 1000), noise[:, None] * noise])
     return where(sizes > 0, sizes, 1.0)
@@ -140,7 +139,7 @@ def _update(sensor: Points, alpha: Any, missing: Array, y: Array) -> Any:
         )
         density = logdet + jnp.sum(innovation * solved[:, -1]) + np.log(2 * np.pi) * jnp.sum(~off)
         shrinkage = jnp.max(where(~off & (jnp.diag(R) > 0), jnp.diag(S) / jnp.diag(R), 0.0))
-        return x + times(K, innovation), P, (-density / 2, shrinkage, Prediction(predicted, S, K))
+        return x + matvec(K, innovation), P, (-density / 2, shrinkage, Prediction(predicted, S, K))
 
     return update
 

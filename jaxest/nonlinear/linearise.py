@@ -24,16 +24,16 @@ from ..model.checks import Checks
 from ..model.functions import as_function
 from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Prior, Problem
-from ..model.results import RESULTS, first_failure, spoil
+from ..model.results import RESULTS, first_failure
 from ..model.sensors import Noise, Points
 from ..model.signals import Coefficient, as_coefficient, value_at
 from ..model.system import Jumps, LinearSystem, check_events
-from ..numerics.batched import matmul
+from ..numerics.batched import matvec
 from ..numerics.ode import Method
 from ..numerics.primitives import where
 from ..numerics.tolerances import epsilon
 from ..runtime.jit import compiled
-from .path import Field, ode_of, solve_path
+from .path import Field, ode_of, solve_path, spoiled
 from .tangents import LinearisedField, LinearisedReading
 
 Model = Callable[[Any, Any, Any], Any]
@@ -84,7 +84,7 @@ def _linearised(
     (shifts, size_slopes), (field, sizes) = jax.jacfwd(events, has_aux=True)(parameters)
     path, failed = solve_path(ode_of(field, x0, horizon, sizes), method)
     result = first_failure((failed, RESULTS.no_trajectory))
-    path = eqx.tree_at(lambda path: path.sizes, path, spoil(path.sizes, result))
+    path = spoiled(path, result)
 
     def saltation(k: Array, shift: Array) -> Array:
         t, inside = path.ends[k + 1], (field.ts[k] >= horizon[0]) & (field.ts[k] <= horizon[1])
@@ -96,7 +96,7 @@ def _linearised(
         size_slopes += jax.vmap(saltation)(jnp.arange(len(field.ts)), shifts)
     constants = sizes - jnp.sum(size_slopes * parameters, -1)
     jumps = jnp.concatenate([size_slopes, constants[..., None]], axis=-1)
-    offset = x0 - matmul(slopes.x0, parameters[:, None])[:, 0]
+    offset = x0 - matvec(slopes.x0, parameters)
     return (
         LinearisedField(path, jnp.repeat(field.ts, 2), jumps),
         jnp.concatenate([slopes.x0, jnp.eye(count + 1, count)]),

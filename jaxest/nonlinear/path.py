@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.breaks import Breaks
+from ..model.results import RESULTS, spoil
 from ..model.signals import count_up_to
 from ..numerics.ode import (
     Keep,
@@ -85,6 +86,11 @@ class Path(eqx.Module):
     def __call__(self, t: Float[Array, ""]) -> Float[Array, " n"]:
         """The state at `t`. At a jump's own time, it includes the jump."""
         return self.piece(count_up_to(self.field.ts, t), t)
+
+
+def spoiled(path: Path, result: RESULTS) -> Path:
+    """`path`, whose states are NaN after a failure."""
+    return eqx.tree_at(lambda path: path.sizes, path, spoil(path.sizes, result))
 
 
 def _slope(k: Array, s: Array, x: Array, args: tuple[Field, Array]) -> Array:

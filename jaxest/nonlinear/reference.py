@@ -20,10 +20,11 @@ from ..model.data import Data
 from ..model.noise import White
 from ..model.observation import Observation
 from ..model.problem import Problem
-from ..model.results import RESULTS, first_failure, spoil
+from ..model.results import RESULTS, first_failure
 from ..model.sensors import Points
 from ..model.signals import count_up_to
 from ..model.system import LinearSystem
+from ..numerics.batched import matvec
 from ..numerics.ode import Ode
 from ..numerics.primitives import where
 from ..runtime.jit import compiled
@@ -36,9 +37,8 @@ from .dynamics import (
     sample_noise,
     sample_reading,
     stiff_if_needed,
-    times,
 )
-from .path import Field, Path, ode_of, solve_path
+from .path import Field, Path, ode_of, solve_path, spoiled
 
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
 
@@ -159,7 +159,7 @@ def linearised_about(problem: Problem, path: Path) -> Linearised:
         predicted[name] = jax.vmap(reading)(samples, states)
         if isinstance(H, Observation):
             H = jax.vmap(jax.jacfwd(reading, 1))(samples, states)
-            offsets[name] = predicted[name] - jax.vmap(times)(H, states)
+            offsets[name] = predicted[name] - jax.vmap(matvec)(H, states)
         if getattr(noise, "relative", None) is not None:
             noise = White(jax.vmap(sample_noise(sensor))(samples, predicted[name]))
         sensors[name] = Points(sensor.ts, H, noise, sensor.effort)
@@ -176,11 +176,6 @@ def _about_the_prior(problem: Problem, solver: Solver) -> tuple[Linearised, RESU
     )
     result = first_failure((failed, RESULTS.no_trajectory))
     return linearised_about(problem, spoiled(path, result)), result
-
-
-def spoiled(path: Path, result: RESULTS) -> Path:
-    """`path`, whose states are NaN after a failure."""
-    return eqx.tree_at(lambda path: path.sizes, path, spoil(path.sizes, result))
 
 
 def about_the_prior(problem: Problem, solver: Solver, throw: bool) -> tuple[Linearised, Any]:

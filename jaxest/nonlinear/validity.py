@@ -16,7 +16,7 @@ from ..model.noise import Correlated, White
 from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.sensors import Points, sample_weights
-from ..numerics.batched import invert_weight, matmul, solve
+from ..numerics.batched import invert_weight, matmul, matvec, solve
 from ..numerics.loops import batch_max
 from ..numerics.tolerances import time_rounding
 from ..runtime.jit import compiled
@@ -42,7 +42,7 @@ def _neglected(problem: Problem, sensor: Points, t: Array, z: Array) -> Float[Ar
     assert isinstance(A, LinearisedField) and isinstance(H, LinearisedReading)
     n, rows, matrix = len(A.path.sizes), jnp.atleast_2d(H(t)), A(t)
     x, parameters = z[:n], z[n:-1]
-    in_field = A.path.field.function(t, x, parameters) - matmul(matrix[:n], z[:, None])[:, 0]
+    in_field = A.path.field.function(t, x, parameters) - matvec(matrix[:n], z)
     # The error of the field acts for one gap between samples. This step suits stiff fields too.
     gap = (problem.system.t1 - problem.system.t0) / len(sensor.ts)
     step = gap * matrix[:n, :n]

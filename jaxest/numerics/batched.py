@@ -43,6 +43,11 @@ def matmul(a: Stack, b: Stack) -> Stack:
     return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
 
 
+def matvec(a: Stack, x: Float[Array, "columns *batch"]) -> Float[Array, "rows *batch"]:
+    """a x, for a vector x."""
+    return matmul(a, x[:, None])[:, 0]
+
+
 def transposable(function: Callable[[Any], Any], x: Any) -> Any:
     """`function(x)` for a linear function, in a form that JAX can transpose; `sum_axes` is not."""
     return jax.jvp(function, (jax.tree.map(jnp.zeros_like, x),), (x,))[1]
