@@ -60,7 +60,7 @@ from .kalman.model import Diagnostics, Moments
 from .kalman.sqrt import SqrtState
 from .kalman.sqrt_driver import initial_root
 from .request import Request
-from .solvers import Dense, Solver, Sweep, as_solver, compiled_estimator, method_of
+from .solvers import Dense, Solver, Sweep, as_solver, attempts_of, compiled_estimator, method_of
 from .standard_form import at_own_times, padded, with_known_prior
 
 __all__ = [
@@ -80,6 +80,7 @@ __all__ = [
     "anchors_of",
     "as_solver",
     "at_own_times",
+    "attempts_of",
     "coefficients_of",
     "compiled_estimator",
     "constant_matrices",

@@ -114,6 +114,12 @@ def _as_attempt(argument: Any, second: bool) -> Any:
     return Attempt(**settings_of(argument), second=second)
 
 
+def attempts_of(solver: Solver) -> list[Solver]:
+    """The solvers that a direct call tries in turn, while each loses precision."""
+    first, second = (_as_attempt(solver, second) for second in (False, True))
+    return [solver] if first is solver else [first, second]
+
+
 def compiled_estimator(function: Function) -> Function:
     """`compiled`, for a function that takes a solver and returns a value and its `RESULTS`.
 

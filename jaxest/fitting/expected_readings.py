@@ -22,6 +22,7 @@ from ..nonlinear.dynamics import efforts_of
 from ..nonlinear.reference import _about_the_prior
 from ..numerics.loops import steps_first
 from ..numerics.primitives import pad, where
+from .covariance import covariance_of
 from .gaussian_information import (
     Dynamics,
     Readings,
@@ -31,7 +32,6 @@ from .gaussian_information import (
     shared_state,
 )
 from .predictions import predictions_along, states_at_nodes
-from .result import covariance_of
 
 
 class Expected(NamedTuple):

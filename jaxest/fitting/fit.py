@@ -1,6 +1,7 @@
 """Maximum likelihood."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,30 +16,27 @@ from ..engine import Solver, Sweep, as_solver
 from ..model.arrays import as_float, concrete, expect_shape, is_traced, reshaped
 from ..model.checks import Checks
 from ..model.data import as_data
-from ..model.results import RESULTS, first_failure, is_result, spoil
+from ..model.results import RESULTS, first_failure, has_code, is_result, spoil
 from ..nonlinear.dynamics import stiff_if_needed
+from ..numerics.backend import has_tracer, xp
 from ..numerics.primitives import where
 from ..runtime.chunked_vmap import in_tiles
-from ..runtime.jit import compiled
+from ..runtime.jit import compiled, is_direct_call
+from .covariance import covariance_of
 from .likelihood import Experiments, likelihood_at
 from .model import Model
 from .parameters import flatten
-from .result import Fit, Source, covariance_of
+from .result import Fit, Source
 from .search import Maximum, maximise, scales_at
 
 _TILE = 32
-
-
-def _limits(experiments: Experiments) -> tuple[Array, Array]:
-    layout = experiments.layout
-    return layout.coordinates(layout.lower), layout.coordinates(layout.upper)
 
 
 @eqx.filter_custom_jvp
 def _maximum(
     experiments: Experiments, start: Array, max_steps: Array, *, solver: Solver
 ) -> Maximum:
-    search = lambda found, start, steps: maximise(found, start, _limits(found), solver, steps)
+    search = lambda found, start, steps: maximise(found, start, found.layout.limits, solver, steps)
     # Under vmap every member waits for the slowest, so a CPU takes only a few at a time.
     tile = _TILE if jax.default_backend() == "cpu" else None
     return in_tiles(search, tile, (experiments, start, max_steps))
@@ -61,7 +59,7 @@ def _maximum_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
     return found, eqx.filter_jvp(moved, primals[:1], tangents[:1])[1]
 
 
-@compiled
+@np.errstate(all="ignore")
 def _fit(
     experiments: Experiments,
     values: Array,
@@ -71,25 +69,38 @@ def _fit(
 ) -> tuple[tuple[Any, ...], RESULTS]:
     """The fields of a `Fit`, and then the values at which the search ended."""
     layout = experiments.layout
-    found = _maximum(experiments, layout.coordinates(values), max_steps, solver=solver)
-    readings = sum(jnp.sum(~jnp.isnan(z)) for z in jax.tree.leaves(found.likelihood.residuals))
+    if has_tracer(start := layout.coordinates(values)):
+        found = _maximum(experiments, start, max_steps, solver=solver)
+    else:
+        found = maximise(experiments, start, layout.limits, solver, max_steps)
+    likelihood, inside = found.likelihood, layout.values(found.u)
+    readings = sum((~xp.isnan(z)).sum() for z in jax.tree.leaves(likelihood.residuals))
     result = first_failure(
         (invalid, RESULTS.invalid_input),
-        (found.result != RESULTS.successful, found.result),
-        (jnp.asarray(readings == 0), RESULTS.no_readings),
+        (~has_code(found.result, RESULTS.successful), found.result),
+        (readings == 0, RESULTS.no_readings),
     )
-    likelihood, inside = found.likelihood, layout.values(found.u)
-    limit = where(likelihood.gradient > 0, layout.upper, layout.lower)
-    values = where(found.at_limit & (layout.lower < layout.upper), limit, inside)
-    units = where(layout.is_log, inside, 1.0)
+    limit = xp.where(likelihood.gradient > 0, layout.upper, layout.lower)
+    values = xp.where(found.at_limit & (layout.lower < layout.upper), limit, inside)
+    units = xp.where(layout.is_log, inside, 1.0)
     information = likelihood.information / units / units[:, None]
+    information = xp.where(has_code(result, RESULTS.successful), information, 0.0)
     cov, undetermined = covariance_of(information, found.at_limit)
-    times = tuple({k: s.ts for k, s in p.sensors.items()} for p in experiments.model(inside))  # pyright: ignore
     values, cov, residuals, log_likelihood = spoil(
         (values, cov, likelihood.residuals, likelihood.value), result
     )
-    estimates = values, cov, undetermined, found.at_limit
-    return (*estimates, residuals, times, log_likelihood, readings, found.steps, inside), result
+    estimates = values, cov, undetermined, found.at_limit, residuals, likelihood.times
+    return (*estimates, log_likelihood, readings, found.steps, inside), result
+
+
+_traced_fit = compiled(_fit)
+
+
+def _run(experiments: Experiments, start: Array, *more: Any) -> tuple[tuple[Any, ...], RESULTS]:
+    """`_fit`: in NumPy for a direct call, and else as one program."""
+    if is_direct_call(experiments, start, more):
+        return jax.device_put(_fit(experiments, np.asarray(start), *more))  # pyright: ignore
+    return _traced_fit(experiments, start, *more)
 
 
 def fit(
@@ -135,7 +146,7 @@ def fit(
     )
     experiments = Experiments(traced, layout, readings, _as_lloq(lloq, readings, checks))
     steps: Any = np.asarray(whole(max_steps, "max_steps", least=0))
-    run = lambda solver: _fit(experiments, start, steps, checks.failed, solver)
+    run = partial(_run, experiments, start, steps, checks.failed)
     found, result, solver = stiff_if_needed(run, solver)
     *found, last = found
     if throw and not is_traced(result, found) and not is_result(result, RESULTS.successful):

@@ -1,7 +1,7 @@
 """What an experiment would tell about the parameters of a model."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ from ..design.equivalence.convexity import emphasis
 from ..engine import Solver, as_solver
 from ..model.arrays import as_float, concrete, expect_shape, is_traced, with_numpy_if_known
 from ..model.checks import Checks
-from ..model.functions import Function
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure, is_result, spoil
 from ..nonlinear.dynamics import stiff_if_needed
@@ -23,23 +22,10 @@ from ..runtime.jit import compiled
 from .expected_readings import experiment_terms
 from .gaussian_information import total
 from .information_matrix import Information
-from .model import Model
+from .model import Model, stacked
 from .parameters import Layout, flatten
 
 __all__ = ["Information", "fisher_information"]
-
-
-def _alike(model: Model) -> list[list[int]]:
-    """The experiments in sets that differ only in their numbers. Each set is compiled once."""
-    is_function = lambda x: isinstance(x, Function)
-    # Custom derivatives and callbacks are Python code, which the text does not show.
-    is_plain = lambda x: not any(word in x.program.text for word in ("custom_", "callback"))
-    as_text = lambda x: {x.program.text: x.constants} if is_function(x) and is_plain(x) else x
-    sets: dict[Hashable, list[int]] = {}
-    for i, problem in enumerate(model.program.shapes):
-        leaves, form = jax.tree.flatten(jax.tree.map(as_text, problem, is_leaf=is_function))
-        sets.setdefault((form, *leaves, model.is_certain[i]), []).append(i)
-    return list(sets.values())
 
 
 @compiled
@@ -60,14 +46,13 @@ def _information(
     parts, checks = [], Checks()
     for problem in model(values):
         problem.check(checks)
-    for members in (sets := _alike(model)):
+    for members in (sets := model.alike):
 
         def of_member(place: Any, members: list[int] = members) -> Any:
             def problem_at(values: Array) -> Problem:
                 problems = model(values)
-                leaves: Any = zip(*(jax.tree.leaves(problems[i]) for i in members), strict=True)
-                own = (jnp.stack(xs)[place] if len(xs) > 1 else xs[0] for xs in leaves)
-                return jax.tree.structure(problems[members[0]]).unflatten(own)
+                together = stacked([problems[i] for i in members])
+                return jax.tree.map(lambda x: x[place], together)
 
             options = {"is_certain": model.is_certain[members[0]], "reduced": reduced}
             arguments = problem_at, values, directions_at, variances

@@ -5,7 +5,7 @@ With e the error of that prediction, the information is the sum of de de' / d + 
 (Harvey, "Forecasting, Structural Time Series Models and the Kalman Filter", section 3.4.5).
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,20 +15,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..engine import (
-    Solver,
-)
+from ..engine import Solver
+from ..model.arrays import working_dtype
 from ..model.checks import Checks
 from ..model.data import Data, as_data
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure
-from ..nonlinear.dynamics import (
-    efforts_of,
-    nearest_equivalent,
-)
+from ..nonlinear.dynamics import efforts_of, nearest_equivalent
 from ..numerics.batched import decorrelate, eye, matmul
 from ..numerics.primitives import where
-from .model import Model
+from .model import Model, stacked
 from .parameters import Layout
 from .predictions import (
     filtered_predictions,
@@ -46,6 +42,11 @@ class Experiments(eqx.Module):
     data: tuple[Data, ...]
     lloq: dict[str, Float[Array, "..."]]
 
+    @property
+    def count(self) -> int:
+        """How many readings there are, the missing ones included."""
+        return sum(y.size for y in jax.tree.leaves(self.data))
+
     def problems(self, u: Float[Array, " p"]) -> tuple[Problem, ...]:
         """The problems at a point of the search."""
         return self.model(self.layout.values(u))
@@ -58,7 +59,17 @@ class Likelihood(NamedTuple):
     gradient: Float[Array, " p"]
     information: Float[Array, "p p"]
     residuals: tuple[dict[str, Float[Array, "N m"]], ...]
+    times: tuple[dict[str, Float[Array, " N"]], ...]  # of the readings
     result: RESULTS
+
+
+def blank_likelihood(experiments: Experiments) -> Likelihood:
+    """Zeros in the shapes that `likelihood_at` gives."""
+    zeros, p = lambda *shape: np.zeros(shape, working_dtype()), len(experiments.layout.is_log)
+    residuals = jax.tree.map(lambda y: zeros(*y.shape), experiments.data)
+    times = jax.tree.map(lambda y: zeros(len(y)), experiments.data)
+    blank: Any = zeros(), zeros(p), zeros(p, p), residuals, times, RESULTS.successful
+    return Likelihood(*blank)
 
 
 def quantified(xp: Any, data: Any, lloq: dict[str, Any]) -> Data:
@@ -85,16 +96,6 @@ def _flat(arrays: Sequence[Array]) -> Array:
     return jnp.concatenate([x.ravel() for x in arrays])
 
 
-def _alike(each: list[Any], is_certain: Sequence[bool], alone: Container[int]) -> list[list[int]]:
-    """Positions of experiments, in sets whose problems and data differ only in their numbers."""
-    sets: dict[Any, list[int]] = {}
-    for i, experiment in enumerate(each):
-        leaves, form = jax.tree.flatten(experiment)
-        shapes = tuple((x.shape, x.dtype) for x in leaves)
-        sets.setdefault(i if i in alone else (form, shapes, is_certain[i]), []).append(i)
-    return list(sets.values())
-
-
 def likelihood_at(
     experiments: Experiments,
     u: Array,
@@ -116,11 +117,14 @@ def likelihood_at(
                 lambda u, i=i: experiments.problems(u)[i], u, scales, solver, slack
             )
 
+    sets = [[i] for i in near] + [members for members in model.alike if members[0] not in near]
+
     def of_experiment(i: int, u: Array, problem: Problem, given: Data) -> tuple[Any, ...]:
         """The log-likelihood, the rows and weights of the information, and the residuals."""
-        total, parts, residuals, checks = jnp.zeros(()), [], {}, Checks()
+        total, parts, checks = jnp.zeros(()), [], Checks()
         problem.check(checks)
         data: Any = as_data(problem, given, checks)
+        residuals = dict(data)  # a sensor with no sample has no prediction
         if certain := model.is_certain[i]:
             states, failed = near[i](u) if i in near else states_at_nodes(problem, solver)
             predictions = predictions_along(problem, states)
@@ -149,15 +153,15 @@ def likelihood_at(
         return total, rows, weights, residuals, result
 
     def errors(u: Array) -> tuple[Any, Any]:
-        each = list(zip(experiments.problems(u), experiments.data, strict=True))
+        each = list(zip(problems := experiments.problems(u), experiments.data, strict=True))
+        times = tuple({name: s.ts for name, s in x.sensors.items()} for x in problems)  # pyright: ignore
         found, residuals, result = [], {}, RESULTS.successful
-        for members in _alike(each, model.is_certain, alone=near):
+        for members in sets:
             one = lambda pair, i=members[0]: of_experiment(i, u, *pair)
             if len(members) == 1:
                 *terms, residuals[members[0]], outcome = one(each[members[0]])
             else:  # in one loop, so that the program does not grow with the number of subjects
-                stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *(each[i] for i in members))
-                *terms, own, outcomes = lax.map(one, stacked)
+                *terms, own, outcomes = lax.map(one, stacked([each[i] for i in members]))
                 for place, i in enumerate(members):
                     residuals[i] = {name: z[place] for name, z in own.items()}
                 outcome = jax.tree.map(lambda codes: codes[jnp.argmax(codes != 0)], outcomes)
@@ -165,11 +169,11 @@ def likelihood_at(
             result = earlier_failure_or(result, outcome)
         totals, rows, weights = map(_flat, zip(*found, strict=True))
         in_order = tuple(residuals[i] for i in range(len(each)))
-        return (totals.sum(), rows), (totals.sum(), weights, in_order, result)
+        return (totals.sum(), rows), (totals.sum(), weights, in_order, times, result)
 
-    (gradient, slopes), (value, weights, residuals, result) = jax.jacfwd(errors, has_aux=True)(u)
+    (gradient, slopes), (value, weights, *rest, result) = jax.jacfwd(errors, has_aux=True)(u)
     slopes = where(weights[:, None] > 0, slopes, 0.0)
     information = jnp.matmul(slopes.T * weights, slopes, precision="highest")
     finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(information))
     result = earlier_failure_or(result, first_failure((~finite, RESULTS.no_finite_likelihood)))
-    return Likelihood(value, gradient, information, residuals, result)
+    return Likelihood(value, gradient, information, *rest, result)

@@ -1,7 +1,7 @@
 """The user's function from parameters to problems, traced once for each fit."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import is_traced, working_dtype
 from ..model.functions import Function, text_of
-from ..model.priors import Gaussian
+from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Problem
 from ..model.sensors import Interval, Points
 from ..model.system import NonlinearSystem
@@ -39,6 +39,32 @@ def _is_certain(problem: Problem) -> bool:
     return known_start and points and problem.system.B is None
 
 
+def _is_diffuse(problem: Problem) -> bool:
+    """Whether the prior is known to say nothing of some component of x0."""
+    if not isinstance(problem.prior, Ellipsoid) or is_traced(problem.prior.Q0):
+        return False
+    Q0 = np.asarray(problem.prior.Q0)
+    return not np.all(np.diagonal(Q0) if Q0.ndim == 2 else Q0)
+
+
+def _as_text(problems: Any, is_shared: Callable[[Function], bool] = lambda _: True) -> Any:
+    """`problems`, where each function that `is_shared` is known only by what it computes."""
+    is_function = lambda x: isinstance(x, Function)
+    as_text = lambda x: {x.program.text: x.constants} if is_function(x) and is_shared(x) else x
+    return jax.tree.map(as_text, problems, is_leaf=is_function)
+
+
+def _is_opaque(text: str) -> bool:
+    """Custom derivatives and callbacks are Python code, which a program's text does not show."""
+    return "custom_" in text or "callback" in text
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """Trees of one of `Model.alike`'s sets as one tree, whose arrays have a leading axis."""
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
+    return jax.tree.structure(trees[0]).unflatten(map(jnp.stack, leaves))
+
+
 def _checked(problems: Any) -> tuple[Problem, ...]:
     problems = tuple(problems) if isinstance(problems, list | tuple) else (problems,)
     if not problems or not all(isinstance(problem, Problem) for problem in problems):
@@ -58,12 +84,14 @@ class Model(eqx.Module):
 
     Attributes:
         is_certain: for each, whether its path is fixed by the parameters.
+        is_diffuse: whether some experiment starts from a diffuse prior.
         is_list: whether the user's function returns a list.
     """
 
     constants: tuple[Array, ...]
     program: _Program = eqx.field(static=True, repr=False)
     is_certain: tuple[bool, ...] = eqx.field(static=True)
+    is_diffuse: bool = eqx.field(static=True)
     is_list: bool = eqx.field(static=True)
 
     def __init__(self, model: Callable[..., Any], layout: Layout) -> None:
@@ -76,6 +104,7 @@ class Model(eqx.Module):
             checked = _checked(given)
             seen["is_list"] = not isinstance(given, Problem)
             seen["certain"] = tuple(map(_is_certain, checked))
+            seen["diffuse"] = any(map(_is_diffuse, checked))
             return checked
 
         try:
@@ -86,18 +115,24 @@ class Model(eqx.Module):
                 "model is a function that JAX cannot trace. Where it uses the parameters, write it "
                 "with jax.numpy (jnp.array, jnp.exp, jnp.where) in place of numpy, math or `if`."
             ) from error
-        is_function = lambda x: isinstance(x, Function)
-        as_text = lambda x: {x.program.text: x.constants} if is_function(x) else x
-        form, text = (
-            jax.tree.structure(jax.tree.map(as_text, shapes, is_leaf=is_function)),
-            text_of(traced),
-        )
-        # Custom derivatives and callbacks are Python code, which the text does not show.
-        is_opaque = any(word in f"{text}{form}" for word in ("custom_", "callback"))
-        source = (model if isinstance(model, Hashable) else object()) if is_opaque else None
+        form, text = jax.tree.structure(_as_text(shapes)), text_of(traced)
+        source = model if isinstance(model, Hashable) else object()
+        source = source if _is_opaque(f"{text}{form}") else None
         self.constants = tuple(map(jnp.asarray, traced.consts))
         self.program = _Program((text, form, source), traced.jaxpr, shapes)
         self.is_certain, self.is_list = seen["certain"], seen["is_list"]
+        self.is_diffuse = seen["diffuse"]
+
+    @property
+    def alike(self) -> list[list[int]]:
+        """The experiments in sets that differ only in their numbers. Each set is compiled once."""
+        sets: dict[Hashable, list[int]] = {}
+        for i, problem in enumerate(self.program.shapes):
+            leaves, form = jax.tree.flatten(
+                _as_text(problem, lambda f: not _is_opaque(f.program.text))
+            )
+            sets.setdefault((form, *leaves, self.is_certain[i]), []).append(i)
+        return list(sets.values())
 
     @property
     def is_shot(self) -> tuple[bool, ...]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -14,6 +13,7 @@ from ..design.domains.within import Within
 from ..design.validation import spread
 from ..model.arrays import as_float, with_numpy_if_known, working_dtype
 from ..model.checks import Checks
+from ..numerics.backend import xp
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -50,11 +50,17 @@ class Layout(eqx.Module):
         """`vector` as the dict that a model takes."""
         return by_name(self.shapes, vector)
 
-    def coordinates(self, values: Any, xp: Any = jnp) -> Float[Array, " p"]:
+    def coordinates(self, values: Any) -> Float[Array, " p"]:
         """The vector in which the search moves. A limit of 0 becomes -inf."""
-        return xp.where(self.is_log, xp.log(xp.where(self.is_log, values, 1.0)), values)
+        with np.errstate(divide="ignore"):
+            return xp.where(self.is_log, xp.log(xp.where(self.is_log, values, 1.0)), values)
 
-    def values(self, u: Any, xp: Any = jnp) -> Float[Array, " p"]:
+    @property
+    def limits(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+        """The coordinates of `lower` and `upper`."""
+        return self.coordinates(self.lower), self.coordinates(self.upper)
+
+    def values(self, u: Any) -> Float[Array, " p"]:
         """The inverse of `coordinates`."""
         return xp.where(self.is_log, xp.exp(xp.where(self.is_log, u, 0.0)), u)
 

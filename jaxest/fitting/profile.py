@@ -7,11 +7,10 @@ import numpy as np
 
 from ..engine import Solver
 from ..model.results import RESULTS, is_result
-from ..runtime.jit import compiled
 from .likelihood import Experiments
 from .search import maximise
 
-_MOST_TRIALS = 200
+_MOST_TRIALS, _MOST_STEPS = 200, 500
 _RANGE = 60.0  # of a logarithm, beyond which an end counts as open
 
 
@@ -22,14 +21,8 @@ class Limits(NamedTuple):
     upper: Any
 
 
-@compiled
-def _held(experiments: Experiments, start: Any, limits: Any, solver: Solver) -> Any:
-    found = maximise(experiments, start, limits, solver, 500)
-    return found.u, found.likelihood.value, found.result
-
-
 def profile_interval(
-    experiments: Any,
+    experiments: Experiments,
     values: Any,
     best: float,
     cov: np.ndarray,
@@ -42,10 +35,7 @@ def profile_interval(
     import scipy.stats
 
     layout, wanted = experiments.layout, scipy.stats.norm.ppf((1 + level) / 2)
-    with np.errstate(divide="ignore"):
-        centre, lower, upper = (
-            layout.coordinates(np.asarray(x), np) for x in (values, layout.lower, layout.upper)
-        )
+    centre, (lower, upper) = layout.coordinates(np.asarray(values)), layout.limits
     is_log, mine, name = layout.is_log[index], np.arange(len(centre)) == index, layout.names[index]
     size = 1.0 if is_log else abs(centre[index]) or 1.0
     error = np.sqrt(cov[index, index]) / (float(np.asarray(values)[index]) if is_log else 1)
@@ -56,20 +46,18 @@ def profile_interval(
         if value not in solved:
             start = np.where(mine, value, solved[min(solved, key=lambda x: abs(x - value))][0])
             limits = np.where(mine, value, lower), np.where(mine, value, upper)
-            u, likelihood, result = _held(experiments, start, limits, solver)
+            u, likelihood, _, _, result = maximise(experiments, start, limits, solver, _MOST_STEPS)
             # With another parameter at infinity, the likelihood still has its limit.
             if not (is_result(result, RESULTS.successful) or is_result(result, RESULTS.no_maximum)):
                 raise eqx.EquinoxRuntimeError(
                     f"While {name} was held for its profile: {RESULTS[result]}"
                 )
-            if (fall := best - float(likelihood)) < -1e-3:
-                better = dict(
-                    zip(layout.names, layout.values(np.asarray(u), np).tolist(), strict=True)
-                )
+            if (fall := best - float(likelihood.value)) < -1e-3:
+                better = dict(zip(layout.names, layout.values(u).tolist(), strict=True))
                 raise ValueError(
                     f"The profile of {name} found a better fit. Start again from {better}."
                 )
-            solved[value] = np.asarray(u), np.sqrt(2 * max(fall, 0)) - wanted
+            solved[value] = u, np.sqrt(2 * max(fall, 0)) - wanted
         return solved[value][1]
 
     def end(sign: int, limit: float) -> float:

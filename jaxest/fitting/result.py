@@ -5,16 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Solver
 from ..model.arrays import with_numpy_if_known
 from ..model.results import RESULTS
-from ..numerics.primitives import where
-from ..numerics.tolerances import epsilon
 from . import diagnostics, propagation
 from .likelihood import Experiments
 from .parameters import Shapes, by_name, names_of
@@ -22,22 +18,6 @@ from .profile import Limits, profile_interval
 
 if TYPE_CHECKING:
     import pandas
-
-
-def covariance_of(
-    information: Float[Array, "p p"], fixed: Bool[Array, " p"]
-) -> tuple[Array, Array]:
-    """A generalised inverse without the `fixed` parameters, and rows that span its null space."""
-    size = lax.stop_gradient(jnp.sqrt(jnp.diag(information)))
-    unit, free = 1 / where(size > 0, size, 1.0), ~fixed & ~fixed[:, None]
-    scaled = where(free, information * unit * unit[:, None], jnp.eye(len(unit)))
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(scaled))
-    null = where(values < epsilon() ** 0.75, vectors, 0.0)
-    projector = null @ null.T
-    inverse = jnp.linalg.inv(scaled + projector) - projector
-    return where(free, inverse * unit * unit[:, None], 0.0), where(
-        jnp.abs(null) > 1e-5, null, 0.0
-    ).T * unit
 
 
 class Source(eqx.Module):

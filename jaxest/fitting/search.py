@@ -2,23 +2,25 @@
 
 With a known noise level this is Levenberg and Marquardt's method. It is written out because
 optimistix's has neither limits nor noise levels among its parameters. scripts/benchmarks/fitting.py
-compares the two where both apply.
+compares the two where both apply. In a direct call the search runs in NumPy, so that only the
+likelihood is compiled.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine import Solver
-from ..model.results import RESULTS, first_failure
-from ..numerics.batched import eye, matvec, solve
-from ..numerics.primitives import where
+from ..engine import Solver, attempts_of
+from ..model.results import RESULTS, first_failure, has_code, is_result
+from ..numerics.backend import clip, has_tracer, select, while_loop, xp
 from ..numerics.tolerances import epsilon
-from .likelihood import Experiments, Likelihood, likelihood_at
+from ..runtime.repeated import Repeated
+from .likelihood import Experiments, Likelihood, blank_likelihood, likelihood_at
+from .trust_region import missing_curvature, steps_within
 
 _LARGEST_RADIUS = 3.0
 _ROUGHEST = 1e-5  # tolerance of an integration, far from the maximum
@@ -55,40 +57,43 @@ class _State(NamedTuple):
     stiff: Any  # some path could not be integrated
 
 
-def _missing_curvature(
-    extra: Array, step: Array, here: Likelihood, there: Likelihood, may_grow: Any
-) -> Array:
-    """`extra`, updated by the change of the gradient over a step, as in Dennis's NL2SOL.
-
-    Where residuals are large, the information understates the curvature, and plain steps overshoot.
-    A step so short that rounding matters may only shrink `extra`.
-    """
-    change = here.gradient - there.gradient - matvec(here.information + there.information, step) / 2
-    seen, held = jnp.sum(step * change), jnp.sum(step * matvec(extra, step))
-    extra *= where(held > jnp.maximum(seen, 0), jnp.maximum(seen / held, 0.25), 1.0)
-    rest = change - matvec(extra, step)
-    along = jnp.sum(rest * step)
-    return extra + where(may_grow & (along > jnp.abs(seen) / 10), rest[:, None] * rest / along, 0.0)
-
-
 def scales_at(u: Array, start: Array, is_log: Array) -> Float[Array, " p"]:
     """What counts as a large change: a factor of e, or else the parameter's own size."""
-    size = jnp.maximum(jnp.abs(u), where(start == 0, 1.0, jnp.abs(start)))
-    return where(is_log, 1.0, size)
+    size = xp.maximum(abs(u), xp.where(start == 0, 1.0, abs(start)))
+    return xp.where(is_log, 1.0, size)
 
 
-def _steps_within(g: Array, M: Array, radii: Array) -> Float[Array, "radii p"]:
-    """For each radius, the least damped of the steps (M + damping I)^-1 g that is no longer."""
-    norm = lambda x: jnp.sqrt(jnp.sum(x**2, axis=0))
-    damping = norm(g) / radii.min() * 2.0 ** -np.arange(96 if epsilon() < 1e-10 else 48)
-    # The floor keeps directions that the data do not determine from moving with the rounding.
-    damped = M[..., None] * (1 + 1e3 * epsilon() * eye(M)[..., None]) + eye(M)[..., None] * damping
-    steps = solve(damped, jnp.broadcast_to(g[:, None, None], (len(g), 1, len(damping))))[0][:, 0]
-    steps = where(norm(g) > 0, steps, 0.0)
-    fits = jnp.cumprod(norm(steps) <= 1.001 * radii[:, None], axis=1)
-    return steps.T[jnp.maximum(jnp.sum(fits, axis=1) - 1, 0)]
+def _likelihood(
+    solver: Solver, experiments: Experiments, u: Array, scales: Array, slack: Array
+) -> Likelihood:
+    return likelihood_at(experiments, u, scales, solver, slack=slack)
 
 
+def _direct_likelihood(experiments: Experiments, solver: Solver) -> Callable[..., Likelihood]:
+    """The likelihood in NumPy arrays. Square roots are compiled only once they are needed."""
+    attempts = attempts_of(solver)[-1 if experiments.model.is_diffuse else 0 :]
+    programs = [Repeated(_likelihood, attempt, quick=True) for attempt in attempts]
+
+    def at(*point: Any) -> Any:
+        found: Any = None
+        for program in programs:
+            found = jax.tree.map(np.asarray, program(experiments, *point))
+            if not is_result(found.result, RESULTS.lost_precision):
+                break
+        return found
+
+    return at
+
+
+def _pushes_on_limit(u: Array, g: Array, limits: tuple[Array, Array]) -> Bool[Array, " p"]:
+    return ((u <= limits[0]) & (g <= 0)) | ((u >= limits[1]) & (g >= 0))
+
+
+def _negligible_gain() -> float:
+    return epsilon() ** 0.85
+
+
+@np.errstate(all="ignore")
 def maximise(
     experiments: Experiments,
     start: Array,
@@ -97,92 +102,87 @@ def maximise(
     max_steps: Any,
 ) -> Maximum:
     """Search from `start`. It and the `limits` are in the coordinates of the search."""
-    (lower, upper), is_log = limits, experiments.layout.is_log
-    count = sum(y.size for y in jax.tree.leaves(experiments.data))
-    negligible, rtol = epsilon() ** 0.85, solver.tolerances[0]
+    is_log, count = experiments.layout.is_log, experiments.count
+    negligible, rtol = _negligible_gain(), solver.tolerances[0]
     most_slack = max(_ROUGHEST / rtol, 1.0) if any(experiments.model.is_shot) else 1.0
 
-    @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def evaluate(u: Array, slack: Array) -> Likelihood:
-        return likelihood_at(experiments, u, scales_at(u, start, is_log), solver, slack=slack)
-
-    def pushes_on_limit(u: Array, g: Array) -> Bool[Array, " p"]:
-        return ((u <= lower) & (g <= 0)) | ((u >= upper) & (g >= 0))
+    traced = partial(_likelihood, solver, experiments)
+    likelihood = traced if has_tracer(start) else _direct_likelihood(experiments, solver)
 
     def propose(u: Array, here: Likelihood, extra: Array, radius: Array) -> _Proposal:
         scales = scales_at(u, start, is_log)
-        free = where(pushes_on_limit(u, here.gradient), 0.0, scales)
+        free: Any = xp.where(_pushes_on_limit(u, here.gradient, limits), 0.0, scales)
         g, M = here.gradient * free, (here.information + extra) * free * free[:, None]
-        steps = _steps_within(g, M, jnp.stack([radius, jnp.ones(())]))
-        gain = lambda step: jnp.sum(step * (g - matvec(M, step) / 2))
-        trial = jnp.clip(u + steps[0] * free, lower, upper)
-        length, expected = jnp.sqrt(jnp.sum(steps[0] ** 2)), gain((trial - u) / scales)
+        steps = steps_within(g, M, xp.asarray([radius, 1.0], start.dtype))
+        gain = lambda step: (step * (g - (M * step).sum(1) / 2)).sum()
+        trial = clip(u + steps[0] * free, *limits)
+        length, expected = xp.sqrt((steps[0] ** 2).sum()), gain((trial - u) / scales)
         # The integrator's error should move the fit by a hundredth of the step at most.
-        slack = jnp.sqrt(expected / jnp.trace(M)) / (100 * rtol)
-        return _Proposal(trial, length, expected, gain(steps[1]), where(slack > 1, slack, 1.0))
+        slack = xp.sqrt(expected / M.trace()) / (100 * rtol)
+        return _Proposal(trial, length, expected, gain(steps[1]), select(slack > 1, slack, one))
 
     def one_step(state: _State) -> _State:
         _, steps, u, here, extra, radius, (trial, length, expected, _, slack), held, stiff = state
-        slack = where(steps < max_steps, jnp.minimum(slack, jnp.minimum(held, most_slack)), 1.0)
-        there = evaluate(trial, slack)
-        fresh, usable = jnp.isinf(held), there.result == RESULTS.successful
+        slack = select(steps < max_steps, xp.minimum(slack, xp.minimum(held, most_slack)), one)
+        there = likelihood(trial, scales_at(trial, start, is_log), slack)
+        fresh, usable = xp.isinf(held), has_code(there.result, RESULTS.successful)
         # Near the maximum the gain is lost in the integrator's error, but the slopes still show it.
-        noise = 10 * rtol * (jnp.abs(here.value) + count)
-        by_slopes = jnp.sum((here.gradient + there.gradient) * (trial - u)) / 2
+        noise = 10 * rtol * (abs(here.value) + count)
+        by_slopes = ((here.gradient + there.gradient) * (trial - u)).sum() / 2
         gain = there.value - here.value
-        is_lost = (expected < noise * held) & (gain > -noise * jnp.maximum(held, 1e3))
-        ratio = where(usable & (expected > 0), where(is_lost, by_slopes, gain) / expected, -1.0)
-        grown = where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius)
-        next_radius = where(ratio < 0.25, length / 4, jnp.minimum(grown, _LARGEST_RADIUS))
+        is_lost = (expected < noise * held) & (gain > -noise * xp.maximum(held, 1e3))
+        ratio = select(usable & (expected > 0), select(is_lost, by_slopes, gain) / expected, -one)
+        grown = select(ratio > 0.75, xp.maximum(radius, 2 * length), radius)
+        next_radius = select(ratio < 0.25, length / 4, xp.minimum(grown, _LARGEST_RADIUS))
         # A small step that fails may be the fault of a rough integration, and not of its length.
         doubtful = ~fresh & (held > 1) & (ratio < 0.25) & (expected < 1)
-        radius = where(fresh | doubtful, radius, next_radius)
-        updated = _missing_curvature(extra, trial - u, here, there, expected > 1e3 * negligible)
-        extra = where(usable & ~fresh & (expected < 1), updated, extra)
-        keep = lambda new, old: where(fresh | (ratio > 1e-4), new, old)
-        u, here, held = jax.tree.map(keep, (trial, there, slack), (u, here, held))
+        radius = select(fresh | doubtful, radius, next_radius)
+        updated = missing_curvature(extra, trial - u, here, there, expected > 1e3 * negligible)
+        extra = select(usable & ~fresh & (expected < 1), updated, extra)
+        u, here, held = select(fresh | (ratio > 1e-4), (trial, there, slack), (u, here, held))
         proposal = propose(u, here, extra, radius)
         done = (proposal.possible <= negligible) | (proposal.length <= epsilon() ** 0.7)
         done |= fresh & ~usable
         # The search ends only on an evaluation at the solver's own tolerance.
         again = (held > 1) & (done | doubtful)
-        held = where(again, jnp.inf, held)
-        proposal = proposal._replace(
-            u=where(again, u, proposal.u), slack=where(again, 1.0, proposal.slack)
-        )
+        held = select(again, one * np.inf, held)
+        proposal = select(again, proposal._replace(u=u, slack=one), proposal)
         goes_on = (again | ~done) & (steps < max_steps)
-        stiff |= there.result == RESULTS.no_trajectory
+        stiff |= has_code(there.result, RESULTS.no_trajectory)
         return _State(goes_on, steps + 1, u, here, extra, radius, proposal, held, stiff)
 
-    shapes = evaluate.eval_shape(start, jnp.ones(()))
-    blank, zero = jax.tree.map(jnp.zeros_like, shapes), jnp.zeros(())
-    proposal = _Proposal(start, zero, zero, zero, zero + most_slack)
-    first = _State(
-        True, 0, start, blank, blank.information, zero + 0.5, proposal, zero + jnp.inf, False
-    )
-    last = lax.while_loop(lambda x: x.goes_on, one_step, first)
-    steps, u, here, stiff = last.steps, last.u, last.here, last.stiff
-    possible = where(last.slack > 1, jnp.inf, last.proposal.possible)
+    blank, one = blank_likelihood(experiments), start.dtype.type(1)
+    proposal = _Proposal(start, 0 * one, 0 * one, 0 * one, one * most_slack)
+    first: Any = np.True_, 0, start, blank, blank.information, one / 2, proposal, one * np.inf
+    last = while_loop(lambda state: state.goes_on, one_step, _State(*first, np.False_))
+    return _verdict(last, experiments, start, limits, max_steps)
+
+
+def _verdict(
+    last: _State, experiments: Experiments, start: Array, limits: Any, max_steps: Any
+) -> Maximum:
+    """Whether the search ended at a maximum, and which parameters it left at a limit."""
+    (lower, upper), is_log = limits, experiments.layout.is_log
+    u, here, g = last.u, last.here, last.here.gradient
+    possible = xp.where(last.slack > 1, np.inf, last.proposal.possible)
 
     # A logarithm never reaches 0 or infinity. It is left with a slope that still points there.
-    scales, g = scales_at(u, start, is_log), here.gradient
-    heads_out = jnp.abs(g) > scales * jnp.diag(here.information)
-    moved = (u - start) * jnp.sign(g) / scales_at(start, start, is_log)
-    has_limit = where(g > 0, jnp.isfinite(upper), jnp.isfinite(lower) | is_log)
-    vanishes = heads_out & is_log & (g < 0)
-    at_limit = pushes_on_limit(u, g) | vanishes | (heads_out & has_limit & (moved > _FAR))
-    runs_away = heads_out & ~has_limit & (moved > where(is_log, _FAR, np.exp(_FAR)))
+    heads_out = abs(g) > scales_at(u, start, is_log) * here.information.diagonal()
+    moved = (u - start) * xp.sign(g) / scales_at(start, start, is_log)
+    has_limit = xp.where(g > 0, xp.isfinite(upper), xp.isfinite(lower) | is_log)
+    pushes, vanishes = _pushes_on_limit(u, g, limits), heads_out & is_log & (g < 0)
+    at_limit = pushes | vanishes | (heads_out & has_limit & (moved > _FAR))
+    runs_away = heads_out & ~has_limit & (moved > xp.where(is_log, _FAR, np.exp(_FAR)))
     # A search that can go no further has arrived if only a small fraction of an error is left.
-    arrived = possible <= epsilon() ** 0.4 * (
-        count + sum(jnp.nansum(z**2) for z in jax.tree.leaves(here.residuals))
-    )
-    shrunk = jnp.abs(u) < np.exp(-3 * _FAR) * jnp.abs(start)  # as a noise level without limits can
-    far = where(is_log, jnp.abs(u - start) > 3 * _FAR, shrunk) & ~pushes_on_limit(u, g)
-    runs_away |= ~arrived & far
+    squares = sum(xp.nansum(z**2) for z in jax.tree.leaves(here.residuals))
+    arrived = possible <= epsilon() ** 0.4 * (experiments.count + squares)
+    shrunk = abs(u) < np.exp(-3 * _FAR) * abs(start)  # as a noise level without limits can
+    runs_away |= ~arrived & xp.where(is_log, abs(u - start) > 3 * _FAR, shrunk) & ~pushes
+    cut_short = (last.steps > max_steps) & (possible > 1e3 * _negligible_gain())
     result = first_failure(
-        (here.result != RESULTS.successful, here.result),
-        (jnp.any(runs_away), RESULTS.no_maximum),
-        (~arrived & stiff, RESULTS.no_trajectory),
-        (~arrived | ((steps > max_steps) & (possible > 1e3 * negligible)), RESULTS.fit_unfinished),
+        (~has_code(here.result, RESULTS.successful), here.result),
+        (runs_away.any(), RESULTS.no_maximum),
+        (~arrived & last.stiff, RESULTS.no_trajectory),
+        (~arrived | cut_short, RESULTS.fit_unfinished),
     )
-    return Maximum(u, here, at_limit & arrived, steps - 1, result)
+    return Maximum(u, here, at_limit & arrived, last.steps - 1, result)

@@ -104,8 +104,10 @@ def first_failure(*cases: tuple[Bool[ArrayLike, ""], Any]) -> RESULTS:
     """The result of the first (failed, result) pair that failed, else success."""
     code = RESULTS.successful._value
     for failed, result in reversed(cases):
-        if failed is not False:
+        if is_traced(failed):
             code = where(failed, result._value, code)
+        elif failed:
+            code = result._value
     return jax.tree.map(lambda _: code, RESULTS.successful)
 
 
@@ -117,8 +119,18 @@ def earlier_failure_or(earlier: RESULTS, later: RESULTS) -> RESULTS:
 
 def spoil(tree: Tree, result: RESULTS) -> Tree:
     """`tree` with NaN in every floating-point leaf, and in its derivatives, after a failure."""
-    factor = where(result._value == 0, 1.0, jnp.nan)
+    if is_traced(result):
+        factor = where(result._value == 0, 1.0, jnp.nan)
+    elif is_result(result, RESULTS.successful):
+        return tree
+    else:
+        factor = jnp.nan
     return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
+
+
+def has_code(result: RESULTS, code: Any) -> Any:
+    """`result == code`, which stays in NumPy if `result` is."""
+    return result._value == code._value
 
 
 def is_result(result: RESULTS, code: Any) -> bool:

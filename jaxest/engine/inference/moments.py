@@ -32,7 +32,7 @@ from ..kalman.model import (
 )
 from ..kalman.sqrt import SqrtState
 from ..kalman.sqrt_driver import sqrt_filter, sqrt_smoother
-from ..solvers import Sweep
+from ..solvers import Attempt, Sweep
 from .differentiable import differentiable_moments, filter_shrinkage, smoother_shrinkage
 from .solve import no_tangent
 
@@ -94,8 +94,15 @@ def _with_derivatives_of(found: Any, differentiable: Any) -> Any:
 
 @kalman_filter.def_jvp
 def _kalman_filter_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
+    model, _, start = primals
+    if isinstance(solver, Attempt) and not solver.second and start is None:
+        # This attempt stands only if the covariance form keeps its digits, and so its derivatives.
+        run = partial(covariance_filter, tree=solver.uses_tree)
+        (found, accurate), (change, _) = eqx.filter_jvp(run, primals[:2], tangents[:2])
+        rest = None, _verdict(accurate)
+        return (found, *rest), (change, *no_tangent(rest))
     found, last, diagnostics = kalman_filter(*lax.stop_gradient(primals), solver=solver)
-    shrinkage = filter_shrinkage(lax.stop_gradient(primals[0]), found.cov)
+    shrinkage = filter_shrinkage(lax.stop_gradient(model), found.cov)
     moments = partial(
         differentiable_moments, shrinkage=shrinkage, smooth=False, tree=solver.uses_tree
     )

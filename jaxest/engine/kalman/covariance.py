@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from ...numerics.batched import Stack, diagonal, eye, matmul, solve_coupled, symmetrise, transpose
 from ...numerics.loops import scan_short
@@ -126,11 +127,11 @@ def filter_step(state: FilterState, element: Element) -> tuple[FilterState, Step
     F, G, J, b, e, h, d, y, effort, probe, Z, joseph = element
     if probe is not None and J is not None:
         # J's probe is scaled down, as the square-root form would not cure the rounding of J.
-        e = e + epsilon() ** 0.1 * jnp.sqrt(jnp.abs(diagonal(J))) * probe[::-1]
+        e = e + epsilon() ** 0.1 * jnp.sqrt(jnp.abs(lax.stop_gradient(diagonal(J)))) * probe[::-1]
     start = continuous_update(state, J, e, Z)
     scale = matmul(F * F, diagonal(start.P)) + diagonal(G)
     if probe is not None:
-        b = b + jnp.sqrt(jnp.abs(scale)) * probe
+        b = b + jnp.sqrt(jnp.abs(lax.stop_gradient(scale))) * probe
     state = predict(start, F, G, b)
     update_channel = partial(_update_channel, effort, joseph is not None)
     state, innovations = scan_short(update_channel, state, (h, d, y))
