@@ -26,6 +26,7 @@ class Request(eqx.Module):
         extra_input: added to the centre of the input.
         proper_prior: an `Ellipsoid` is known to bound every direction of x0, so that the program
             needs no diffuse start.
+        covariances: the smoother is to give the covariances at its nodes too. It needs `times`.
     """
 
     _: dataclasses.KW_ONLY
@@ -40,6 +41,7 @@ class Request(eqx.Module):
     weights: Data | None = None
     extra_input: Coefficient | None = None
     proper_prior: bool = eqx.field(static=True, default=False)
+    covariances: bool = eqx.field(static=True, default=False)
 
     @property
     def columns(self) -> int:

@@ -5,16 +5,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...model.problem import Problem
 from ...model.results import RESULTS, spoil
+from ...numerics.backend import xp
 from ...numerics.batched import Stack, matmul, transpose
 from ...numerics.primitives import take, where
+from ...numerics.tolerances import time_rounding
 from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed
-from ..discretise.assemble import discretise
+from ..discretise.assemble import Discretised, discretise
 from ..kalman.dense import dense_covariance
+from ..kalman.model import Diagnostics, Solution
 from ..request import Request
 from ..solvers import Dense, Solver, compiled_estimator
 from ..standard_form import at_own_times, padded
@@ -34,6 +37,20 @@ class Covariances(NamedTuple):
 
     state: Float[Array, "Q n n"]
     input: Float[Array, "Q r r"]
+
+
+class Nodes(NamedTuple):
+    """The first column of a smoother's run at every node, and its input at the request's times."""
+
+    elapsed: Float[Array, " N"]  # since t0
+    state: Float[Array, "N n"]
+    cov: Float[Array, "N n n"] | None  # if it was asked for; NaN if it lost its digits
+    input: Float[Array, "Q r"]
+
+    def last_at(self, t0: Float[Array, ""], ts: Float[Array, " T"]) -> Int[Array, " T"]:
+        """The last node at each of `ts`, which must be times of nodes."""
+        latest = ts - t0 + time_rounding(t0, ts - t0)
+        return xp.searchsorted(self.elapsed, latest, side="right") - 1
 
 
 def trajectories_from(
@@ -65,6 +82,27 @@ def covariances_from(
         return where(V == 0, 0.0, lax.sign(V) * np.inf)
 
     return Covariances(cov[:, :n, :n], jax.vmap(white_input)(passed, ts))
+
+
+def _all_covariances(discretised: Discretised, solver: Solver) -> tuple[Array, Diagnostics]:
+    if isinstance(solver, Dense):
+        return dense_covariance(discretised.model)
+    return smoothed_covariances(discretised.model, solver=solver)
+
+
+def nodes_from(
+    discretised: Discretised, solution: Solution, request: Request, solver: Solver
+) -> Nodes | None:
+    """What a solution gives at the nodes, for a request that has times."""
+    if request.times is None:
+        return None
+    n, cov = discretised.coefficients.sizes.state, None
+    if request.covariances:
+        cov, diagnostics = _all_covariances(discretised, solver)
+        cov = spoil(cov[1:, :n, :n], discretised.result(False, diagnostics, cov))
+    x, z = (discretised.at("queries", part[:, :1]) for part in solution[:2])
+    found = trajectories_from(discretised.coefficients, *discretised.segments_of("queries"), x, z)
+    return Nodes(discretised.timeline.times, solution.x[:n, 0, 1:].T, cov, found.input[..., 0])
 
 
 @compiled_estimator
@@ -101,10 +139,7 @@ def _covariances(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[tuple[Array, Covariances], RESULTS]:
     discretised, k = discretise(problem, request, solver), problem.system.initial_size
-    if isinstance(solver, Dense):
-        cov, diagnostics = dense_covariance(discretised.model)
-    else:
-        cov, diagnostics = smoothed_covariances(discretised.model, solver=solver)
+    cov, diagnostics = _all_covariances(discretised, solver)
     queried = discretised.at("queries", cov, nodes_first=True)
     found = covariances_from(discretised.coefficients, *discretised.segments_of("queries"), queried)
     result = discretised.result(invalid, diagnostics, cov)
