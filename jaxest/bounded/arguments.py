@@ -1,15 +1,15 @@
-"""The arguments of the positional estimator: their checks, and their packing into one array."""
+"""The arguments of the positional estimator, converted and checked."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from ..model.arrays import as_scalar, expect_shape, is_traced, reshaped, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import as_reading
+from ..model.discrete import DiscreteSystem, nearest_step
 from ..model.hard_sets import Box
 from ..model.problem import Problem
 from ..model.sensors import Points, channels
@@ -38,19 +38,21 @@ def check_prior(problem: Problem, checks: Checks) -> None:
         checks.finite("With an unknown input, the Box of a PositionalEstimator", limit)
 
 
-def check_update(
-    problem: Problem, name: str, y: Any, t: Any, known: Any, clock: tuple[Any, ...], checks: Checks
-) -> tuple[Array, Array | None, Coefficient | None]:
-    """The reading, its time and the control, converted and checked.
+class Clock(NamedTuple):
+    """The last reading's time, the latest time, each sensor's count, and if any update steered."""
 
-    `clock` holds the time of the last reading, the latest of all times, the count of this sensor's
-    readings, and whether there has been a control.
-    """
-    system, sensor, (last, latest, taken, steered) = (
-        problem.system,
-        sensors_of(problem)[name],
-        clock,
-    )
+    last: Float[Array, ""]
+    latest: Float[Array, ""]
+    taken: dict[str, Int[Array, ""]]
+    steered: Bool[Array, ""] | bool
+
+
+def check_update(
+    problem: Problem, name: str, y: Any, t: Any, known: Any, clock: Clock, checks: Checks
+) -> tuple[Array, Array | None, Coefficient | None]:
+    """The reading, its time and the control, converted and checked."""
+    system, sensor = problem.system, sensors_of(problem)[name]
+    last, latest, taken, steered = clock.last, clock.latest, clock.taken[name], clock.steered
     label, n = f"the reading of sensor {name!r}", system.state_size
     y = reshaped(as_reading(y, label, channels(sensor)), (channels(sensor),))
     checks.refuse(f"{label} must be finite, or NaN if missing", lambda xp, y: xp.isinf(y), y)
@@ -65,6 +67,7 @@ def check_update(
     if t is not None:
         t = as_scalar(t, "t")
         checks.finite("t", t)
+        t = nearest_step(system, t) if isinstance(system, DiscreteSystem) else t
         system.check_times(checks, "t", t)
         _check_signals(problem, name, t, checks)
 
@@ -106,28 +109,3 @@ def _is_per_sample(sensor: Points) -> bool:
     limits = any(np.prod(shape) > channels(sensor) for shape in shapes)
     rows = not callable(sensor.H) and sensor.H.ndim == 3
     return rows or limits or (sensor.effort is not None and sensor.effort.ndim == 1)
-
-
-def plain_numbers(y: Any, t: Any, known: Any, channels: int) -> tuple[np.ndarray, tuple] | None:
-    """The arguments end to end, and their shapes; None unless they are plain numbers."""
-    values = [y, t, known]
-    for x in values:
-        entries = x if isinstance(x, list | tuple) else [x]
-        plain = all(isinstance(e, float | int | np.number) for e in entries)
-        if not (x is None or plain or type(x) is np.ndarray or isinstance(x, jax.Array)):
-            return None
-    if is_traced(values):
-        return None
-    y = np.atleast_1d(y) if channels == 1 else y
-    values = [None if x is None else np.asarray(x) for x in (y, t, known)]
-    given = [x.ravel() for x in values if x is not None]
-    if any(x.dtype.kind not in "fi" for x in given):
-        return None
-    return np.concatenate(given, dtype=float), tuple(x if x is None else x.shape for x in values)
-
-
-def unpacked(given: Array, shapes: tuple) -> list[Array | None]:
-    """The inverse of `plain_numbers`."""
-    sizes = [0 if shape is None else int(np.prod(shape)) for shape in shapes]
-    parts = zip(jnp.split(given, np.cumsum(sizes)[:-1]), shapes, strict=True)
-    return [None if shape is None else x.reshape(shape) for x, shape in parts]

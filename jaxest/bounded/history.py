@@ -86,19 +86,24 @@ def extend(
     plan: Plan,
     before: History,
     new: Arrival,
-    planned: Float[Array, "n k+1"] | None,
     may_be_steered: bool,
     directions: Float[Array, "D size"],
     settings: Settings,
 ) -> tuple[History, Found]:
-    """Take in one reading, whose map may be `planned`, and bound each of the directions."""
+    """Take in one reading, and bound each of the directions."""
     system, (current, capacity, solver), units = problem.system, settings, plan.units
-    free, ok = planned, jnp.array(True)
-    if free is None:
+
+    def moved() -> tuple[Array, Array]:
         start = before.map[..., None], new.since[None]
-        free, ok = move(system, plan.anchors, *start, new.t[None], solver)
-        free = free[..., 0]
-    forced, steered = before.forced, before.steered | (new.known is not None)
+        maps, ok = move(system, plan.anchors, *start, new.t[None], solver)
+        return maps[..., 0], ok
+
+    planned = new.planned, jnp.array(True)
+    if isinstance(new.scheduled, bool):
+        free, ok = planned if new.scheduled else moved()
+    else:
+        free, ok = if_needed(~new.scheduled, moved, planned)
+    forced, steered = before.forced, before.steered | new.steers
     if may_be_steered:
         steer = lambda: _forced(system, before.forced, new, solver)
         forced, integrated = if_needed(steered, steer, (forced, jnp.array(True)))
@@ -112,7 +117,7 @@ def extend(
     view = now if current else jnp.eye(directions.shape[1], directions.shape[1] + 1)
     forms = forms_from(view[..., None], directions.T)
     ps = forms.d.T * units[None]
-    memory = absorb(before.memory, rows, new.t, ps, accuracy, capacity, current)
+    memory = absorb(before.memory, rows, new.channels, new.t, ps, accuracy, capacity, current)
     value, x = report(memory, ps)
     state = (x * units[None]) @ view[:, :-1].T + view[None, :, -1]
     result = first_failure(

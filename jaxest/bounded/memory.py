@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..numerics.loops import if_needed
 from .dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
@@ -59,26 +59,28 @@ def empty_memory(prior: Rows, directions: int, capacity: int) -> Memory:
 def absorb(
     memory: Memory,
     new: Rows,
+    count: Int[ArrayLike, ""],
     t: Float[Array, ""],
     ps: Float[Array, "D k"],
     accuracy: Array,
     capacity: int,
     turning: bool,
 ) -> Memory:
-    """Add the `new` rows and, if needed, re-solve problem (6.4) from the last supports.
+    """Add the first `count` rows of `new`. If needed, re-solve (6.4) from the last supports.
 
     `turning` means that the directions `ps` change between calls, which always forces a re-solve.
     """
-    m = len(new.lower)
-    places = memory.first + (memory.count + jnp.arange(m, dtype=jnp.int32)) % capacity
-    rows = jax.tree.map(lambda old, new: old.at[..., places].set(new), memory.rows, new)
-    times = memory.times.at[places].set(t)
+    place = lambda i: memory.first + (memory.count + i) % capacity
+    index = jnp.arange(len(new.lower), dtype=jnp.int32)
+    places = jnp.where(index < count, place(index), len(memory.times))
+    put = lambda old, new: old.at[..., places].set(new, mode="drop")
+    rows, times = jax.tree.map(put, memory.rows, new), put(memory.times, t)
     fixed, new, ps = jax.lax.stop_gradient((rows, new, ps))
     runs = memory.runs._replace(steps=jnp.zeros_like(memory.runs.steps))
 
     def correct(run: Run, held: Rows, held_times: Array, p: Array) -> tuple[Run, Rows, Array]:
         limit = jnp.asarray(default_steps(rows))
-        run = dual_method(fixed, p, run, accuracy, limit, newest=places[-1])
+        run = dual_method(fixed, p, run, accuracy, limit, newest=place(count - 1))
         size = jnp.abs(run.found.point) * (run.status == OPTIMAL)
         run = run._replace(status=jnp.where(lost_to_rounding(new, size), IMPRECISE, run.status))
         # A support row that the buffer has overwritten cannot have moved, so keep its old copy.
@@ -96,7 +98,7 @@ def absorb(
     runs, held, held_times = if_needed(needed, corrected, kept)
     runs = jax.lax.stop_gradient(runs)
     lengths = ray_lengths(fixed, runs)
-    return Memory(rows, times, memory.first, memory.count + m, runs, held, held_times, lengths)
+    return Memory(rows, times, memory.first, memory.count + count, runs, held, held_times, lengths)
 
 
 def report(memory: Memory, ps: Float[Array, "D k"]) -> tuple[Array, Array]:

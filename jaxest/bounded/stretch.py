@@ -1,11 +1,11 @@
-"""One update of the positional estimator: what goes in, what comes out, and the time between."""
+"""What an update of the positional estimator takes and finds, and the time between two."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..engine import Sweep
 from ..model.results import RESULTS
@@ -24,13 +24,31 @@ class Settings(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """A reading at the time `t`, with its H and feedthrough, and the control `since` the last."""
+    """One reading, and the control since the last. A flag that is a `bool` is known while tracing.
+
+    Attributes:
+        since: the time of the last reading.
+        t: the time of this one.
+        rows: its H beside its feedthrough.
+        readings: its values and the limits of their errors.
+        channels: how many of the rows are its own. Any others are padding, and read NaN.
+        taken: each sensor's count of readings, with this one.
+        planned: the map from (x0, 1) to the state at `t`, which is valid if `scheduled`.
+        scheduled: whether `t` is one of the sensor's own times.
+        known: the control.
+        steers: whether one was given.
+    """
 
     since: Float[Array, ""]
     t: Float[Array, ""]
     rows: Float[Array, "m n+r"]
     readings: Readings
+    channels: Int[ArrayLike, ""]
+    taken: dict[str, Int[Array, ""]]
+    planned: Float[Array, "n k+1"] | None
+    scheduled: Bool[Array, ""] | bool
     known: Coefficient | None
+    steers: Bool[Array, ""] | bool
 
 
 class Found(NamedTuple):

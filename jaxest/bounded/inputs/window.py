@@ -65,7 +65,7 @@ def empty_window(problem: Problem, directions: int, settings: Settings, parts: i
     generators = start * jnp.append((upper - lower) / 2, jnp.ones(held))[None]
     generators = jnp.pad(generators, ((0, 0), (0, _GENERATORS + 2 * n)))
     enclosure = start[:, :k] @ (lower + upper) / 2, generators, jnp.zeros((n, n))
-    axes, none = jnp.zeros((parts * r + system.state_size + held, n)), jnp.full(m, jnp.inf)
+    axes, none = jnp.zeros((parts * r + system.state_size + held, n)), jnp.full(m, jnp.inf, float)
     idle = jnp.eye(n), jnp.zeros(n), axes, jnp.zeros((m, n)), -none, none, none[0] * jnp.nan
     stages = (jnp.repeat(x[None], count, axis=0) for x in idle)
     return Window(*enclosure, *stages, best=jnp.full(directions, none[0]), exact=jnp.array(True))
