@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+_FEW_PAIRS = 4_096
+
 
 def _broadcast(x: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     x = x if isinstance(x, jax.Array) and x.dtype == dtype else _converted(x, dtype)
@@ -58,11 +60,27 @@ def take(x: Array, index: Any, axis: int = 0) -> Array:
 
 def gather(x: Array, index: Int[Array, " count"], axis: int) -> Array:
     """`jnp.take` for a vector of indices. One that is out of range takes the nearest end."""
-    axis %= x.ndim
+    few = jnp.issubdtype(x.dtype, jnp.floating) and x.size * len(index) < _FEW_PAIRS
+    return (_gather_few if few else _gather)(x, index, axis % x.ndim)
+
+
+def _gather(x: Array, index: Int[Array, " count"], axis: int) -> Array:
     others = tuple(i for i in range(x.ndim) if i != axis)
     numbers = lax.GatherDimensionNumbers(others, (axis,), (axis,))
     sizes = tuple(1 if i == axis else size for i, size in enumerate(x.shape))
     return lax.gather(x, lax.expand_dims(index, (1,)), numbers, sizes, mode="clip")
+
+
+_gather_few = jax.custom_jvp(_gather, nondiff_argnums=(2,))
+
+
+@_gather_few.defjvp
+def _gather_few_jvp(axis: int, primals: Any, tangents: Any) -> Any:
+    """Compare all pairs, so that the gradient is a sum and not a scatter, which is slow."""
+    (x, index), dx = primals, jnp.expand_dims(tangents[0], axis)
+    chosen = jnp.clip(index, 0, x.shape[axis] - 1)[:, None] == np.arange(x.shape[axis])
+    chosen = lax.expand_dims(chosen, range(2, x.ndim - axis + 1))
+    return _gather_few(x, index, axis), jnp.sum(where(chosen, dx, 0.0), axis + 1)
 
 
 def outer(a: Array, b: Array) -> Array:

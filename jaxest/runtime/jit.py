@@ -17,6 +17,7 @@ import numpy as np
 from ..model.arrays import is_traced, working_dtype
 from ..model.operations import ESTIMATOR_SCOPE
 from ..numerics.ode import Solution
+from .one_kernel import one_kernel
 from .program_cache import cached_program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -69,8 +70,14 @@ def drops_an_option(options: tuple[tuple[str, Any], ...], error: Exception) -> b
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], options: tuple[Any, ...] = ()) -> Callable[..., Any]:
-    return eqx.filter_jit(in_full_precision(function), compiler_options=dict(options))  # pyright: ignore
+def as_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as it is traced: once for each shape, in full precision, and as one kernel."""
+    return one_kernel(in_full_precision(function))
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], options: tuple[Any, ...]) -> Callable[..., Any]:
+    return eqx.filter_jit(as_program(function), compiler_options=dict(options))  # pyright: ignore
 
 
 def run_compiled(
@@ -82,13 +89,13 @@ def run_compiled(
     """`function(*arguments)`. If `quick`, a small direct call gets little optimisation."""
     if not is_direct_call(arguments):
         with jax.named_scope(ESTIMATOR_SCOPE):
-            return _jitted(function)(*arguments)
+            return as_program(function)(*arguments)
     options = compiler_options(is_small(arguments, small), quick)
     try:
         # A custom rule under a plain `jax.grad` would otherwise compile its own copy.
         with jax.core.eval_context():
-            program = cached_program(function, arguments, options) or _jitted(function, options)
-            return program(*arguments)
+            program = cached_program(as_program(function), arguments, options)
+            return (program or _jitted(function, options))(*arguments)
     except jax.errors.JaxRuntimeError as error:
         if not drops_an_option(options, error):
             raise

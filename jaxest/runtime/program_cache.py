@@ -8,6 +8,7 @@ describes the results, and the program as `jax.export` serialises it.
 
 import contextlib
 import hashlib
+import inspect
 import itertools
 import json
 import os
@@ -44,7 +45,7 @@ def cached_program(
     if (folder := _folder()) is None:
         return None
     try:
-        call = describe((function, _canonical(arguments)), arrays := [])
+        call = describe((inspect.unwrap(function), _canonical(arguments)), arrays := [])
     except Indescribable:
         return None
     shapes = [(x.shape, str(x.dtype), getattr(x, "weak_type", False)) for x in arrays]

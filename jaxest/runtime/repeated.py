@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.core
 
-from .jit import compiler_options, drops_an_option, in_full_precision, is_small
+from .jit import as_program, compiler_options, drops_an_option, is_small
 from .program_cache import cached_program
 
 
 @functools.cache
 def _jitted(function: Callable[..., Any], options: tuple[Any, ...]) -> Callable[..., Any]:
-    return jax.jit(in_full_precision(function), static_argnums=0, compiler_options=dict(options))
+    return jax.jit(as_program(function), static_argnums=0, compiler_options=dict(options))
 
 
 class Repeated:
@@ -29,7 +29,7 @@ class Repeated:
             if self.program is not None:
                 return self.program(*arguments)
             options = compiler_options(is_small(arguments), self.quick)
-            program = cached_program(self.function, arguments, options)
+            program = cached_program(as_program(self.function), arguments, options)
             program = program or _jitted(self.function, options)
             try:
                 answer = program(*arguments)

@@ -46,7 +46,7 @@ def _with_ramps(rates: Rates, ramp: bool) -> tuple[Rates, Stack]:
 class Series(NamedTuple):
     """Taylor coefficients of a span in the variable length * rate.
 
-    A row of the table holds one power's F, G, b, e and k, flattened so that one product sums all.
+    A row of the table holds one power's F, G, b, e and k, flattened so that one loop sums all.
     """
 
     table: Float[Array, "degree entries"]
@@ -95,12 +95,10 @@ def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
 
 def series_step(series: Series, h: Stack) -> Span:
     """The spans of lengths `h`, at most 1 / rate, less the identity."""
-    degree, square = len(series.table), h * series.rate
-    exponents = np.arange(1, degree + 1, dtype=np.int32).reshape(-1, *[1] * h.ndim)
-    powers: Any = 1.0
-    for bit in range(degree.bit_length()):  # all powers at once, by repeated squaring
-        powers, square = powers * where(exponents >> bit & 1 == 1, square, 1.0), square * square
-    flat = lax.dot_general(series.table, powers, (((0,), (0,)), ((), ())), precision="highest")
+    x = lax.expand_dims(h * series.rate, (0,))
+    horner = lambda total, row: ((total + lax.expand_dims(row, range(1, x.ndim))) * x, None)
+    zero = jnp.zeros((series.table.shape[1], *h.shape))
+    flat, _ = lax.scan(horner, zero, series.table, reverse=True, unroll=8)
     n, L = series.states, series.columns
     shapes = [(n, n), (n, n), (n, L), (n, L), (L, L)]
     parts = lax.split(flat, [rows * columns for rows, columns in shapes])

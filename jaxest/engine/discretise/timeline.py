@@ -89,7 +89,7 @@ def merge(
     order, rank = sorting_order(lax.stop_gradient(key))
     # A long timeline repeats its end, so that the sweeps can cut it evenly without a copy.
     repeats = 1 if first < 2048 else 1 + -(first + 2) % 128
-    ordered = times.at[order].get(unique_indices=True, mode="promise_in_bounds") if first else times
+    ordered = gather(times, order, 0) if first else times
     return Timeline(
         jnp.concatenate([jnp.zeros(1), ordered, jnp.full(repeats, length)]),
         lax.pad(order, np.int32(-1), [(1, repeats, 0)]),
