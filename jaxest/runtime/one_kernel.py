@@ -43,12 +43,12 @@ def _size(value: Any) -> float:
     return math.prod(value.type.shape) if is_array else math.inf
 
 
-def _is_supported(operation: Any, kind: str) -> bool:
+def _is_supported(operation: Any, kind: str, largest: float) -> bool:
     """Whether the code generator takes one operation, at its size."""
     if kind in _ANY_SIZE:
         return True
     if kind in _ENLARGING:
-        return _size(operation.results[0]) <= _LARGEST_ARRAY
+        return _size(operation.results[0]) <= largest
     if kind in ("reduce", "reduce_window"):
         is_sum_or_extreme = len(operation.regions[0].blocks[0].operations) <= 2
         is_real = isinstance(operation.results[0].type.element_type, ir.FloatType)
@@ -62,7 +62,7 @@ def _is_supported(operation: Any, kind: str) -> bool:
     return False
 
 
-def _fits(name: str, functions: Any, seen: set[str]) -> bool:
+def _fits(name: str, functions: Any, largest: float, seen: set[str]) -> bool:
     """Whether a function of the module, with all that it calls, can be one kernel."""
     function, fits = functions[name], True
     seen.add(name)
@@ -70,9 +70,9 @@ def _fits(name: str, functions: Any, seen: set[str]) -> bool:
     def visit(operation: Any) -> Any:
         nonlocal fits
         if (kind := operation.name.partition(".")[2]) != "call":
-            fits = _is_supported(operation, kind)
+            fits = _is_supported(operation, kind, largest)
         elif (callee := operation.attributes["callee"].value) not in seen:
-            fits = _fits(callee, functions, seen)
+            fits = _fits(callee, functions, largest, seen)
         return ir.WalkResult.ADVANCE if fits else ir.WalkResult.INTERRUPT
 
     function.operation.walk(visit)
@@ -116,14 +116,14 @@ def _zero(array: Any) -> Any:
     return scalar.get(array.element_type, 0)
 
 
-def _lower_marker(context: Any, x: Any) -> list[Any]:
+def _lower_marker(context: Any, x: Any, *, largest: float) -> list[Any]:
     """Send the call that gives `x` through a kernel, if it fits and has not been looked at."""
     call, module = getattr(x.owner, "operation", None), context.module_context
     if call is None or call.name != "func.call" or "jaxest.seen" in call.attributes:
         return [x]
     call.attributes["jaxest.seen"], name = ir.UnitAttr.get(), call.attributes["callee"].value
-    largest = max(map(_size, call.operands), default=0)
-    if 0 < largest <= _LARGEST_ARRAY and _fits(name, module.symbol_table, set()):
+    size = max(map(_size, call.operands), default=0)
+    if 0 < size < largest and _fits(name, module.symbol_table, largest, set()):
         body = functools.partial(_through_a_kernel, module, module.symbol_table[name])
         name = _define(module, call.operands, body).name.value
         call.attributes["callee"] = ir.FlatSymbolRefAttr.get(name)
@@ -131,11 +131,11 @@ def _lower_marker(context: Any, x: Any) -> list[Any]:
 
 
 _marker = Primitive("one_kernel")  # the identity
-_marker.def_impl(lambda x: x)
-_marker.def_abstract_eval(lambda x: x)
+_marker.def_impl(lambda x, **_: x)
+_marker.def_abstract_eval(lambda x, **_: x)
 batching.defvectorized(_marker)
-ad.deflinear(_marker, lambda cotangent: [cotangent])
-mlir.register_lowering(_marker, lambda _, x: [x], cacheable=False)
+ad.deflinear(_marker, lambda cotangent, **_: [cotangent])
+mlir.register_lowering(_marker, lambda _, x, largest: [x], cacheable=False)
 mlir.register_lowering(_marker, _lower_marker, platform="cpu", cacheable=False)
 
 
@@ -146,10 +146,13 @@ def _is_available() -> bool:
     return not libraries and jax.device_count() == 1 and jax.__version_info__ < (0, 11)
 
 
-def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under jit, as a part of a larger program that is one kernel if it can be."""
-    jitted = eqx.filter_jit(function)
-    marked = lambda x: _marker.bind(x) if isinstance(x, jax.core.Tracer) else x
+def one_kernel(function: Callable[..., Any], *, sequential: bool = False) -> Callable[..., Any]:
+    """`function` under jit, as a part of a larger program that is one kernel if it can be.
+
+    A `sequential` function gains nothing from threads, so its arrays may have any size.
+    """
+    jitted, largest = eqx.filter_jit(function), math.inf if sequential else _LARGEST_ARRAY
+    marked = lambda x: _marker.bind(x, largest=largest) if isinstance(x, jax.core.Tracer) else x
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

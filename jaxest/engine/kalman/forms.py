@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from ...numerics.batched import SMALL
 from ...numerics.loops import if_needed
 from ...runtime.chunked_vmap import with_vmap_rule
+from ...runtime.one_kernel import one_kernel
 from ..solvers import Attempt, Sweep
 from .model import Diagnostics, StateSpace
 from .parallel_scan import in_chunked_layout
@@ -38,8 +39,9 @@ def run_best_form(
     """The answer of one of the forms, each of which is called as `form(model, *more)`."""
     if not has_fallback(solver):
         return covariance_form(model, *more)
+    in_one_kernel = one_kernel(sqrt_form, sequential=True)
     if isinstance(solver, Attempt):
-        return sqrt_form(model, *more)
+        return in_one_kernel(model, *more)
 
     def covariance_first(model: StateSpace, *more: Any) -> tuple[Any, Diagnostics]:
         found, same_model = (
@@ -47,7 +49,7 @@ def run_best_form(
             in_chunked_layout(model, solver.uses_tree),
         )
         return if_needed(
-            jnp.any(found[1].inaccurate), lambda: sqrt_form(same_model(), *more), found
+            jnp.any(found[1].inaccurate), lambda: in_one_kernel(same_model(), *more), found
         )
 
     def for_a_batch(size: int, axes: Any, arguments: Any) -> Any:
