@@ -3,6 +3,7 @@
 The public names load on first use, so that the command's help does not wait for JAX.
 """
 
+import importlib
 import sys
 
 import lazy_loader
@@ -10,5 +11,6 @@ import lazy_loader
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 if "jax" in sys.modules:
-    # This adds an entry to jit's cache key. Done during a user's first trace, that would waste it.
-    from .model import failure_mode  # noqa: F401
+    # The linear core then adds little. It also adds an entry to jit's cache key, which would waste
+    # a user's first trace if it happened during that.
+    importlib.import_module(".minimax.recover", __name__)

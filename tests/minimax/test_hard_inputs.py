@@ -272,3 +272,13 @@ def test_readings_of_zero_with_a_free_start_whose_centre_is_not_zero():
     problem = je.Problem(system, je.Ellipsoid(Q0=0, Q1=1, x0=[1, 2]), sensors)
     found = je.recover(problem, {"y": np.zeros(20)})
     assert_allclose([*found.x0, found.misfit], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("H", [[1.0, 1.0], [1.0, -1.0]])
+def test_two_like_states_that_are_read_only_together(H):
+    sensors = {"y": je.Points([0.2, 0.5, 0.9], H, je.White(0.1))}
+    problem = je.Problem(je.LinearSystem(np.zeros((2, 2)), t1=1), je.Ellipsoid(0), sensors)
+    found = je.recover(problem, {"y": [1.0, 1.2, 0.8]})
+    assert np.isinf(found.x0_sigma).all()
+    assert_allclose(found.estimate(je.StateAt(H, 0.7)), 1.0)
+    assert_allclose(found.sigma(je.StateAt(H, 0.7)), np.sqrt(0.1 / 3))

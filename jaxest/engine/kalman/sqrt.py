@@ -108,7 +108,8 @@ def update(
 
     # A reading that sees a diffuse variable fixes it, and says nothing about the others.
     fixes = jnp.any(diffuse & (size > 0)) if len(state.U) > n else np.False_
-    p = argmax(where(diffuse == fixes, size, -1.0))
+    # Rounding must not decide between equal entries: it would pick another undetermined solution.
+    p = argmax(where(diffuse == fixes, size * (1 + np.sin(index, dtype=size.dtype) / 999), -1.0))
     rounding = where(diffuse, tolerance, 4 * epsilon())[:, None]
     row, rest = householder(array, p, 0, rounding, where(fixes & (index != p), 0.0, 1.0))
     redundant = row[0] == 0  # a noise-free reading of what is already known exactly
