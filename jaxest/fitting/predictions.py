@@ -20,13 +20,13 @@ from ..engine import (
     with_known_prior,
 )
 from ..model.data import Data
-from ..model.output import known_part
 from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.signals import count_up_to
 from ..model.system import NonlinearSystem
 from ..nonlinear.dynamics import (
     efforts_of,
+    known_readings,
     path_method,
     sample_noise,
     sample_reading,
@@ -48,15 +48,10 @@ def predictions_along(problem: Problem, states: Float[Array, "E n"]) -> Predicti
     sensors: dict[str, Any] = problem.sensors
     for name, sensor in sorted(sensors.items()):
         samples, effort = jnp.arange(len(sensor.ts)), efforts_of(sensor)[:, None, None]
-        mean = jax.vmap(sample_reading(sensor))(
-            samples, states[first : (first := first + len(samples))]
-        )
-        if (known := known_part(sensor, mean.shape[1], [], sensor.ts)) is not None:
-            mean += known
-        found[name] = (
-            mean,
-            jax.vmap(sample_noise(sensor))(samples, mean) / where(effort > 0, effort, 1.0),
-        )
+        own, first = states[first : first + len(samples)], first + len(samples)
+        mean = jax.vmap(sample_reading(sensor))(samples, own) + known_readings(problem, sensor)
+        noise = jax.vmap(sample_noise(sensor))(samples, mean)
+        found[name] = mean, noise / where(effort > 0, effort, 1.0)
     return found
 
 

@@ -1,6 +1,5 @@
 """The smoother: x0, input and state from readings (Nakonechnyi and Podlipenko 2019, Theorem 2)."""
 
-import dataclasses
 import weakref
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..engine import Posterior, Request, Solver, as_solver
+from ..engine import Posterior, Request, Solver, as_solver, padded
 from ..model.arrays import indexed, is_traced, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
@@ -20,16 +19,17 @@ from ..model.display import show_recovery
 from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or
-from ..model.sensors import Points
 from ..model.targets import Target
-from ..nonlinear.best_path import about_the_best_path
+from ..nonlinear.best_path import about_the_best_path, path_and_covariances
 from ..nonlinear.dynamics import stiff_if_needed
+from ..nonlinear.gauss_newton import Linear
 from ..nonlinear.validity import (
     TOO_CURVED,
     curvature,
     warn_if_above_one,
     warn_if_linearisation_fails,
 )
+from ..runtime.padding import first_rows
 from .misfit import misfit_limit
 from .queries import ask, input_centre, is_sampled_at, root_of, sigmas_of
 from .shared import may_share_one_solve, solve_shared
@@ -59,7 +59,7 @@ class Recovery(eqx.Module):
     data: Data
     missing: Missing | None
     _at_samples: dict[str, Float[Array, "N n"]] = eqx.field(repr=False)
-    _linear: tuple[Problem, Data] | None = eqx.field(repr=False, default=None, kw_only=True)
+    _linear: Linear | None = eqx.field(repr=False, default=None, kw_only=True)
     solver: Solver = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
 
@@ -74,17 +74,18 @@ class Recovery(eqx.Module):
 
         They are taken two sigmas from the estimate. Above 1, sigma cannot be trusted.
         """
-        if self.problem.is_linear:
+        if self._linear is None:
             return jnp.zeros(())
-        ts = with_numpy_if_known(_checked_times, self.problem)
-        return curvature(self.problem, ts, self.state(ts), self.state_cov(ts))
+        ts, mean, cov = path_and_covariances(self._linear, self.solver)
+        if not is_traced(cov) and np.isnan(cov).any():
+            cov = self.state_cov(ts)
+        return curvature(padded(self.problem, Request(), self.solver)[0], ts, mean, cov)
 
     @property
     def _posterior(self) -> Posterior:
         if id(self) not in _posteriors:
-            problem, data = self._linear or (self.problem, self.data)
-            request = Request(centred=True, data=data, missing=self.missing)
-            _keep(self, Posterior(problem, request, self.solver))
+            request = Request(centred=True, data=self.data, missing=self.missing)
+            _keep(self, Posterior(*self._linear or (self.problem, request), self.solver))
         return _posteriors[id(self)]
 
     def _ask(self, compute: Any, ts: Any) -> Any:
@@ -167,11 +168,6 @@ def _keep(recovery: Recovery, posterior: Posterior) -> None:
     weakref.finalize(recovery, _posteriors.pop, id(recovery), None)
 
 
-def _checked_times(xp: Any, problem: Problem) -> Any:
-    sampled = [sensor.ts for sensor in problem.sensors.values() if isinstance(sensor, Points)]
-    return xp.concatenate([*sampled, xp.linspace(problem.system.t0, problem.system.t1, 33)])
-
-
 def recover(
     problem: Problem,
     data: Mapping[str, Any],
@@ -202,12 +198,14 @@ def recover(
     linear, earlier = None, RESULTS.successful
     if not problem.is_linear:
         iterate = partial(about_the_best_path, problem, request, checks.failed)
-        (about, shifted), earlier, solver = stiff_if_needed(iterate, solver)
-        linear, request = (about.problem, shifted), dataclasses.replace(request, data=shifted)
-    posterior = Posterior(problem if linear is None else linear[0], request, solver)
+        linear, earlier, solver = stiff_if_needed(iterate, solver)
+        if not is_traced(earlier):  # a failure need not wait for the smoother to compile
+            checks.finish(None, earlier, throw)
+    posterior = Posterior(*linear or (problem, request), solver)
     if linear is not None:
-        found, result = posterior.solve(checks.failed_after(earlier))
-        result = earlier_failure_or(earlier, result)
+        (x0, misfit, states), result = posterior.solve(checks.failed_after(earlier))
+        states = {name: first_rows(x, len(readings[name])) for name, x in states.items()}  # pyright: ignore
+        found, result = (x0, misfit, states), earlier_failure_or(earlier, result)
     elif may_share_one_solve(problem, request, solver):
         found, result = solve_shared(problem, request, checks.failed, solver)
     else:

@@ -1,6 +1,7 @@
 """A true path of a nonlinear problem, with its exact readings and the values of targets."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from ..model.sensors import Averages, Points, channels
-from ..model.signals import Signal, value_at
+from ..model.signals import Signal, count_up_to, value_at
 from ..model.system import LinearSystem
 from ..model.targets import Functional, InputAt, InputMean, StateAt, Target
 from ..nonlinear.dynamics import input_intensity, path_method
@@ -67,11 +68,31 @@ def _integral(
     return jnp.tensordot(weights / 2, lax.map(at, (points + 1) / 2), 1)
 
 
-def _value(problem: Problem, path: Path, x0: Array, target: Target) -> Array:
-    def input_at(k: Array, t: Array) -> Array:
-        origin, value, slope = jax.tree.map(lambda x: x[k], path.field.by_segment)
-        return input_centre(problem, t) + value + slope * (t - origin)
+def _input(problem: Problem, path: Path, k: Array, t: Array) -> Float[Array, " r"]:
+    """The input at a time on segment k."""
+    origin, value, slope = jax.tree.map(lambda x: x[k], path.field.by_segment)
+    return input_centre(problem, t) + value + slope * (t - origin)
 
+
+def _readings(problem: Problem, path: Path, sensor: Any, samples: int) -> Float[Array, "N m"]:
+    """The exact readings of `Averages`, or of an `Interval` at even times."""
+
+    def at(k: Array, t: Array) -> Array:
+        y = matvec(jnp.atleast_2d(value_at(sensor.H, t)), path.piece(k, t))
+        y += 0.0 if sensor.known is None else value_at(sensor.known, t)
+        if sensor.feedthrough is None:
+            return y
+        return y + matvec(sensor.feedthrough.reshape(len(y), -1), _input(problem, path, k, t))
+
+    if isinstance(sensor, Averages):
+        mean = lambda window: _integral(path, at, *window) / (window[1] - window[0])
+        return lax.map(mean, (sensor.starts, sensor.ends))
+    grid = jnp.linspace(sensor.start, sensor.end, samples)
+    return jax.vmap(at)(count_up_to(path.field.ts, grid), grid)
+
+
+def _value(problem: Problem, path: Path, x0: Array, target: Target) -> Array:
+    input_at = partial(_input, problem, path)
     weigh = lambda weight, t, x: jnp.sum(as_vector(value_at(weight, t), len(x)) * x)
     if isinstance(target, StateAt):
         return weigh(target.c, target.t, path(target.t))
@@ -112,7 +133,7 @@ def draw_truth(
         if isinstance(x, Signal)
     ]
     nodes = jnp.concatenate([nodes, *(jnp.clip(x.ts, system.t0, system.t1) for x in weights)])
-    (points, lengths), inputs, f = gaps_before(problem, nodes), None, None
+    (points, lengths), inputs, f, deviation = gaps_before(problem, nodes), None, None, None
     if isinstance(problem.prior, Ellipsoid):
         x0, deviation = draw_member(problem, key)
         if deviation is not None:
@@ -132,15 +153,15 @@ def draw_truth(
     linear = linearised_about(problem, path)
     readings = dict(linear.predicted)
     for name, sensor in problem.sensors.items():
-        seen = lambda t, x, H=sensor.H: matvec(jnp.atleast_2d(value_at(H, t)), x)
-        if isinstance(sensor, Averages):
-            integrand = lambda k, t, seen=seen: seen(t, path.piece(k, t))
-            mean = lambda w, f=integrand: _integral(path, f, *w) / (w[1] - w[0])
-            readings[name] = lax.map(mean, (sensor.starts, sensor.ends))
-        elif not isinstance(sensor, Points):
-            grid = jnp.linspace(sensor.start, sensor.end, samples)
-            readings[name] = jax.vmap(seen)(grid, jax.vmap(path)(grid))
-    blind = lambda s: eqx.tree_at(lambda s: s.H, s, jnp.zeros((channels(s), 1)))
+        if not isinstance(sensor, Points):
+            readings[name] = _readings(problem, path, sensor, samples)
+        elif sensor.feedthrough is not None and deviation is not None:
+            D = sensor.feedthrough.reshape(channels(sensor), -1)
+            readings[name] += deviation(sensor.ts) @ D.T
+    terms, is_none = lambda s: (s.H, s.feedthrough, s.known), lambda x: x is None
+    blind = lambda s: eqx.tree_at(
+        terms, s, (jnp.zeros((channels(s), 1)), None, None), is_leaf=is_none
+    )
     sensors = {name: blind(sensor) for name, sensor in linear.problem.sensors.items()}
     errors = Problem(LinearSystem(0.0, t0=system.t0, t1=system.t1), Gaussian(0.0), sensors)
     values = jnp.array([_value(problem, path, x0, target) for target in targets])

@@ -143,12 +143,12 @@ def _check_discrete(problem: Problem) -> None:
 
 
 def _check_feedthrough(checks: Checks, label: str, sensor: Sensor, problem: Problem) -> None:
-    if not problem.is_linear and (sensor.feedthrough is not None or sensor.known is not None):
+    if sensor.feedthrough is not None and getattr(sensor.noise, "relative", None) is not None:
         raise ValueError(
-            f"{label}: feedthrough and known need a linear problem, with no Observation and no "
-            "relative noise. In a nonlinear one, put a known term into an Observation."
+            f"{label}: a sensor with a feedthrough takes no relative noise. Give its noise a "
+            "variance for each reading instead."
         )
-    is_white = has_white_input(problem.prior) and isinstance(problem.system, LinearSystem)
+    is_white = has_white_input(problem.prior) and not isinstance(problem.system, DiscreteSystem)
     if sensor.feedthrough is None or isinstance(sensor, Averages) or not is_white:
         return
     V = getattr(problem.prior, "V", None)

@@ -145,6 +145,8 @@ def shape_of(coefficient: Coefficient, name: str = "a coefficient") -> tuple[int
         return coefficient.shape
     if isinstance(coefficient, Function):
         return coefficient.shape
+    if hasattr(coefficient, "value_shape"):  # one that would be slow to trace
+        return coefficient.value_shape  # pyright: ignore
     try:  # JAX remembers this trace
         return jax.eval_shape(
             value_at, coefficient, jax.ShapeDtypeStruct((), working_dtype())

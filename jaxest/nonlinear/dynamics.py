@@ -15,6 +15,7 @@ from ..model.arrays import as_columns, as_square, as_vector, concrete, is_traced
 from ..model.matern import Matern
 from ..model.noise import Correlated
 from ..model.observation import Observation
+from ..model.output import known_part
 from ..model.priors import Gaussian
 from ..model.problem import Problem
 from ..model.results import RESULTS, is_result
@@ -80,11 +81,18 @@ def initial_state(problem: Problem, x0: Array | None = None) -> Float[Array, " n
 
 
 def sample_reading(sensor: Points) -> Callable[[Array, Array], Float[Array, " m"]]:
-    """The exact reading, as a function of a sample's number and the state."""
+    """H x or h(t, x), as a function of a sample's number and the state."""
     if isinstance(H := sensor.H, Observation):
         return lambda i, x: H(sensor.ts[i], x)
     rows = sample_rows(sensor)
     return lambda i, x: matvec(rows[i if len(rows) > 1 else 0], x)
+
+
+def known_readings(problem: Problem, sensor: Points) -> Float[Array, "N m"]:
+    """What a sensor's known term and the input's centre add to `sample_reading`."""
+    m = channels(sensor)
+    known = known_part(sensor, m, [mean_square_prior(problem).f0], sensor.ts)
+    return jnp.zeros((len(sensor.ts), m)) if known is None else known
 
 
 def sample_noise(sensor: Points) -> Callable[[Array, Array], Float[Array, "m m"]]:

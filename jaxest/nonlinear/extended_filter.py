@@ -23,7 +23,7 @@ from ..model.breaks import find_breaks
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure
 from ..model.sensors import Points
-from ..numerics.batched import decorrelate, eye, matmul, solve, symmetrise
+from ..numerics.batched import decorrelate, eye, matmul, matvec, solve, symmetrise
 from ..numerics.loops import scan_short
 from ..numerics.primitives import pad, where
 from ..numerics.tolerances import allowed_error, epsilon
@@ -31,6 +31,7 @@ from .dynamics import (
     drift_of,
     efforts_of,
     initial_state,
+    known_readings,
     nearest_equivalent,
     sample_noise,
     sample_reading,
@@ -78,16 +79,22 @@ def _initial_moments(problem: Problem) -> tuple[Array, Array]:
     return pad(initial_state(problem), (0, sizes.input_states)), P[:kept, :kept]
 
 
-def _updater(sensor: Points, n: int, alpha: Any, missing: Any, y: Any) -> Any:
+def _updater(problem: Problem, sensor: Points, alpha: Any, missing: Any, y: Any) -> Any:
     """The measurement update for one sensor, as a function of the state and a sample's number."""
-    reading, noise, efforts = sample_reading(sensor), sample_noise(sensor), efforts_of(sensor)
+    of_state, noise, efforts = sample_reading(sensor), sample_noise(sensor), efforts_of(sensor)
+    (n, r, input_states, _), D = sizes_of(problem), sensor.feedthrough
+    known = known_readings(problem, sensor)
+
+    def reading(i: Array, x: Array) -> Array:
+        felt = matvec(D.reshape(-1, r), x[n : n + r]) if D is not None and input_states else 0.0
+        return of_state(i, x[:n]) + known[i] + felt
 
     def one_channel(state: FilterState, channel: Any) -> tuple[FilterState, None]:
         h, d, e = (x[None] for x in channel)
         return update(state, h, d, e, jnp.ones(()), joseph=True)[0], None
 
     def take_reading(x: Array, P: Array, i: Array) -> Any:
-        predicted, H = reading(i, x[:n]), jax.jacfwd(lambda x: reading(i, x[:n]))(x)
+        predicted, H = reading(i, x), jax.jacfwd(reading, 1)(i, x)
         effort = 1.0 if sensor.effort is None else efforts[i]
         off = missing[i] | (effort == 0)
         R = noise(i, predicted) + alpha * jnp.eye(len(H))
@@ -116,7 +123,7 @@ def extended_filter(
     start: tuple[Array, Array] | None = None,
 ) -> tuple[ExtendedFilter, RESULTS]:
     """Filter `request.data`, from the prior or else from a mean and covariance at t0."""
-    system, n, data = problem.system, problem.system.state_size, request.data or {}
+    system, data = problem.system, request.data or {}
     start = _initial_moments(problem) if start is None else start
     dynamics = MomentDynamics(eqx.tree_at(lambda p: p.sensors, problem, {}))
     breaks = find_breaks(dynamics.whole, start[0], stated=system.breaks, about=drift_of(problem))
@@ -130,7 +137,7 @@ def extended_filter(
     alpha, gaps = 0.0 if request.alpha is None else request.alpha, request.gaps(problem)
     missing = lambda name: gaps.get(name, jnp.zeros(data[name].shape, bool))  # pyright: ignore
     updates = {
-        name: _updater(s, n, alpha, missing(name), data[name]) for name, s in sensors.items()
+        name: _updater(problem, s, alpha, missing(name), data[name]) for name, s in sensors.items()
     }
 
     def step(carry: Any, node: Any) -> Any:

@@ -32,6 +32,7 @@ from .dynamics import (
     Drift,
     drift_of,
     initial_state,
+    known_readings,
     nearest_equivalent,
     path_method,
     sample_noise,
@@ -111,6 +112,10 @@ class _Along(Piecewise):
     def ts(self) -> Float[Array, " K"]:
         return self.path.field.ts
 
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.path.sizes.shape * (2 if self.is_slope else 1)
+
     def __call__(self, t: Any) -> Float[Array, "..."]:
         return self.piece(count_up_to(self.ts, t), t)
 
@@ -136,7 +141,7 @@ class Linearised(NamedTuple):
 
     problem: Problem
     offsets: dict[str, Float[Array, "N m"]]
-    predicted: dict[str, Float[Array, "N m"]]  # the readings of the path, for all `Points`
+    predicted: dict[str, Float[Array, "N m"]]  # the readings of the path and the input's centre
 
     def data(self, original: Problem, data: Any) -> Data:
         """The readings of the original problem as those of the linear one."""
@@ -152,20 +157,17 @@ def linearised_about(problem: Problem, path: Path) -> Linearised:
     for name, sensor in problem.sensors.items():
         if not isinstance(sensor, Points):
             continue
-        samples, reading, H, noise = (
-            jnp.arange(len(sensor.ts)),
-            sample_reading(sensor),
-            sensor.H,
-            sensor.noise,
-        )
-        states = jax.vmap(path)(sensor.ts)
-        predicted[name] = jax.vmap(reading)(samples, states)
+        samples, reading = jnp.arange(len(sensor.ts)), sample_reading(sensor)
+        H, noise, states = sensor.H, sensor.noise, jax.vmap(path)(sensor.ts)
+        of_states = jax.vmap(reading)(samples, states)
+        predicted[name] = of_states + known_readings(problem, sensor)
         if isinstance(H, Observation):
             H = jax.vmap(jax.jacfwd(reading, 1))(samples, states)
-            offsets[name] = predicted[name] - jax.vmap(matvec)(H, states)
+            offsets[name] = of_states - jax.vmap(matvec)(H, states)
         if getattr(noise, "relative", None) is not None:
             noise = White(jax.vmap(sample_noise(sensor))(samples, predicted[name]))
-        sensors[name] = Points(sensor.ts, H, noise, sensor.effort)
+        terms = {"feedthrough": sensor.feedthrough, "known": sensor.known}
+        sensors[name] = Points(sensor.ts, H, noise, sensor.effort, **terms)
     if not isinstance(system, LinearSystem):
         shared = {key: getattr(system, key) for key in ("t0", "t1", "C", "jumps", "breaks")}
         system = LinearSystem(_Along(path, True), system.B, known=_Along(path, False), **shared)

@@ -21,7 +21,7 @@ from ..numerics.batched import invert_weight, matmul, matvec, solve
 from ..numerics.loops import batch_max
 from ..numerics.tolerances import time_rounding
 from ..runtime.jit import compiled
-from .dynamics import drift_of, efforts_of, nearest_equivalent, sample_noise
+from .dynamics import drift_of, efforts_of, known_readings, nearest_equivalent, sample_noise
 from .tangents import LinearisedField, LinearisedReading
 
 _FAR_FROM_NOMINAL = (
@@ -73,7 +73,7 @@ def _distance(problem: Problem, states: States) -> Float[Array, ""]:
 
 
 def _say(message: str, distance: Any) -> None:
-    if (distance := float(np.max(distance))) > 1:
+    if (distance := float(np.asarray(distance).max())) > 1:
         warnings.warn(message.format(f"{distance:.2g}"), stacklevel=5)
 
 
@@ -121,7 +121,10 @@ def curvature(
     ratio = lambda a, b: jnp.max(jnp.where(b > 0, a / b, 0.0))
 
     def at(t: Array, x: Array, P: Array) -> Array:
-        P = jnp.where(jnp.isfinite(P), P, 0.0)  # an infinite sigma claims nothing
+        lost, P = (
+            jnp.isnan(P).any(),
+            jnp.where(jnp.isfinite(P), P, 0.0),
+        )  # an infinite sigma claims nothing
         sigma = jnp.sqrt(jnp.diag(P))
         moves = 2 * jnp.vstack([P, -P]) / jnp.tile(jnp.where(sigma > 0, sigma, 1), 2)[:, None]
 
@@ -137,11 +140,12 @@ def curvature(
             if isinstance(sensor.H, Observation):
                 i, exact = jnp.argmin(jnp.abs(sensor.ts - t)), sensor.H(t, x)
                 reading = lambda x, s=sensor, y=exact: nearest_equivalent(s, s.H(t, x), y)
-                noise = jnp.sqrt(jnp.diag(sample_noise(sensor)(i, exact)) / efforts_of(sensor)[i])
+                R = sample_noise(sensor)(i, exact + known_readings(problem, sensor)[i])
+                noise = jnp.sqrt(jnp.diag(R) / efforts_of(sensor)[i])
                 is_read = jnp.abs(sensor.ts[i] - t) <= time_rounding(system.t0, t - system.t0)
                 worst = jnp.maximum(
                     worst, jnp.where(is_read, ratio(neglected(reading), 2 * noise), 0)
                 )
-        return worst
+        return jnp.where(lost, jnp.nan, worst)
 
     return jnp.max(jax.vmap(at)(ts, mean, cov), initial=0)

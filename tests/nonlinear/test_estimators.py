@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import jaxest as je
+from tests.compiling import compilations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 slow = pytest.mark.slow
@@ -89,6 +90,13 @@ def test_a_pendulum_that_swings_over_the_top(readings):
     assert_allclose(found.state_sigma(TS), sigma, rtol=5e-3)
     assert np.abs((found.state(TS) - shoot(best.x)) / sigma).max() < 0.01
     assert_allclose(found.misfit, 2 * best.cost, rtol=2e-3)
+
+    with compilations() as names:
+        fewer = je.recover(pendulum(ts=TS[:17]), {"y": readings[1][:17]})
+        assert fewer.state(TS[:17]).shape == (17, 2) and fewer.sigma(je.StateAt([1, 0], 2.0)) > 0
+    assert not names
+    gaps = je.recover(pendulum(), {"y": np.where(np.arange(20) < 17, readings[1], np.nan)})
+    assert_allclose(fewer.x0, gaps.x0, atol=1e-4 * gaps.x0_sigma.min())
 
 
 @slow

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ...model.breaks import Piecewise
 from ...model.signals import Signal
 from ...numerics.batched import diagonal, eye, materialise, matmul, symmetrise, transpose
-from ...numerics.loops import map_in_order
+from ...numerics.loops import if_needed, map_in_order
 from ...numerics.ode import Ode, packed, rounding_noise, unpacked
 from ...numerics.ode_derivatives import integrate
 from ...numerics.primitives import where
@@ -111,10 +111,12 @@ def _integrate(
     ends: Times,
     solver: Solver,
     groups: int,
+    skip_empty: bool = False,
 ) -> tuple[Span, Bool[Array, ""]]:
+    """Only a derivative needs to integrate segments of no length, which padding makes many."""
     if not coefficients.sources and coefficients.columns:  # b, e and k would stay zero
         bare = dataclasses.replace(coefficients, columns=0)
-        spans, failed = _integrate(bare, passed, starts, ends, solver, groups)
+        spans, failed = _integrate(bare, passed, starts, ends, solver, groups, skip_empty)
         return spans.driven_by(jnp.zeros((0, coefficients.columns, 1))), failed
     if any(isinstance(x, Piecewise) for x in coefficients.timed()):
         passed, starts, ends = _with_finite_rates(coefficients, passed, starts, ends)
@@ -127,7 +129,11 @@ def _integrate(
         first = jnp.broadcast_to(empty[:, None], (len(empty), len(start)))
         args = (coefficients, passed, start, end - start, sizes)
         ode = Ode(_slope, args, first, None, packed(sizes)[:, None], jnp.ones(1))
-        spans, failed = integrate(ode, method=method_of(solver))
+        solved = partial(integrate, ode, method=method_of(solver))
+        unmoved = first, jnp.zeros((), bool)
+        spans, failed = (
+            if_needed(jnp.any(end != start), solved, unmoved) if skip_empty else solved()
+        )
         return spans, jnp.broadcast_to(failed, start.shape)
 
     spans, failed = map_in_order(together, (passed, starts, ends), ends - starts, groups)
@@ -140,7 +146,7 @@ def varying_spans(
 ) -> tuple[Span, Bool[Array, ""]]:
     """The span of each segment, and whether the integration failed."""
     groups = max(_fewest_groups(len(starts), solver), min(len(starts) // 11, 4))
-    return _integrate(coefficients, passed, starts, ends, solver, groups)
+    return _integrate(coefficients, passed, starts, ends, solver, groups, skip_empty=groups > 1)
 
 
 @varying_spans.def_jvp

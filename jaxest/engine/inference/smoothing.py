@@ -19,6 +19,7 @@ from ..standard_form import StandardForm, standard_form
 from .error_matrix import error_matrix
 from .few_steps import few_steps_first
 from .interpolation import Segments, segments_of
+from .trajectories import Nodes, nodes_from
 
 
 class Smoothed(NamedTuple):
@@ -31,6 +32,7 @@ class Smoothed(NamedTuple):
     solution: Solution
     z_ends: Float[Array, "n 1 N"]  # its adjoint at the end of each segment
     segments: Segments
+    nodes: Nodes | None  # if the request has times
 
 
 @compiled_estimator
@@ -60,8 +62,8 @@ def _smooth(
     matrix, x0, at_samples = spoil((matrix, x0, at_samples), result)
     z_ends = discretised.before_resets(solution.z[:, :1, 1:])
     accurate = jnp.broadcast_to(~inaccurate, wanted.shape)
-    segments = segments_of(discretised)
-    return Smoothed(matrix, accurate, x0, at_samples, solution, z_ends, segments), result
+    segments, nodes = segments_of(discretised), nodes_from(discretised, solution, request, solver)
+    return Smoothed(matrix, accurate, x0, at_samples, solution, z_ends, segments, nodes), result
 
 
 def smooth(

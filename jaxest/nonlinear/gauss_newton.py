@@ -1,0 +1,121 @@
+"""One Gauss-Newton step towards the best path: a linear recovery about the present one.
+
+A direct call takes two programs. One integrates the path. The other is the engine's smoother in
+standard form, which then also answers the questions about the result.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..engine import Request, Solver, smooth, standard_form
+from ..model.arrays import is_traced
+from ..model.problem import Problem
+from ..model.results import RESULTS, earlier_failure_or, first_failure, has_code, is_result
+from ..model.sensors import Points
+from ..numerics.backend import xp
+from ..numerics.primitives import pad, where
+from ..runtime.jit import compiled
+from .dynamics import efforts_of, path_method, sample_noise, sample_reading
+from .path import solve_path, spoiled
+from .reference import Reference, gaps_before, linearised_about, nodes_of, ode_through
+
+EVEN_NODES = 33  # beside those at readings and jumps
+
+
+class Linear(NamedTuple):
+    """A linear problem, and the request that recovers its path."""
+
+    problem: Problem
+    request: Request
+
+
+class _AboutPath(NamedTuple):
+    linear: Linear
+    nodes: Float[Array, " E"]
+    states: Float[Array, "E n"]
+    precisions: Float[Array, "E n n"]  # that the reading at each node adds
+    result: RESULTS
+
+
+class Step(NamedTuple):
+    """A Gauss-Newton step from `start` to `end`."""
+
+    start: Reference
+    end: Reference
+    merit: Float[Array, ""]  # about the misfit at the start
+    length: Float[Array, ""]  # the largest change of a state, as a fraction of its peak
+    result: RESULTS
+
+
+def on_host(tree: Any) -> Any:
+    """`tree` in NumPy arrays, unless it is traced."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def _precisions(sensor: Points, missing: Any, n: int) -> Float[Array, "N n n"]:
+    """H' R^-1 H for each sample of a linear sensor, as if its channels were uncorrelated."""
+
+    def of_sample(i: Array, effort: Array, is_missing: Array) -> Array:
+        H = jax.jacfwd(sample_reading(sensor), 1)(i, jnp.zeros(n))
+        variance = jnp.diag(sample_noise(sensor)(i, 0.0))
+        weight = where(is_missing | (variance == 0), 0.0, effort / variance)
+        return jnp.sum(weight[:, None, None] * H[..., None] * H[:, None], axis=0)
+
+    missing = jnp.zeros((len(sensor.ts), 1), bool) if missing is None else missing
+    return jax.vmap(of_sample)(jnp.arange(len(sensor.ts)), efforts_of(sensor), missing)
+
+
+@compiled
+def about_path(
+    problem: Problem, request: Request, reference: Reference, solver: Solver
+) -> _AboutPath:
+    """The problem and its data to first order about a path. A failure leaves NaN in them."""
+    nodes, n = nodes_of(problem, EVEN_NODES), problem.system.state_size
+    path, failed = solve_path(ode_through(problem, nodes, reference), path_method(solver))
+    result = first_failure((failed, RESULTS.no_trajectory))
+    about, missing = linearised_about(problem, spoiled(path, result)), request.gaps(problem)
+    # The smoother needs a node at each of these times. The others are breakpoints or readings.
+    times = nodes[-EVEN_NODES:] if reference.inputs is None else gaps_before(problem, nodes)[0]
+    data = about.data(problem, request.data or {})
+    request = dataclasses.replace(request, data=data, missing=missing, times=times.ravel())
+    sensors: Any = about.problem.sensors
+    each = [_precisions(sensors[name], missing.get(name), n) for name in sorted(about.predicted)]
+    read = jnp.concatenate([*each, jnp.zeros((EVEN_NODES, n, n))])
+    precisions = jax.lax.stop_gradient(pad(read, (len(nodes) - len(read), 0)))
+    linear = Linear(about.problem, request)
+    return _AboutPath(linear, nodes, jax.vmap(path)(nodes), precisions, result)
+
+
+def smoothed_path(linear: Linear, solver: Solver) -> tuple[Any, Float[Array, ""], RESULTS]:
+    """The smoother's `Nodes`, its misfit and its result. What is known comes back in NumPy."""
+    form, traced = standard_form(*linear, solver), is_traced(linear)
+    valid: Any = np.zeros((), bool)
+    found, result = smooth(form, valid, solver, differentiable_states=traced)
+    nodes, matrix, result = on_host((found.nodes, found.matrix, result))
+    return nodes, -matrix[0, 0], result
+
+
+def gauss_newton(problem: Problem, request: Request, start: Reference, solver: Solver) -> Step:
+    """The step from a path."""
+    linear, *rest = about_path(problem, request, start, solver)
+    t0, nodes, states, precisions, earlier = on_host((problem.system.t0, *rest))
+    start = start._replace(states=states, runs_free=np.False_)
+    if not (is_traced(earlier) or is_result(earlier, RESULTS.successful)):
+        return Step(start, start, *np.full(2, np.nan), earlier)
+    found, misfit, result = smoothed_path(linear, solver)
+    end = start._replace(states=found.state[found.last_at(t0, nodes)])
+    if start.inputs is not None:
+        end = end._replace(inputs=found.input[: 2 * len(nodes)].reshape(start.inputs.shape))
+
+    change = end.states - states
+    merit = misfit + (change[..., None] * precisions * change[:, None]).sum()
+    peak = xp.maximum(abs(end.states), abs(states)).max(0)
+    length = (abs(change) / xp.where(peak > 0, peak, 1.0)).max()
+    stiff = first_failure((has_code(result, RESULTS.integration_failed), RESULTS.no_trajectory))
+    result = earlier_failure_or(earlier, earlier_failure_or(stiff, result))
+    return Step(start, end, merit, length, on_host(result))
