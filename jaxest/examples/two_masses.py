@@ -4,6 +4,7 @@ This is the example of Gabasov, Dmitruk and Kirillova, "Optimal observation of n
 dynamical systems", section 7. The first mass is watched with an error of at most 0.25.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ def first_readings(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndar
     return {name: np.where(np.arange(len(y)) < count, y, np.nan) for name, y in data.items()}
 
 
-@compiled
+@partial(compiled, small=10**6)  # it runs once
 def _scan(estimator: je.PositionalEstimator, ys: np.ndarray) -> je.LiveBounds:
     return jax.lax.scan(lambda estimator, y: estimator.update(y, throw=False), estimator, ys)[1]
 

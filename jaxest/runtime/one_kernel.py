@@ -30,11 +30,12 @@ _LARGEST_ARRAY = 65_536
 _LIBRARY_REDUCTION, _LIBRARY_PRODUCT = 4_096, 8  # the sizes from which XLA calls a library
 
 _ENLARGING = frozenset(["broadcast_in_dim", "concatenate", "constant", "gather", "iota", "pad"])
-_PLAIN = """abs add and bitcast_convert case ceil clamp compare convert cosine divide dynamic_slice
-    dynamic_update_slice exponential exponential_minus_one floor func is_finite log log_plus_one
-    maximum minimum multiply negate not optimization_barrier or power remainder reshape return
-    reverse round_nearest_afz round_nearest_even rsqrt select shift_left shift_right_arithmetic
-    shift_right_logical sign sine slice sqrt subtract tanh transpose while xor"""
+_PLAIN = """abs add and bitcast_convert case ceil clamp compare convert cosine count_leading_zeros
+    divide dynamic_slice dynamic_update_slice exponential exponential_minus_one floor func is_finite
+    log log_plus_one maximum minimum multiply negate not optimization_barrier or power remainder
+    reshape return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
+    shift_right_arithmetic shift_right_logical sign sine slice sqrt subtract tanh transpose while
+    xor"""
 _ANY_SIZE = frozenset(_PLAIN.split())
 
 
@@ -51,14 +52,13 @@ def _is_supported(operation: Any, kind: str, largest: float) -> bool:
         return _size(operation.results[0]) <= largest
     if kind in ("reduce", "reduce_window"):
         is_sum_or_extreme = len(operation.regions[0].blocks[0].operations) <= 2
-        is_real = isinstance(operation.results[0].type.element_type, ir.FloatType)
-        return (
-            not (is_sum_or_extreme and is_real) or _size(operation.operands[0]) < _LIBRARY_REDUCTION
-        )
+        counts = str(operation.results[0].type.element_type) in ("i1", "i32", "i64")
+        return counts or not is_sum_or_extreme or _size(operation.operands[0]) < _LIBRARY_REDUCTION
     if kind == "dot_general":
         shapes = [x.type.shape for x in operation.operands]
         tiny = all(len(shape) == 2 and max(shape) < _LIBRARY_PRODUCT for shape in shapes)
-        return tiny or min(map(len, shapes)) <= 1
+        is_short = max(map(math.prod, shapes)) < _LIBRARY_REDUCTION
+        return tiny or (is_short and min(map(len, shapes)) <= 1)
     return False
 
 

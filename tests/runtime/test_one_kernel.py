@@ -23,6 +23,7 @@ def with_sine(function):
     [
         (with_sine(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * x + 1, x)), VECTOR, True),
         (with_sine(lambda x: x @ x[0]), MATRIX, True),
+        (with_sine(lambda x: x @ x[0, 0]), MATRIX * np.ones((15, 1, 1)), True),
         (with_sine(lambda x: x @ x), MATRIX[:7, :7], True),
         (with_sine(lambda x: x @ x), MATRIX[:8, :8], False),
         (with_sine(jnp.sum), np.ones(4095), True),

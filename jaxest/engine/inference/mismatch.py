@@ -63,7 +63,7 @@ def mismatch_errors(
                 ("reading", name), pad(part.T, (0, m - len(part.T))), 0.0
             )
     # The error is this map of (x, 1, elapsed time, estimate).
-    error = jnp.eye(true.state, N + 2 + n).at[:, N + 2 : N + 2 + own.state].set(-embedding)
+    error = jnp.eye(true.state, N + 2 + n) - pad(embedding, (0, 0), (N + 2, n - own.state))
 
     def step(carry: Any, node: Any) -> tuple[Any, Any]:
         P, Z, rounding = carry

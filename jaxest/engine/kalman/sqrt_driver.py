@@ -247,7 +247,7 @@ def sqrt_filter(
             return mean, _covariance(state, *_filtered_roots(state), run.tolerance)
 
         states = _all_states(run)
-        states = states._replace(U=states.U.at[-1].set(run.last.U))
+        states = states._replace(U=lax.concatenate([states.U[:-1], run.last.U[None]], 0))
         mean, cov = jax.vmap(at_node)(states)
         score = _over_updates(run, "log_density") + _source_variance(run)
         score += 2 * sum_axes(steps_first(sources.r) * states.mean, (0, 1))
