@@ -1,6 +1,5 @@
-"""What may change in a design, and the objective as one compiled function of just that."""
+"""What may change in a design."""
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,22 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..model.arrays import as_float, is_traced, warn_if_single, working_dtype
-from ..model.failure_mode import failures_as_nan
-from ..model.problem import Problem
+from ..model.arrays import as_float, warn_if_single, working_dtype
 from ..numerics.backend import xp
-from ..numerics.batched import SMALL
-from ..runtime.repeated import Repeated
-from .domains.base import Domain, Values, Vector
+from .domains.base import Domain, Values
 from .domains.positive import Positive, PositiveDefinite
 from .validation import require
 
 Objective: TypeAlias = Callable[[Any], Any]
 Trial: TypeAlias = Sequence[Values]
-
-# How many designs are evaluated at once. All tools share it, and so share one compilation.
-BATCH = 8
-_FEW_NUMBERS = 16
 
 
 class Free(eqx.Module):
@@ -85,7 +76,7 @@ def locate(design: PyTree, where: Callable[[Any], Any]) -> tuple[int, ...]:
     return tuple(slot.index for slot in picked)
 
 
-def _split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+def split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     """A flat vector as arrays of these shapes."""
     parts, end = [], 0
     for shape in shapes:
@@ -105,7 +96,7 @@ class Layout:
         """`design` with the values of `trial` in its free leaves, each passed through `put`."""
         leaves, structure = jax.tree.flatten(design)
         row = xp.concatenate([x.ravel() for x in trial]).astype(working_dtype())
-        for slot, part in zip(self.slots, _split(row, self.shapes), strict=True):
+        for slot, part in zip(self.slots, split(row, self.shapes), strict=True):
             leaves[slot] = put(part)
         return jax.tree.unflatten(structure, leaves)
 
@@ -174,92 +165,3 @@ def as_cost(value: Any) -> Float[Array, ""]:
             'matrix with criterion(errors, "A").'
         )
     return jnp.reshape(value, ()).astype(working_dtype())
-
-
-def _costs_and_gradients(static: Any, arrays: list[Any], batch: Any) -> Float[Array, "batch 1+n"]:
-    """Rows [wanted, free values] become rows [cost, gradient]. The wanted rows come first.
-
-    One array goes in and one comes out, as each transfer costs as much as a small objective.
-    """
-    structure, others, slots, shapes = static
-
-    def cost(row: Array) -> Array:
-        leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
-        for slot, part in zip(slots, _split(row, shapes), strict=True):
-            leaves[slot] = part
-        design, objective = jax.tree.unflatten(structure, leaves)
-        with failures_as_nan(True):
-            return as_cost(objective(design))
-
-    def answer(row: Array) -> Array:
-        return jnp.append(*jax.value_and_grad(cost)(row[1:]))
-
-    if jax.default_backend() != "cpu":
-        return jax.vmap(answer)(batch)
-    # On a CPU a loop does no work for finished descents, and takes one branch of each cond.
-    fill = lambda i, rows: rows.at[i].set(answer(batch[i]))
-    return jax.lax.fori_loop(0, jnp.count_nonzero(batch[:, 0]), fill, batch)
-
-
-def _worth_logging(record: logging.LogRecord) -> bool:
-    """False for JAX's traceback of an estimator's error, which the search handles."""
-    return not (record.exc_info and "EquinoxRuntimeError" in type(record.exc_info[1]).__name__)
-
-
-class Evaluator(FreeArrays):
-    """The objective and its gradient in the free arrays, for many known trial designs at once."""
-
-    def __init__(
-        self, objective: Objective, design: PyTree, free: Sequence[Free], batch: int = BATCH
-    ) -> None:
-        check_objective(objective)
-        if is_traced(design, objective):
-            raise ValueError(
-                "Of the design tools only optimise runs inside jit, vmap or grad. Call this one in "
-                "a Python loop: the same objective is not compiled again."
-            )
-        super().__init__(design, free)
-        self.objective, self.batch, slots = objective, batch, self.layout.slots
-        leaves, structure = jax.tree.flatten((design, objective))
-        leaves = [None if i in slots else leaf for i, leaf in enumerate(leaves)]
-        self.arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
-        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        # A search over a few numbers of a small problem ends sooner than a thorough compilation.
-        few = sum(x.size for x in self.given) <= _FEW_NUMBERS
-        quick = few and isinstance(design, Problem) and design.system.state_size <= SMALL
-        static = (structure, others, slots, self.layout.shapes)
-        self.program = Repeated(_costs_and_gradients, static, quick=quick)
-
-    def _batch(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
-        rows = [np.concatenate([1.0, *trial], axis=None) for trial in trials]
-        batch = np.array(rows + rows[:1] * (self.batch - len(rows)), working_dtype())
-        batch[len(rows) :, 0] = 0
-        log = logging.getLogger("jax._src.callback")
-        log.addFilter(_worth_logging)
-        try:
-            found = np.asarray(self.program(self.arrays, batch), float)
-        except (RuntimeError, ValueError) as error:
-            # An estimator that throws for one trial must not end the search for all.
-            if "EquinoxRuntimeError" not in repr(error):
-                raise
-            if len(trials) > 1:
-                return [self._batch([trial])[0] for trial in trials]
-            return [(np.nan, [np.full(x.shape, np.nan) for x in self.given])]
-        finally:
-            log.removeFilter(_worth_logging)
-        shapes = [x.shape for x in self.given]
-        return [(float(row[0]), _split(row[1:], shapes)) for row in found[: len(trials)]]
-
-    def __call__(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:
-        """The cost of each trial, NaN where an estimator fails, and its gradients."""
-        starts = range(0, len(trials), self.batch)
-        return [one for i in starts for one in self._batch(trials[i : i + self.batch])]
-
-    def costs(self, trials: Sequence[Trial]) -> Vector:
-        """The cost of each trial; inf where there is none."""
-        costs = np.array([cost for cost, _ in self(trials)])
-        return np.where(np.isnan(costs), np.inf, costs)
-
-    def explain(self, trial: Trial) -> None:
-        """Evaluate outside jit, where an estimator's error names the offender."""
-        self.objective(self.build(trial))

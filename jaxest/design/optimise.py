@@ -17,7 +17,8 @@ from ..model.priors import Ellipsoid, Gaussian
 from ..model.results import RESULTS, error_if, is_result
 from .domains.base import Vector
 from .domains.product import Space
-from .free import BATCH, Evaluator, Free, FreeArrays, Objective, check_objective
+from .evaluation.evaluator import BATCH, Evaluator
+from .free import Free, FreeArrays, Objective, check_objective
 from .optimisers.multistart import search
 from .optimisers.rounds import Settings, seed_of
 from .result import Design, report

@@ -9,7 +9,8 @@ from jaxtyping import Float, PyTree
 from ..model.arrays import is_traced
 from ..model.results import RESULTS
 from .domains.base import Values
-from .free import Evaluator, Trial
+from .evaluation.evaluator import Evaluator
+from .free import Trial
 
 if TYPE_CHECKING:
     import pandas

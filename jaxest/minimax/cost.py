@@ -1,6 +1,7 @@
 """The guaranteed squared error, which needs no data."""
 
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from jaxtyping import Array, Float
@@ -12,6 +13,9 @@ from ..model.prepare import checked_problem, checked_targets
 from ..model.problem import Problem
 from ..model.targets import Target
 from ..nonlinear.reference import about_the_prior
+
+# What gives the cost of one target. A search replaces it, to compile that apart from its objective.
+single_cost = ContextVar("single_cost", default=target_cost)
 
 
 def minimax_cost(
@@ -40,7 +44,7 @@ def minimax_cost(
     problem = checked_problem(problem, checks, may_be_nonlinear=True)
     targets, single = checked_targets(problem, target, checks)
     request = Request(targets=targets, missing=as_missing(problem, missing))
-    solve = target_cost if single else target_matrix
+    solve = single_cost.get() if single else target_matrix
     linear, solver = about_the_prior(problem, as_solver(solver), throw)
     cost, result = solve(linear.problem, request, checks.failed, solver)
     return checks.finish(cost, result, throw)

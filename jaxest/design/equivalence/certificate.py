@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ..domains.budget import Budget, Shares
-from ..free import Evaluator, Free, Objective
+from ..evaluation.evaluator import Evaluator
+from ..free import Free, Objective
 from ..optimise import optimise
 from ..result import Design
 from ..validation import whole

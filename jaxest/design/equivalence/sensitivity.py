@@ -8,8 +8,9 @@ from jaxtyping import Float, Int, PyTree
 from ..domains.base import Values, Vector
 from ..domains.budget import Budget
 from ..domains.product import Space
+from ..evaluation.evaluator import Evaluator
 from ..exact.resizable_sensor import Sampling
-from ..free import Evaluator, Free, Objective, Trial
+from ..free import Free, Objective, Trial
 from ..optimisers.multistart import generator, search
 from ..validation import whole
 

@@ -11,7 +11,8 @@ from ...model.results import RESULTS
 from ..domains.base import Values, Vector
 from ..domains.product import Space
 from ..domains.spaced import Spaced
-from ..free import BATCH, Free, Objective, Trial
+from ..evaluation.evaluator import BATCH
+from ..free import Free, Objective, Trial
 from ..optimisers.multistart import generator, search
 from ..result import Design
 from ..validation import number, whole

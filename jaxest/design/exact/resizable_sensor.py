@@ -14,7 +14,8 @@ from ...model.sensors import Points, per_sample_fields
 from ..domains.base import Vector
 from ..domains.ordered import beyond, stretches
 from ..domains.spaced import Spaced
-from ..free import Evaluator, Free, Objective, locate
+from ..evaluation.evaluator import Evaluator
+from ..free import Free, Objective, locate
 from ..result import Design
 from ..validation import fixed_mask
 

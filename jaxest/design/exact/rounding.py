@@ -11,7 +11,8 @@ from ..domains.budget import Shares
 from ..domains.region import Region
 from ..domains.spaced import Line, Spaced
 from ..domains.within import Limits
-from ..free import Evaluator, Free, Objective
+from ..evaluation.evaluator import Evaluator
+from ..free import Free, Objective
 from ..result import Design, report
 from ..validation import numbers, spread
 

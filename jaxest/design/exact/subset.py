@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...model.results import RESULTS
-from ..free import Evaluator, Free, Objective
+from ..evaluation.evaluator import Evaluator
+from ..free import Free, Objective
 from ..optimisers.multistart import generator
 from ..result import Design, report
 from ..validation import fixed_mask, numbers, whole

@@ -10,7 +10,8 @@ from ..domains.base import Values, Vector
 from ..domains.product import Space
 from ..domains.spaced import Line
 from ..domains.within import Limits
-from ..free import Evaluator, Free, Objective, Trial
+from ..evaluation.evaluator import Evaluator
+from ..free import Free, Objective, Trial
 from ..optimisers.multistart import generator, search
 from ..validation import number
 

@@ -14,7 +14,8 @@ from tqdm.auto import tqdm
 from ...model.results import RESULTS
 from ..domains.base import Values, Vector
 from ..domains.product import Space
-from ..free import BATCH, Trial
+from ..evaluation.evaluator import BATCH
+from ..free import Trial
 from .attempt import DONE, Attempts, Outcome, Plan
 from .progress import Point, evaluated
 from .rounds import Rounds, Settings, seed_of
