@@ -84,9 +84,9 @@ def optimise(
 
     evaluator = Evaluator(objective, start, free, max(starts, BATCH))
     space = Space([one.domain.chart(x) for one, x in zip(free, evaluator.given, strict=True)])
-    run, runs = search(evaluator, space, seed_of(key), **settings._asdict(), progress=progress)
+    run = search(evaluator, space, seed_of(key), **settings._asdict(), progress=progress)
     trial = space.values(run.best.u)
-    design = report(evaluator, trial, run.history, run.result, [one.best.cost for one in runs])
+    design = report(evaluator, trial, run.history, run.result, run.local_costs)
     vanished = space.vanished(run.best.u)
     parts = zip(design.values, space.parts, strict=True)
     at_zero = tuple(name for name, (_, part) in parts if vanished[part].any())

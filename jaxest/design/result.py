@@ -26,8 +26,9 @@ class Design(eqx.Module):
             only the first and the last of these.
         result: how the search ended; `RESULTS[result]` is the message.
         values: the free arrays of `best`, by name.
-        local_costs: where each descent ended, lowest first. Many equal values suggest that the
-            minimum is the global one. Under jit or vmap it is filled up with inf.
+        local_costs: the cost of each descent that led to a minimum, and of the best in any
+            case, lowest first. Many equal values suggest that the minimum is the global one.
+            Under jit or vmap it is filled up with inf.
         at_zero: the names of the positive quantities that have an entry at their limit of 0.
             It is empty under jit or vmap.
     """

@@ -14,6 +14,7 @@ from ..model.arrays import is_traced
 from ..model.failure_mode import failures_as_nan
 from ..model.results import RESULTS
 from ..numerics.backend import select
+from ..runtime.chunked_vmap import in_tiles
 from .derivatives import Task, optimum_tangents
 from .domains.base import Domain
 from .domains.product import Space
@@ -22,6 +23,9 @@ from .optimisers.on_device import search_on_device
 from .optimisers.progress import SUCCESSFUL
 from .optimisers.rounds import Settings
 from .result import Design
+
+# How many members of a batch a CPU searches at once. They all wait for the slowest among them.
+_TILE = 32
 
 
 class _Known:
@@ -45,9 +49,8 @@ def _task(inputs: Any, jaxpr: Any) -> Task:
     return Task(space, lambda values: jax.core.eval_jaxpr(jaxpr, constants, *values)[0])
 
 
-@eqx.filter_custom_jvp
-def _optimum(inputs: Any, seed: Any, *, jaxpr: Any, settings: Settings) -> Any:
-    """The best point and its free arrays; then the status, the first cost and the local costs."""
+@eqx.filter_jit
+def _one_optimum(inputs: Any, seed: Any, jaxpr: Any, settings: Settings) -> Any:
     task = _task(inputs, jaxpr)
     finite = [jnp.isfinite(x).all() for x in (task.space.start, *inputs[1])]
     valid = task.space.valid & jnp.stack(finite).all()
@@ -55,8 +58,15 @@ def _optimum(inputs: Any, seed: Any, *, jaxpr: Any, settings: Settings) -> Any:
     best, status, _, first_cost = standing.leader
     found = best.cost, task.space.values(best.u)
     cost, values = select(valid, found, jax.tree.map(lambda x: x * jnp.nan, found))
-    ends = jnp.sort(standing.local_costs.ravel())
-    return best._replace(cost=cost), values, (status, first_cost, ends)
+    return best._replace(cost=cost), values, (status, first_cost, standing.ends)
+
+
+@eqx.filter_custom_jvp
+def _optimum(inputs: Any, seed: Any, *, jaxpr: Any, settings: Settings) -> Any:
+    """The best point and its free arrays; then the status, the first cost and the local costs."""
+    arrays, rest = eqx.partition((inputs, seed), eqx.is_array)
+    one = lambda *arrays: _one_optimum(*eqx.combine(arrays, rest), jaxpr, settings)
+    return in_tiles(one, _TILE if jax.default_backend() == "cpu" else None, arrays)
 
 
 @_optimum.def_jvp

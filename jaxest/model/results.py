@@ -65,8 +65,9 @@ class RESULTS(eqx.Enumeration):
         "readings do not determine the target, add samples or give a prior."
     )
     search_blocked = (
-        "The search stopped beside designs where the objective fails, so this may not be a "
-        "minimum. Narrow the domain to designs where it has a value."
+        "The search stopped beside designs where the objective fails, or does not fall as its "
+        "gradient says, so this may not be a minimum. Narrow the domain to designs where it has "
+        "an accurate value."
     )
     search_unfinished = (
         "The search used all its steps before it reached a minimum, so this is only the best "

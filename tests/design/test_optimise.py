@@ -274,3 +274,26 @@ def test_mistakes_are_named():
 def test_a_design_in_which_everything_is_fixed():
     found = je.optimise(jnp.sum, np.array([0.2, 0.6]), whole(je.Spaced(0, 1, fixed=[0, 1])))
     assert found.best.tolist() == [0.2, 0.6] and found.result == je.RESULTS.successful
+
+
+def test_a_cost_that_does_not_follow_its_gradient_is_no_minimum_and_no_evidence():
+    def objective(x):
+        """Above 5 the value is flat, but the gradient is steep."""
+        lost = 1e18 * (1 + x - jax.lax.stop_gradient(x))
+        return jnp.where(x > 5, lost, 1 + (x - 2) ** 2)
+
+    free = whole(je.Within(0, 20))
+    alone = je.optimise(objective, 12.0, free, starts=1, throw=False)
+    assert alone.result == je.RESULTS.search_blocked and alone.local_costs.tolist() == [1e18]
+    np.testing.assert_allclose(je.optimise(objective, 12.0, free).local_costs, 1)
+
+
+def test_descents_that_merge_keep_minima_apart():
+    objective = lambda x: 3 + jnp.sin(20 * x) + 0.05 * x**2
+    found = je.optimise(objective, 0.5, whole(je.Within(-3, 3)), starts=32)
+    brackets = [(x - 0.1, x + 0.1) for x in np.pi / 10 * (np.arange(-9, 10) - 0.25)]
+    plain = lambda x: 3 + np.sin(20 * x) + 0.05 * x**2
+    minima = np.array([scipy.optimize.minimize_scalar(plain, bounds=b).fun for b in brackets])
+    assert found.cost == pytest.approx(minima.min(), rel=1e-8)
+    misses = np.abs(found.local_costs[:, None] - np.append(minima, plain(np.array([-3, 3]))))
+    assert misses.min(1).max() < 1e-7 and len(set(misses.argmin(1))) > 8

@@ -35,6 +35,14 @@ def test_four_times_for_theophylline_in_one_compilation():
     assert je.optimise(objective, collided, TIMES).cost == pytest.approx(found.cost)
 
 
+def test_another_count_and_another_objective_share_the_estimator(caplog):
+    je.optimise(auc_cost, even(4), TIMES, starts=1)
+    with jax.log_compiles():
+        found = je.optimise(lambda p: jnp.log(auc_cost(p)), even(11), TIMES, starts=1)
+    assert "jit(stage)" in caplog.text and "_answers" not in caplog.text
+    assert np.exp(found.cost) == pytest.approx(82.287997, rel=1e-7)
+
+
 @slow
 def test_eleven_times_for_theophylline():
     found = je.optimise(auc_cost, even(11), TIMES)
@@ -214,6 +222,8 @@ def test_atkinson_and_others_for_the_time_of_the_peak():
     objective = lambda p: je.minimax_cost(p, peak)
     found = je.optimise(objective, compartments([12.0, 24, 36]), TWO_DAYS, EFFORTS)
     assert found.cost == pytest.approx(0.028138, abs=1e-6) and found.result == je.RESULTS.successful
+    # From late samples the cost is near 1e18 and lost in rounding. Such a descent is no evidence.
+    assert found.local_costs.max() < 1
     # The optimum has two points, so the third either joins one of them or has no effort.
     ts, efforts = found.values.values()
     near = np.abs(ts[:, None] - [0.1793, 3.566]) < 1e-3

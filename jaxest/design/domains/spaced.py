@@ -15,7 +15,9 @@ from ...numerics.backend import (
     when,
     xp,
 )
+from ...numerics.batched import SMALL
 from ...numerics.hashing import bell, index_below
+from ...numerics.primitives import sum_axes
 from ..validation import check_order, fixed_mask, indices, limit, limits, require
 from .base import (
     Chart,
@@ -188,6 +190,8 @@ class Line(Chart):
         group = xp.append(0, (u[1:] - u[:-1] > self.gap + self.slack).cumsum())[: len(u)]
         together = group[:, None] == group
         projector = together * (~(together & held).any(1) / together.sum(1))
+        if has_tracer(projector) and len(u) <= SMALL:  # XLA is slow at a batch of small products
+            return lambda moves: sum_axes(projector[:, :, None] * moves, (1,))
         return lambda moves: projector @ moves
 
     def constraints(self, u: Vector) -> tuple[Vector, Rows]:

@@ -38,7 +38,7 @@ class Certificate(eqx.Module):
         level: the mean sensitivity of those samples. At the optimum, the curve touches this level
             at each of them and is nowhere above it.
         stretches: (S, 2) the intervals in which samples are allowed; None under a `Budget`.
-        local_costs: where searches over whole samples ended, lowest first; None if none ran.
+        local_costs: the minima of searches over whole samples, lowest first; None if none ran.
     """
 
     cost: float

@@ -86,7 +86,7 @@ class Curve:
             return [(cost, [g[1][len(kept) : len(ts)]]) for cost, g in self.evaluator(padded)]
 
         space = Space([shares])
-        run, _ = search(evaluate, space, generator(0), starts=1, max_steps=100, tolerance=1e-8)
+        run = search(evaluate, space, generator(0), starts=1, max_steps=100, tolerance=1e-8)
         if run.best.usable:
             self.centre(ts, np.append(kept, *space.values(run.best.u)))
             return np.arange(len(ts)) >= len(kept)

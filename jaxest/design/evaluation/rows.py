@@ -34,4 +34,5 @@ def for_each_row(function: Callable[..., Array], batch: Rows, *more: Rows) -> Ro
     one = jax.jit(lambda i: apply(*(rows[i] for rows in (batch, *more))), inline=True)
     count = jnp.count_nonzero(batch[:, 0])
     empty = jnp.zeros((len(batch), *one.eval_shape(count).shape), batch.dtype)
-    return jax.lax.fori_loop(0 * count, count, lambda i, rows: rows.at[i].set(one(i)), empty)
+    fill = lambda i, rows: jax.lax.dynamic_update_index_in_dim(rows, one(i), i, 0)
+    return jax.lax.fori_loop(0 * count, count, fill, empty)

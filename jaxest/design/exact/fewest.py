@@ -70,7 +70,7 @@ def fewest_samples(
             return pinned, evaluate([[pinned]])[0][0]
         even = domain.lower + (domain.upper - domain.lower) * (np.arange(count) + 0.5) / count
         space = Space([anew.chart(np.append(pinned, even))])
-        run, _ = search(evaluate, space, rng, tolerance=1e-9, progress=progress)
+        run = search(evaluate, space, rng, tolerance=1e-9, progress=progress)
         return space.values(run.best.u)[0], run.best.cost
 
     # Double until the cost is reached, then halve the interval.

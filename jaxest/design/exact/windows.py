@@ -84,8 +84,7 @@ def sampling_windows(
     windows, rng = between(_furthest(alone, ends.size).reshape(-1, 2), ends), generator(key)
     while jointly:
         space = Space([Limits(ts, *windows.T)])
-        _, runs = search(negated, space, rng, tolerance=1e-8)
-        worst = min((run.best for run in runs), key=lambda point: point.cost)
+        worst = search(negated, space, rng, tolerance=1e-8).best
         if -worst.cost <= allowed:
             break
         (far,) = space.values(worst.u)

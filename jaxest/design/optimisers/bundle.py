@@ -13,7 +13,7 @@ from ...numerics.backend import largest, linalg, nonzero_or_one, select, xp
 from ...numerics.least_distance import least_distance
 from ..domains.base import Flag, Vector
 from ..domains.product import Space
-from .progress import ZERO, Point
+from .progress import BLOCKED, RUNNING, SUCCESSFUL, ZERO, Point
 
 _MOST_PLANES = 64
 _MOST_FAILURES = 40
@@ -64,8 +64,8 @@ def with_trial(bundle: Bundle, best: Point, trial: Point) -> tuple[Bundle, Flag]
     return bundle, accepted
 
 
-def with_step(space: Space, bundle: Bundle, best: Point, least: Any) -> tuple[Bundle, Flag]:
-    """The bundle with its next step, and whether that promises to gain more than `least`.
+def with_step(space: Space, bundle: Bundle, best: Point, least: Any) -> tuple[Bundle, Any]:
+    """The bundle with its next step, and a status: running if that promises more than `least`.
 
     The step minimises the model's rise plus |step|^2 / (2 reach). In units where no slope is longer
     than 1 the rise t lies in [-1, 0]. Putting (t + 2)^2 / 4 for t then only shortens the reach, by
@@ -84,4 +84,7 @@ def with_step(space: Space, bundle: Bundle, best: Point, least: Any) -> tuple[Bu
     step, weights = unit * solution[:-1], weights[:count] / weights[:count].sum()
     promised = -weights @ xp.where(bundle.used, slopes @ step - drops, 0.0)
     going = (promised > least) & (bundle.failures <= _MOST_FAILURES)
-    return bundle._replace(weights=weights, step=step, promised=promised), going
+    # At a minimum the slopes cancel. If they agree and the trials still fail, the cost is rough.
+    downhill = largest(step) > bundle.reach * xp.maximum(0.1 * abs(best.cost), 0.01 * steepest)
+    status = select(going, RUNNING, select(downhill, BLOCKED, SUCCESSFUL))
+    return bundle._replace(weights=weights, step=step, promised=promised), status

@@ -19,6 +19,7 @@ from .progress import (
     Point,
     ran_away,
     unevaluated,
+    usually,
 )
 
 _LEAST_STEP = 1e-13
@@ -61,17 +62,29 @@ class QuasiNewton:
     def advance(self, state: Descent, point: Point, origin: Vector) -> Descent:
         """See `Method.advance`."""
         before = state
-        state = when(~before.on_kink, lambda: self._along_line(before, point, origin), before)
+        state = usually(~before.on_kink, lambda: self._along_line(before, point, origin), before)
         at_kink = state.on_kink & (state.status == RUNNING)
-        state = when(at_kink, lambda: self._along_kink(state, point, before.on_kink), state)
+        kept = state.best, state.steps, state.status, state.planes
+        along_kink = lambda: self._along_kink(state, point, before.on_kink)
+        best, steps, status, planes = when(at_kink, along_kink, kept)
+        state = state._replace(best=best, steps=steps, status=status, planes=planes)
         spent = (state.status == RUNNING) & (state.steps >= self.max_steps)
         return select(spent, state._replace(status=UNFINISHED), state)
+
+    def heads_for(self, state: Descent, minimum: Vector, cost: Any) -> Flag:
+        """Whether the model's step leads near `minimum`, and the cost falls to it as a parabola."""
+        best, line = state.best, state.line
+        offset = best.u - minimum
+        distance, slope = largest(offset), best.gradient @ offset
+        modelled = (line.trials == 0) & (state.memory.reach > 0) & ~state.on_kink
+        near = (distance <= 0.5) & (largest(offset + line.step) <= distance / 2)
+        return modelled & near & (abs(best.cost - cost - slope / 2) <= 0.1 * slope)
 
     def _along_line(self, state: Descent, point: Point, origin: Vector) -> Descent:
         noise = self.tolerance * abs(state.line.base.cost)
         line, best, ended = line_search.advance(state.line, state.best, point, noise)
         state = state._replace(line=line, best=best)
-        return when(ended, lambda: self._turn(state, point, origin), state)
+        return usually(ended, lambda: self._turn(state, point, origin), state)
 
     def _turn(self, state: Descent, last: Point, origin: Vector) -> Descent:
         """After a line search: learn from it, and begin the next one or stop."""
@@ -80,17 +93,23 @@ class QuasiNewton:
         memory = select(base.usable, lbfgs.learn(state.memory, base, best), state.memory)
         away = ran_away(self.space, best, origin)
         modelled = (gain > 0) & (memory.reach > 0) & ~away
-        step = when(modelled, lambda: lbfgs.direction(self.space, memory, best), state.line.step)
+        step = usually(modelled, lambda: lbfgs.direction(self.space, memory, best), state.line.step)
         promising = modelled & (-best.gradient @ step > noise) & (largest(step) > _LEAST_STEP)
         state = state._replace(steps=state.steps + (gain > 0), memory=memory)
         afresh = lambda: self._steepest(state, last, gain > noise)
-        state, step = when(~promising & ~away, afresh, (state, step))
+        stale = ~promising & ~away
+        step, status, on_kink = usually(stale, afresh, (step, state.status, state.on_kink))
+        cleared = state._replace(memory=self.empty, cost_at_reset=best.cost, on_kink=on_kink)
+        state = select(stale, cleared, state)
         longest = (4 + largest(best.u - origin)) / largest(step)
         line = line_search.begin(best, step, longest)
-        return state._replace(line=line, status=select(away, NO_MINIMUM, state.status))
+        return state._replace(line=line, status=select(away, NO_MINIMUM, status))
 
-    def _steepest(self, state: Descent, last: Point, gained: Flag) -> tuple[Descent, Vector]:
-        """The model offers nothing, but it may have gone stale. The gradient has the last word."""
+    def _steepest(self, state: Descent, last: Point, gained: Flag) -> tuple[Vector, Any, Flag]:
+        """The step down the gradient, the status, and whether the best point is on a kink.
+
+        The model offers nothing, but it may have gone stale, so the gradient decides.
+        """
         best, size = state.best, abs(state.best.cost)
         steepest = largest(best.gradient)
         pull = best.gradient / (4 * nonzero_or_one(steepest)) * (steepest > 1e-150)
@@ -103,10 +122,11 @@ class QuasiNewton:
         blocked = ~again & steep & ~last.usable
         on_kink = ~again & steep & last.usable & (slope > 1e-4 * size)
         status = select(again | on_kink, RUNNING, select(blocked, BLOCKED, SUCCESSFUL))
-        changes = {"memory": self.empty, "cost_at_reset": best.cost, "on_kink": on_kink}
-        return state._replace(status=status, **changes), step
+        return step, status, on_kink
 
-    def _along_kink(self, state: Descent, trial: Point, was_asked_for: Flag) -> Descent:
+    def _along_kink(
+        self, state: Descent, trial: Point, was_asked_for: Flag
+    ) -> tuple[Point, Any, Any, bundle.Bundle]:
         planes, accepted = select(
             was_asked_for,
             bundle.with_trial(state.planes, state.best, trial),
@@ -114,6 +134,6 @@ class QuasiNewton:
         )
         best = select(accepted, trial, state.best)
         least = self.tolerance**0.75 * abs(best.cost)
-        planes, going = bundle.with_step(self.space, planes, best, least)
-        status = select(best.usable, select(going, RUNNING, SUCCESSFUL), NO_MINIMUM)
-        return state._replace(best=best, steps=state.steps + accepted, status=status, planes=planes)
+        planes, status = bundle.with_step(self.space, planes, best, least)
+        status = select(best.usable, status, NO_MINIMUM)
+        return best, state.steps + accepted, status, planes

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ...model.arrays import working_dtype
 from ...numerics.backend import has_tracer, select, xp
+from ...numerics.primitives import sum_axes
 from ...runtime.repeated import Repeated
 from ..domains.base import Vector
 from ..domains.product import Space
@@ -50,23 +51,28 @@ def learn(memory: Memory, before: Point, after: Point) -> Memory:
 def _newton_step(pairs: int, columns: Float[Array, "n 2*pairs+1"]) -> Float[Array, " n"]:
     """The inverse Hessian of L-BFGS applied to the last column, given steps and changes."""
     gradient = columns[:, -1]
-    steps, changes = jnp.moveaxis(columns[:, :-1].reshape(-1, 2, pairs), 0, -1)
-    bends, squares = jnp.sum(steps * changes, 1), jnp.sum(changes**2, 1)
+    steps, changes = columns[:, :pairs], columns[:, pairs:-1]
+    dots = lambda a, b: sum_axes(a * b, (0,))
+    bends, squares = dots(steps, changes), dots(changes, changes)
     # A pair that was convex in the whole space need not be so on the face.
-    convex = bends > 1e-8 * jnp.sqrt(squares * jnp.sum(steps**2, 1))
+    convex = bends > 1e-8 * jnp.sqrt(squares * dots(steps, steps))
     newest = jnp.arange(pairs) == jnp.max(jnp.where(convex, jnp.arange(pairs), -1))
     reach = jnp.where(convex.any(), jnp.sum(jnp.where(newest, bends / squares, 0.0)), 1.0)
     # At a count of 0 optax clears its last slot, and uses the others from first to last.
     spare = lambda x: jnp.concatenate([x, jnp.zeros_like(x[:1])])
-    memory = spare(steps), spare(reach * changes), spare(jnp.where(convex, 1 / (reach * bends), 0))
+    memory = (
+        spare(steps.T),
+        spare(reach * changes.T),
+        spare(jnp.where(convex, 1 / (reach * bends), 0)),
+    )
     state = optax.ScaleByLBFGSState(np.int32(0), gradient, gradient, *memory)
     lbfgs = optax.scale_by_lbfgs(pairs + 1, scale_init_precond=False)
     return lbfgs.update(reach * gradient, state, gradient)[0]  # pyright: ignore
 
 
 @functools.cache
-def _program(pairs: int, *shape_and_type: Any) -> Repeated:
-    return Repeated(_newton_step, pairs, quick=True)
+def _program(pairs: int, size: int, dtype: Any) -> Repeated:
+    return Repeated(_newton_step, pairs, quick=size <= 8)
 
 
 def direction(space: Space, memory: Memory, here: Point) -> Vector:
@@ -82,7 +88,6 @@ def direction(space: Space, memory: Memory, here: Point) -> Vector:
         size = next(8**k for k in range(1, 12) if space.size <= 8**k)
         padded = np.zeros((size, along.shape[1] - 1))
         padded[: space.size] = along[:, :-1]
-        across = np.asarray(_program(len(memory.steps), size, working_dtype())(padded), float)[
-            : space.size
-        ]
+        program = _program(len(memory.steps), size, working_dtype())
+        across = np.asarray(program(padded), float)[: space.size]
     return on_face - here.u - along[:, -1] - across

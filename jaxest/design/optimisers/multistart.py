@@ -26,11 +26,12 @@ _RESULTS = {int(result._value): result for result in RESULTS._name_to_item.value
 
 
 class Run(NamedTuple):
-    """The best point of a descent or a search, its least cost after each step, and how it ended."""
+    """The best point of a search, and the attributes of a `Design` of the same names."""
 
     best: Point
     history: list[float]
     result: RESULTS
+    local_costs: Vector
 
 
 def generator(key: Any) -> np.random.Generator:
@@ -48,8 +49,8 @@ def search(
     max_steps: int = 1000,
     tolerance: float | None = None,
     progress: bool | None = False,
-) -> tuple[Run, list[Run]]:
-    """The whole search, and each of its descents. `seed` is from `seed_of` or `generator`."""
+) -> Run:
+    """The whole search. `seed` is from `seed_of` or `generator`."""
     if isinstance(seed, np.random.Generator):
         seed = seed.integers(2**32, size=2, dtype=np.uint32)
 
@@ -63,35 +64,34 @@ def search(
     with bar, np.errstate(all="ignore"):
         settings = Settings(starts, optimiser, max_steps, tolerance)
         rounds = Rounds(space, settings, seed, lambda u: points([u])[0])
-        standing, history, runs = rounds.start(np.True_), [], []
+        standing, history = rounds.start(np.True_), []
         while standing.going:
             plans = [Plan(*plan) for plan in zip(*rounds.plans(standing), strict=True)]  # pyright: ignore
-            outcomes, histories = _side_by_side(rounds.attempts, plans, points, bar)
+            random = rounds.random(standing)
+            outcomes, histories = _side_by_side(rounds.attempts, plans, random, points, bar)
             steps = (costs[1:] or costs for costs in histories)
             history += map(min, itertools.zip_longest(*steps, fillvalue=np.inf))
-            if not standing.nudging:
-                ends = zip(outcomes, histories, strict=True)
-                runs += [Run(end.best, costs, _RESULTS[end.status]) for end, costs in ends]
             bests, *others = zip(*outcomes, strict=True)
             stacked = Point(*map(np.array, zip(*bests, strict=True))), *map(np.array, others)
             standing = rounds.advance(standing, Outcome(*stacked))
         best, status, _, first_cost = standing.leader
         history = np.maximum(np.fmin.accumulate([first_cost, *history]), best.cost)
         history[-1] = best.cost
-    usable = runs[:1] + [run for run in runs[1:] if run.best.rank < np.inf]
-    return Run(best, history.tolist(), _RESULTS[status]), usable
+    ends = standing.ends
+    return Run(best, history.tolist(), _RESULTS[status], ends[: max(1, np.sum(ends < np.inf))])
 
 
 def _side_by_side(
     attempts: Attempts,
     plans: list[Plan],
+    random: np.ndarray,
     points: Callable[[Sequence[Vector]], list[Point]],
     bar: Any,
 ) -> tuple[list[Outcome], list[list[float]]]:
     """Carry out the plans with shared evaluations. Back come their outcomes and histories."""
-    states, histories = [attempts.start] * len(plans), [[] for _ in plans]
+    states, histories = [attempts.start(plan) for plan in plans], [[] for _ in plans]
     while going := [i for i, state in enumerate(states) if state.phase != DONE]:
-        found = points([attempts.propose(states[i], plans[i]) for i in going])
+        found = points([attempts.propose(states[i], plans[i], random) for i in going])
         for i, point in zip(going, found, strict=True):
             states[i] = attempts.advance(states[i], plans[i], point)
             if states[i].descent.steps >= len(histories[i]):
@@ -102,4 +102,4 @@ def _side_by_side(
             least = min(state.descent.best.rank for state in states)
             bar.set_postfix_str(f"cost {least:.8g}", refresh=False)
             bar.update()
-    return [attempts.outcome(state) for state in states], histories
+    return list(map(attempts.outcome, states, plans)), histories

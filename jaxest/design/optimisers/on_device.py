@@ -1,19 +1,55 @@
 """The search of a traced call, driven by loops on the device."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ...numerics.backend import select, while_loop
+from ...numerics.primitives import take
 from ..domains.base import Flag, Vector
 from ..domains.product import Space
-from .attempt import DONE, Attempt, Outcome, Plan
+from .attempt import DONE, Attempt, Attempts, Outcome, Plan
 from .progress import Point
 from .rounds import Rounds, Settings, Standing
+
+Step: TypeAlias = Callable[[Attempt, Plan], Attempt]
+
+
+def _going(state: Attempt) -> Flag:
+    """Whether any member of a batch goes on. The others are done, so a step leaves them alone."""
+    return eqxi.unvmap_any(state.phase != DONE)
+
+
+def _side_by_side(attempts: Attempts, step: Step, plans: Plan) -> Outcome:
+    def carry_out(plan: Plan) -> Outcome:
+        end = while_loop(_going, partial(step, plan=plan), attempts.start(plan))  # pyright: ignore
+        return attempts.outcome(end, plan)
+
+    return jax.vmap(carry_out)(plans)
+
+
+def _in_turn(attempts: Attempts, step: Step, plans: Plan) -> Outcome:
+    """One active plan after another, in one loop. A member of a batch then waits for no other."""
+    plan_at = lambda turn: jax.tree.map(lambda x: take(x, turn), plans)
+    index, first = jnp.arange(len(plans.active)), plans.active.argmax()
+    last = first + plans.active.sum() - 1
+
+    def go_on(carry: Any) -> Any:
+        turn, state, outcomes = carry
+        state = step(state, plan := plan_at(turn))
+        # Each step writes its attempt's row, so the last one leaves the outcome there.
+        row, outcome = plan.active & (index == turn), attempts.outcome(state, plan)
+        outcomes = jax.vmap(select, (0, None, 0))(row, outcome, outcomes)
+        over = (state.phase == DONE) & (turn < last)
+        return turn + over, select(over, attempts.start(plan), state), outcomes
+
+    none = jax.vmap(lambda plan: attempts.outcome(attempts.start(plan), plan))(plans)
+    start = first, attempts.start(plan_at(first)), none
+    return while_loop(lambda carry: _going(carry[1]), go_on, start)[2]
 
 
 def search_on_device(
@@ -21,22 +57,15 @@ def search_on_device(
 ) -> Standing:
     """The standing after the last round."""
     rounds = Rounds(space, settings, seed, evaluate)
-    attempts = rounds.attempts
+    # On a CPU the attempts take turns, so that no work is done for one that has ended.
+    attempts, run = rounds.attempts, _in_turn if jax.default_backend() == "cpu" else _side_by_side
 
     def one_round(standing: Standing) -> Standing:
-        def carry_out(plan: Plan) -> Outcome:
-            def step(state: Attempt) -> Attempt:
-                return attempts.advance(state, plan, evaluate(attempts.propose(state, plan)))
+        plans, random = jax.tree.map(jnp.asarray, rounds.plans(standing)), rounds.random(standing)
 
-            # In a batch, a member whose search has ended must not lengthen this round.
-            first = select(standing.going, attempts.start, attempts.start._replace(phase=DONE))
-            going = lambda state: eqxi.unvmap_any(state.phase != DONE)
-            return attempts.outcome(while_loop(going, step, first))
+        def step(state: Attempt, plan: Plan) -> Attempt:
+            return attempts.advance(state, plan, evaluate(attempts.propose(state, plan, random)))
 
-        plans = jax.tree.map(jnp.asarray, rounds.plans(standing))
-        if jax.default_backend() != "cpu":
-            return rounds.advance(standing, jax.vmap(carry_out)(plans))
-        # On a CPU the attempts take turns, so that no work is done for one that has ended.
-        return rounds.advance(standing, lax.map(carry_out, plans))
+        return rounds.advance(standing, run(attempts, step, plans))
 
     return while_loop(lambda standing: standing.going, one_round, rounds.start(jnp.asarray(valid)))

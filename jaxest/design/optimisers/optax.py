@@ -120,6 +120,10 @@ class WithOptax:
         point = select(was_checking, point, state.best)
         return when(state.checking, lambda: self._check(state, point), state)
 
+    def heads_for(self, state: Steps, minimum: Vector, cost: Any) -> Flag:
+        """Never, as there is no model to tell from."""
+        return np.False_
+
     def _move(self, state: Steps, here: Point, origin: Vector) -> Steps:
         best, steps = select(here.cost < state.best.cost, here, state.best), state.steps + 1
         slope = self._slope(here)

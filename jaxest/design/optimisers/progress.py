@@ -5,12 +5,13 @@ the answer. So a whole search has one call of the objective in its program, and 
 different stages can share one batched evaluation.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ...model.results import RESULTS
-from ...numerics.backend import select, xp
+from ...numerics.backend import has_tracer, select, xp
 from ..domains.base import Flag, Vector
 from ..domains.product import Space
 
@@ -66,6 +67,16 @@ class Method(Protocol):
 
     def advance(self, state: Any, point: Point, origin: Vector) -> Any:
         """Take in the point that was asked for. A run to infinity is judged from `origin`."""
+
+    def heads_for(self, state: Any, minimum: Vector, cost: Any) -> Flag:
+        """Whether the descent is plainly on its way to a known minimum, which has this cost."""
+
+
+def usually(condition: Flag, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`when`, for work that is cheap or seldom skipped. If traced it has no branch to compile."""
+    return (
+        select(condition, compute(), otherwise) if has_tracer(condition) or condition else otherwise
+    )
 
 
 def ran_away(space: Space, best: Point, origin: Vector) -> Flag:

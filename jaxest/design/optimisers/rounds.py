@@ -1,4 +1,8 @@
-"""Rounds of attempts: from the user's start and random designs, then from changes to the best."""
+"""Rounds of attempts: from the user's start and random designs, then from changes to the best.
+
+The descent from the user's start opens the first round alone. Most of the others then lead to a
+minimum that is already known, and can stop as soon as that is plain.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +17,7 @@ from ...numerics.hashing import uniform
 from ...numerics.tolerances import epsilon
 from ..domains.base import Flag, Vector
 from ..domains.product import Space
-from .attempt import Attempts, Outcome, Plan
+from .attempt import DRAWS, Attempts, Outcome, Plan
 from .descent import QuasiNewton
 from .optax import WithOptax
 from .progress import (
@@ -27,7 +31,6 @@ from .progress import (
     unevaluated,
 )
 
-_DRAWS = 12
 _MOST_ROUNDS = 6
 
 
@@ -44,11 +47,18 @@ class Standing(NamedTuple):
     """The state of a search between two rounds."""
 
     going: Flag
+    opening: Flag
     rounds: Any
     nudges: Any  # the rounds from just beside a singular design
     nudging: Flag
     leader: Outcome  # with the cost of the user's start as its first
-    local_costs: Float[np.ndarray, "rounds starts"]
+    local_costs: Float[np.ndarray, "rounds starts"]  # inf where a descent found no minimum
+
+    @property
+    def ends(self) -> Vector:
+        """The local costs, lowest first. They begin with the leader's, even if it is no minimum."""
+        ends, cost = xp.sort(self.local_costs.ravel()), self.leader.best.cost
+        return select(ends[0] <= cost, ends, xp.append(cost, ends[:-1]))
 
 
 class Rounds:
@@ -71,27 +81,35 @@ class Rounds:
         """The standing before the first round. There is none unless the search is `valid`."""
         nobody = Outcome(unevaluated(self.space.start), INVALID, np.False_, INFINITY)
         none, costs = np.int64(0), np.full((self.most, self.starts), np.inf)
-        return Standing(valid, none, none, np.False_, nobody, costs)
+        return Standing(valid, np.True_, none, none, np.False_, nobody, costs)
 
     def plans(self, standing: Standing) -> Plan:
         """The plans of the next round, stacked."""
         index, later = np.arange(self.starts), standing.rounds > 0
-        shape = self.starts, _DRAWS, self.space.randoms
+        best, status, *_ = standing.leader
+        minimum = select(status == SUCCESSFUL, best.cost, np.float64(np.nan))
         return Plan(
-            near=xp.broadcast_to(standing.leader.best.u, (self.starts, self.space.size)),
+            active=standing.going & (later | ((index == 0) == standing.opening)),
+            near=xp.broadcast_to(best.u, (self.starts, self.space.size)),
+            minimum=xp.broadcast_to(minimum, index.shape),
             share=((index > 0) | later) * select(standing.nudging, 1e-3, 1.0),
             local=xp.broadcast_to(later & ~standing.nudging, index.shape),
-            random=uniform(self.seed, standing.rounds + standing.nudges, shape),
+            row=index * DRAWS,
             # The lowest draws tend to share a basin, so half are taken as they come.
             picky=(index >= self.starts // 2) & ~standing.nudging,
         )
+
+    def random(self, standing: Standing) -> Float[np.ndarray, "rows randoms"]:
+        """The random numbers of the next round, with a row for each draw."""
+        shape = self.starts * DRAWS, self.space.randoms
+        return uniform(self.seed, standing.rounds + standing.nudges, shape)
 
     def advance(self, standing: Standing, outcomes: Outcome) -> Standing:
         """The standing after a round, whose outcomes are stacked."""
         old, found, nudging = standing.leader, outcomes.best, standing.nudging
         ranks = xp.where(found.usable | (found.cost == -np.inf), found.cost, np.inf)
         entry = lambda i: Outcome(Point(*_rows(found, i)), *_rows(outcomes[1:], i))
-        old = select(standing.rounds == 0, entry(0), old)
+        old = select(standing.opening, entry(0), old)
         before, least = old.best.rank, max(1e-7, 100 * self.tolerance)
 
         # Among equals, prefer a descent that finished, and then the earliest.
@@ -109,13 +127,15 @@ class Rounds:
         leader = select(returned, leader._replace(status=SUCCESSFUL), leader)
 
         row = (np.arange(self.most) == standing.rounds)[:, None] & ~nudging
-        rounds, nudges = standing.rounds + ~nudging, standing.nudges + nudging
+        midway = standing.opening & (self.starts > 1)
+        rounds, nudges = standing.rounds + (~nudging & ~midway), standing.nudges + nudging
         gained = (rounds == 1) | (before - ranks.min() > least * abs(before))
         hopeless = (leader.status == NO_MINIMUM) | (leader.status == NO_FINITE_COST)
-        explore = ~nudging & gained & ~hopeless & (rounds < self.most)
+        explore = midway | (~nudging & gained & ~hopeless & (rounds < self.most))
         nudge = ~explore & (leader.status == BLOCKED) & leader.singular & (nudges < _MOST_ROUNDS)
-        costs = xp.where(row, ranks, standing.local_costs)
-        return Standing(explore | nudge, rounds, nudges, nudge, leader, costs)
+        arrived = (outcomes.status == SUCCESSFUL) | outcomes.singular
+        costs = xp.where(row & arrived, ranks, standing.local_costs)
+        return Standing(explore | nudge, np.False_, rounds, nudges, nudge, leader, costs)
 
 
 def _rows(arrays: Any, index: Any) -> list[Any]:
