@@ -90,13 +90,15 @@ def test_the_pairs_and_the_border_are_found_in_any_order(added):
     def moved(F, G):
         order, steps = in_modal_order(StepCache(F, G, None, None, jnp.arange(2), jnp.arange(9, n)))
         x = order.sort(jnp.asarray(P), 0)
-        cov = steps.predict(1, order.sort(x, 1).reshape(steps.G.shape[1:])).reshape(len(x), -1)
-        found = order.restore(cov, 1), steps.forward(1, x), steps.backward(1, x)
-        return steps.kind, steps.exact, [order.restore(x, 0) for x in found]
+        given = order.sort(x, 1).reshape(steps.G.shape[1:])
+        covs = [predict(1, given) for predict in (steps.predict_modal, steps.predict_dense)]
+        found = [order.restore(cov.reshape(len(x), -1), 1) for cov in covs]
+        found += [steps.forward(1, x.T).T, steps.backward(1, x.T).T]
+        return steps.modal & steps.exact, steps.empty, [order.restore(x, 0) for x in found]
 
-    kind, exact, found = moved(F, G)
-    assert list(kind) == [0, 1] and exact
-    assert_close(found, [F[1] @ P @ F[1].T + G[1], F[1] @ P, F[1].T @ P], 14)
+    exactly_modal, empty, found = moved(F, G)
+    assert exactly_modal and list(empty) == [True, False]
+    assert_close(found, [*2 * [F[1] @ P @ F[1].T + G[1]], F[1] @ P, F[1].T @ P], 14)
 
 
 @hypothesis.given(st.lists(st.integers(0, 5), min_size=14, max_size=14))
@@ -141,7 +143,7 @@ def test_a_structure_with_targets_and_further_times(V):
     targets = [je.StateAt(np.eye(24)[1], 0.777), je.StateIntegral(np.eye(24)[0], 0.5, 1.23)]
     request = Request(centred=True, data=data | {"v": data["v"][:, None]})
     steps = jax.jit(lambda p: in_modal_order(discretise(p, request, QUICK).model.cache)[1])(problem)
-    assert steps.exact and steps.kind[1:].max() == 1
+    assert steps.exact and steps.modal
 
     def answers(solver):
         found = je.recover(problem, data, solver=solver)
@@ -219,3 +221,23 @@ def test_vmap_over_modal_and_dense_systems():
     As = np.stack([modal(25, rng), modal(25, rng) + 0.1 * rng.normal(size=(25, 25))])
     found = jax.jit(jax.vmap(lambda A: je.recover(with_A(A), data, solver=QUICK).state(TS)))(As)
     assert_close(found, np.stack([by_regression(with_A(A), data) for A in As]))
+
+
+@slow
+@pytest.mark.parametrize("coupling", [0, 1e-4])
+def test_a_discrete_system_read_every_few_steps_from_a_mixed_start(coupling):
+    rng, read = np.random.default_rng(0), np.cumsum(np.arange(40) % 4)
+    F = scipy.linalg.expm(0.1 * modal(24, rng) + coupling * rng.normal(size=(24, 24)))
+    (G, C), H, y = rng.normal(size=(2, 24, 2)), rng.normal(size=25), rng.normal(size=40)
+    maps = [np.hstack([C, np.zeros((24, 122))])]  # from x0 and all inputs to each state
+    for k in range(60):
+        maps.append(F @ maps[-1] + G @ np.eye(2, 124, 2 + 2 * k))
+    felt = H[24] * np.eye(124)[2 + 2 * read]
+    maps, rows = np.array(maps)[read], H[:24] @ np.array(maps)[read] + felt
+    expected = maps @ rows.T @ np.linalg.solve(rows @ rows.T + 0.1 * np.eye(40), y)
+
+    sensor = je.Points(0.1 * read, H[:24], je.White(0.1), feedthrough=[H[24], 0])
+    system = je.DiscreteSystem(F, G, dt=0.1, t1=6, C=C)
+    problem = je.Problem(system, je.Gaussian(1, 1), {"y": sensor})
+    for solver in [QUICK, Attempt()] if coupling else [QUICK]:
+        assert_close(je.recover(problem, {"y": y}, solver=solver).state(sensor.ts), expected, 9)

@@ -41,6 +41,31 @@ class Accuracy(NamedTuple):
     some_digits: Bool[Array, ""]  # enough for iterative refinement to converge
 
 
+class Rounding(NamedTuple):
+    """The sizes that a first-order estimate of the rounding errors needs, for each column.
+
+    With s the predicted deviations, P is rounded by about eps s s'. That moves x by eps s (s'z),
+    and the stationary value by eps (s'z)^2. Errors are in units of eps, and the largest over time.
+    """
+
+    peak: Float[Array, "n K"]  # of |x|
+    x_error: Float[Array, "n K"]
+    energy: Float[Array, " K"]  # about the size of the stationary value
+    energy_error: Float[Array, " K"]
+    last_deviation: Float[Array, "n 1"]
+    signal_to_noise: Float[Array, ""]  # the estimate holds only while P's rounding is below noise
+
+    def accuracy(self, usable: Bool[Array, ""]) -> Accuracy:
+        """The verdict on a solution. One that is not `usable` has no correct digit."""
+        limit = amplification_limit()
+        # A state that stays at zero by symmetry is judged against its own uncertainty.
+        size = jnp.maximum(self.peak, self.last_deviation * jnp.sqrt(self.energy) / limit**0.5)
+        small = jnp.all(self.x_error <= limit * size)
+        small &= jnp.all(self.energy_error <= limit * self.energy)
+        some_digits = usable & (self.signal_to_noise * epsilon() <= 1e-3)
+        return Accuracy(some_digits & small & (self.signal_to_noise <= limit), some_digits)
+
+
 class Factorisation(NamedTuple):
     """What gives the smoothed covariance at any time, with no further sweep.
 
@@ -101,61 +126,34 @@ def solve_once(model: StateSpace, sources: Sources, tree: bool) -> tuple[Solutio
     z0 = sources.b[..., 0] if model.prior_is_information else swept.first.z
     z = prepend(z0, swept.smoothed.at_end.z)
     found = Solution(x, z, swept.smoothed.nu)
-    accuracy = accuracy_of(
-        model,
-        sources,
-        channels,
-        found,
-        swept.records.scale,
-        swept.records.mean,
-        swept.start.P,
-        proper,
-    )
+    rounding = _rounding(model, sources, channels, found, swept)
+    usable = jnp.all(jnp.isfinite(x))
+    if model.prior_is_information:
+        # A diffuse x0 that only rounding makes observable comes out huge, and cancels in H x.
+        cancelled = sum_axes(rounding.peak * max_last(jnp.abs(z)), (0,)) * epsilon()
+        usable &= proper | jnp.all(cancelled <= allowed_error() * rounding.energy)
+    nine_digits, some_digits = rounding.accuracy(usable)
     solution = found._replace(nu=channels.back(found.nu))
-    return solution, accuracy._replace(nine_digits=accuracy.nine_digits & swept.chunks_agree)
+    return solution, Accuracy(nine_digits & swept.chunks_agree, some_digits)
 
 
-def accuracy_of(
-    model: StateSpace,
-    sources: Sources,
-    channels: Channels,
-    solution: Solution,
-    scale: Float[Array, "n 1 N"],
-    means: Float[Array, "n K N"] | float,
-    P0: Stack,
-    proper: Bool[Array, ""],
-) -> Accuracy:
-    """How accurate a solution is, whose nu is that of the channels.
-
-    `scale` and `means` are as in `StepRecord`, and the last two as from `prior_state`.
-    """
-    (x, z, nu), limit = solution, amplification_limit()
-    # With s the predicted deviations, P is rounded by about eps s s'. That moves x by eps s (s'z),
-    # and the stationary value, whose size is about `energy`, by eps (s'z)^2.
-    s = jnp.sqrt(jnp.abs(scale))
+def _rounding(
+    model: StateSpace, sources: Sources, channels: Channels, solution: Solution, swept: Swept
+) -> Rounding:
+    """The rounding of a solution whose nu is that of the channels."""
+    (x, z, nu), s = solution, jnp.sqrt(jnp.abs(swept.records.scale))
     sz = sum_axes(s * (jnp.abs(z[..., 1:]) + jnp.abs(sources.r[..., 1:])), (0,))
-    x_error = max_last(s * sz[None] + jnp.abs(means))
+    x_error = max_last(s * sz[None] + jnp.abs(swept.records.mean))
     energy = jnp.abs(sum_axes(x * sources.r, (0, 2))) + jnp.abs(sum_axes(z * sources.b, (0, 2)))
     energy += sum_axes(model.effort * channels.d * nu**2, (0, 2))
-    # A state that stays at zero by symmetry is judged against its own uncertainty.
-    peak = max_last(jnp.abs(x))
-    size = jnp.maximum(peak, s[..., -1] * jnp.sqrt(energy) / limit**0.5)
-    small_errors = jnp.all(x_error <= limit * size) & jnp.all(max_last(sz) ** 2 <= limit * energy)
-
-    # The estimate holds only while that rounding is small beside the noise of every reading.
     signal_to_noise = (model.effort * matmul(jnp.abs(channels.h), s) ** 2 / channels.d).ravel()
     if model.J is not None:
-        before = prepend(jnp.abs(diagonal(P0)), s[..., :-1] ** 2)
+        before = prepend(jnp.abs(diagonal(swept.start.P)), s[..., :-1] ** 2)
         signal_to_noise = lax.concatenate(
             [signal_to_noise, (before * diagonal(model.J)).ravel()], 0
         )
-    largest = max_last(signal_to_noise)
-    some_digits = jnp.all(jnp.isfinite(x)) & (largest * epsilon() <= 1e-3)
-    if model.prior_is_information:
-        # A diffuse x0 that only rounding makes observable comes out huge, and cancels in H x.
-        cancelled = sum_axes(peak * max_last(jnp.abs(z)), (0,)) * epsilon()
-        some_digits &= proper | jnp.all(cancelled <= allowed_error() * energy)
-    return Accuracy(some_digits & small_errors & (largest <= limit), some_digits)
+    peak, largest = max_last(jnp.abs(x)), max_last(signal_to_noise)
+    return Rounding(peak, x_error, energy, max_last(sz) ** 2, s[..., -1], largest)
 
 
 def filter_with_likelihood(

@@ -53,18 +53,18 @@ def product_per_step(
 ) -> Float[Array, "a K N"]:
     """`change(matrices[slot[k]]) x_k` for every step k. Equal steps share one large product."""
     counts = jnp.sum(slot == jnp.arange(len(matrices))[:, None], axis=1)
-    rows = jnp.argsort(-counts)
-    matrix = lambda i: change(take(matrices, take(rows, i)))
-    whole = lambda i: jnp.tensordot(matrix(i), x, 1, precision="highest")
+    rows, x = jnp.argsort(-counts), x.T  # with many states, the steps come first in memory
+    matrix = lambda i: change(take(matrices, take(rows, i))).T
+    whole = lambda i: jnp.tensordot(x, matrix(i), 1, precision="highest")
 
     def repeated(i: Int[Array, ""], found: Stack) -> Stack:
-        return where(slot == take(rows, i), whole(i), found)
+        return where(slot[:, None, None] == take(rows, i), whole(i), found)
 
     def single(i: Int[Array, ""], found: Stack) -> Stack:
         mine = slot == take(rows, i)
         k = jnp.argmax(mine)
-        new = where(jnp.any(mine), matmul(matrix(i), take(x, k, 2)), take(found, k, 2))
-        return lax.dynamic_update_index_in_dim(found, new, k, 2)
+        new = where(jnp.any(mine), matmul(take(x, k), matrix(i)), take(found, k))
+        return lax.dynamic_update_index_in_dim(found, new, k, 0)
 
     shared, used = batch_max(jnp.sum(counts > 1)), batch_max(jnp.sum(counts > 0))
-    return lax.fori_loop(shared, used, single, lax.fori_loop(1, shared, repeated, whole(0)))
+    return lax.fori_loop(shared, used, single, lax.fori_loop(1, shared, repeated, whole(0))).T

@@ -3,24 +3,25 @@
 In such coordinates F couples each state with at most one other, as a mode's displacement with its
 velocity. The states that the engine adds for an input may drive all of them: those columns of F are
 its border. The pairs are found from the values of F, so a user may order the states in any way, and
-A may be traced. A step that has no such form is multiplied as it is.
+A may be traced. Steps that have no such form are multiplied as they are.
 """
 
 import functools
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
+import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...numerics.batched import Stack, matmul, symmetrise, transpose
-from ...numerics.loops import batch_max
+from ...numerics.batched import Stack, diagonal, matmul, symmetrise, transpose
+from ...numerics.loops import batch_max, scan_short
 from ...numerics.primitives import gather, pad, take, where
 from ...numerics.tolerances import epsilon
 from .distinct_steps import StepCache, map_first
 
-_EMPTY, _MODAL, _DENSE = range(3)  # each kind of step is a special case of the next
-_FEW_ROWS = 4
+_FEW_ROWS = 8
 
 Covariance: TypeAlias = Float[Array, "2 pairs 2 pairs"]
 """An n by n matrix in modal order. XLA would not vectorise its products across a reshape."""
@@ -67,9 +68,17 @@ def outer_sum(a: Float[Array, "m n"], b: Float[Array, "m n"]) -> Covariance:
     return functools.reduce(jnp.add, each)
 
 
-def _block_product(blocks: Float[Array, "2 2 pairs"], x: Float[Array, "n K"]) -> Stack:
-    first, second = x.reshape(2, blocks.shape[2], x.shape[1])
-    return (blocks[:, 0, :, None] * first + blocks[:, 1, :, None] * second).reshape(x.shape)
+def product(rows: Float[Array, "m a"], M: Stack, transposed: bool = False) -> Float[Array, "m b"]:
+    """rows M, or rows M'. A few rows go one by one, which needs no library and so fits a kernel."""
+    times = lambda x: jnp.inner(x, M) if transposed else jnp.dot(x, M)
+    if not 0 < len(rows) <= _FEW_ROWS:
+        return times(rows)
+    return scan_short(lambda _, row: (None, times(row)), None, rows)[1]
+
+
+def _block_product(blocks: Float[Array, "2 2 pairs"], x: Float[Array, "K n"]) -> Stack:
+    pairs = x.reshape(len(x), 2, blocks.shape[2])
+    return (blocks[:, 0] * pairs[:, :1] + blocks[:, 1] * pairs[:, 1:]).reshape(x.shape)
 
 
 class Transitions(NamedTuple):
@@ -80,64 +89,75 @@ class Transitions(NamedTuple):
 
     F: Float[Array, "rows n n"]
     G: Float[Array, "rows 2 pairs 2 pairs"]
+    variance: Float[Array, "rows n"]  # the diagonal of G
     blocks: Float[Array, "rows 2 2 pairs"]
     border: Float[Array, "rows added n"]  # U'
-    kind: Int[Array, " rows"]
+    empty: Bool[Array, " rows"]  # F = I and G = 0
     added: Int[Array, " added"]  # their places
+    modal: Bool[Array, ""]  # whether all rows but the first are, which maps x0 to the state
     exact: Bool[Array, ""]  # false if a coupling as weak as rounding was left out
 
-    def forward(self, row: Int[Array, ""], x: Float[Array, "n K"]) -> Float[Array, "n K"]:
-        """F x."""
+    def forward(
+        self,
+        row: Int[Array, ""],
+        x: Float[Array, "K n"],
+        change: Callable[[Stack], Stack] = lambda F: F,
+    ) -> Float[Array, "K n"]:
+        """F times each row of x, after a `change` to each entry of F that keeps its zeros."""
 
         def modal() -> Stack:
-            moved = _block_product(take(self.blocks, row), x)
+            moved = _block_product(change(take(self.blocks, row)), x)
             if not len(self.added):
                 return moved
-            return moved + matmul(transpose(take(self.border, row)), gather(x, self.added, 0))
+            return moved + product(gather(x, self.added, 1), change(take(self.border, row)))
 
-        return lax.cond(self._kind(row) == _DENSE, lambda: matmul(take(self.F, row), x), modal)
+        dense = lambda: product(x, change(take(self.F, row)), transposed=True)
+        return lax.cond(self.modal & (batch_max(row) > 0), modal, dense)
 
-    def backward(self, row: Int[Array, ""], z: Float[Array, "n K"]) -> Float[Array, "n K"]:
-        """F' z."""
+    def backward(self, row: Int[Array, ""], z: Float[Array, "K n"]) -> Float[Array, "K n"]:
+        """F' times each row of z."""
 
         def modal() -> Stack:
             moved = _block_product(transpose(take(self.blocks, row)), z)
             if not len(self.added):
                 return moved
-            E = (jnp.arange(len(z))[:, None] == self.added).astype(z.dtype)
-            return moved + matmul(E, jnp.dot(take(self.border, row), z))
+            E = (self.added[:, None] == jnp.arange(z.shape[1])).astype(z.dtype)
+            return moved + product(product(z, take(self.border, row), transposed=True), E)
 
-        dense = lambda: matmul(z.T, take(self.F, row)).T
-        return lax.cond(self._kind(row) == _DENSE, dense, modal)
+        dense = lambda: product(z, take(self.F, row))
+        return lax.cond(self.modal & (batch_max(row) > 0), modal, dense)
 
-    def predict(self, row: Int[Array, ""], P: Covariance) -> Covariance:
+    def predict_dense(self, row: Int[Array, ""], P: Covariance) -> Covariance:
         """F P F' + G."""
-        n = self.F.shape[1]
 
-        def modal(P: Covariance, M: Array, UV: Stack, VU: Stack) -> Covariance:
+        def predict(P: Covariance) -> Covariance:
+            F = take(self.F, row)
+            moved = symmetrise(matmul(matmul(F, P.reshape(F.shape)), transpose(F)))
+            return (moved + take(self.G, row).reshape(F.shape)).reshape(P.shape)
+
+        return self._unless_empty(row, predict, P)
+
+    def predict_modal(self, row: Int[Array, ""], P: Covariance) -> Covariance:
+        """F P F' + G for a modal F."""
+
+        def predict(P: Covariance, M: Array, *border: Stack) -> Covariance:
             times_M = lambda X: M[:, 0] * X[:, :1] + M[:, 1] * X[:, 1:]  # X M', for half the rows
             moved = M[:, 0, :, None, None] * times_M(P[0]) + M[:, 1, :, None, None] * times_M(P[1])
-            if len(self.added):
-                moved += outer_sum(UV, VU)
-            return moved + take(self.G, row)
+            return (moved + outer_sum(*border) if border else moved) + take(self.G, row)
 
-        def dense(P: Covariance, *_: Array) -> Covariance:
-            F = take(self.F, row)
-            moved = symmetrise(matmul(matmul(F, P.reshape(n, n)), transpose(F)))
-            return (moved + take(self.G, row).reshape(n, n)).reshape(P.shape)
+        # The small factors are found outside the branch, or XLA would find them for each entry.
+        M, U, border = take(self.blocks, row), take(self.border, row), ()
+        if len(self.added):
+            # The border adds U V' + V U' to M P M', where V = M P E + U E'P E / 2.
+            EP = gather(P.reshape(self.F.shape[1:]), self.added, 0)
+            V = _block_product(M, EP) + product(gather(EP, self.added, 1), U) / 2
+            border = jnp.vstack([U, V]), jnp.vstack([V, U])
+        return self._unless_empty(row, predict, P, M, *border)
 
-        # The border adds U V' + V U' to M P M', where V = M P E + U E'P E / 2.
-        M, U, EP = (
-            take(self.blocks, row),
-            take(self.border, row),
-            gather(P.reshape(n, n), self.added, 0),
+    def _unless_empty(self, row: Int[Array, ""], predict: Any, *arguments: Array) -> Covariance:
+        return lax.cond(
+            eqxi.unvmap_all(take(self.empty, row)), lambda P, *_: P, predict, *arguments
         )
-        V = _block_product(M, EP.T).T + matmul(gather(EP, self.added, 1), U) / 2
-        branches = [lambda P, *_: P, modal, dense]
-        return lax.switch(self._kind(row), branches, P, M, jnp.vstack([U, V]), jnp.vstack([V, U]))
-
-    def _kind(self, row: Int[Array, ""]) -> Int[Array, ""]:
-        return batch_max(take(self.kind, row))
 
 
 def in_modal_order(cache: StepCache) -> tuple[ModalOrder, Transitions]:
@@ -150,20 +170,12 @@ def in_modal_order(cache: StepCache) -> tuple[ModalOrder, Transitions]:
         F, G = take(cache.F, row), take(cache.G, row)
         empty = jnp.all((jnp.eye(n) == F) & (G == 0))
         F, G = order.sort(F, 0, 1), order.sort(G, 0, 1)
-        inner = where(in_border, 0.0, F)
-        blocks = jnp.diagonal(inner.reshape(2, pairs, 2, pairs), axis1=1, axis2=3)
+        inner, shape = where(in_border, 0.0, F), (2, pairs, 2, pairs)
+        blocks = jnp.diagonal(inner.reshape(shape), axis1=1, axis2=3)
         rest = jnp.max(where(pair[:, None] == pair, 0.0, jnp.abs(inner)))
-        # Computed modes are coupled by their rounding. Iterative refinement makes up for that.
-        kind = where(empty, _EMPTY, where(rest <= epsilon() ** 0.5, _MODAL, _DENSE))
-        return (
-            F,
-            G.reshape(2, pairs, 2, pairs),
-            blocks,
-            F[:, added].T,
-            kind,
-            (kind == _MODAL) & (rest > 0),
-        )
+        return F, G.reshape(shape), diagonal(G)[:, 0], blocks, F[:, added].T, empty, rest
 
-    used = batch_max(cache.slot) + 1
-    F, G, blocks, border, kind, rounded = map_first(describe, used, len(cache.F))
-    return order, Transitions(F, G, blocks, border, kind, added, ~rounded.any())
+    *described, rest = map_first(describe, batch_max(cache.slot) + 1, len(cache.F))
+    # Computed modes are coupled by their rounding. Iterative refinement makes up for that.
+    modal = eqxi.unvmap_all(rest[1:] <= epsilon() ** 0.5)
+    return order, Transitions(*described, added, modal, ~modal | jnp.all(rest[1:] == 0))

@@ -14,15 +14,32 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...numerics.loops import chunk_length, if_needed
-from ...numerics.primitives import max_last, where
+from ...numerics.primitives import max_last
 from ...numerics.tolerances import epsilon
 from .covariance_driver import Accuracy, solve_once
 from .equations import multiply
-from .gains import gain_solver
+from .gains import gain_smoother, reverse_axes
 from .model import Solution, Sources, StateSpace
 from .parallel_scan import in_chunked_layout
 
 _MOST_PASSES = 4
+
+
+def covariance_solve(
+    model: StateSpace, sources: Sources, tree: bool
+) -> tuple[Solution, Bool[Array, ""]]:
+    """The solution of the model's system for each column, and whether it is accurate."""
+    if model.has_few_steps:
+        smoother, given, restore = gain_smoother(model, sources)
+        solution, accurate = _refined(smoother.solve, smoother.multiply, given, reverse_axes)
+        return restore(solution), accurate
+    n, _, steps = model.F.shape
+    if chunk_length(steps, n, tree) == steps:
+        solution, accuracy = solve_once(model, sources, tree)
+        return solution, accuracy.nine_digits
+    same_model = in_chunked_layout(model, tree)
+    solve = lambda sources: solve_once(same_model(), sources, tree)
+    return _refined(solve, lambda solution: multiply(same_model(), solution), sources)
 
 
 def _is_negligible(change: Solution, solution: Solution) -> Bool[Array, ""]:
@@ -31,32 +48,20 @@ def _is_negligible(change: Solution, solution: Solution) -> Bool[Array, ""]:
     return small(change.x, solution.x) & small(change.z, solution.z) & small(change.nu, solution.nu)
 
 
-def covariance_solve(
-    model: StateSpace, sources: Sources, tree: bool
-) -> tuple[Solution, Bool[Array, ""]]:
-    """The solution of the model's system for each column, and whether it is accurate."""
-    if model.has_few_steps:
-        return _refined(gain_solver(model), lambda: model, sources)
-    n, _, steps = model.F.shape
-    if chunk_length(steps, n, tree) == steps:
-        solution, accuracy = solve_once(model, sources, tree)
-        return solution, accuracy.nine_digits
-    same_model = in_chunked_layout(model, tree)
-    return _refined(lambda sources: solve_once(same_model(), sources, tree), same_model, sources)
-
-
 def _refined(
     solve: Callable[[Sources], tuple[Solution, Accuracy]],
-    same_model: Callable[[], StateSpace],
+    sources_of: Callable[[Solution], Sources],
     sources: Sources,
+    with_steps_last: Callable[[Any], Any] = lambda stacks: stacks,
 ) -> tuple[Solution, Bool[Array, ""]]:
     def one_pass(carry: Any) -> Any:
         solution, residual, passes, _, _ = carry
         change, accuracy = solve(residual)
         solution = jax.tree.map(jnp.add, solution, change)
-        accurate = where(passes == 0, accuracy.nine_digits, _is_negligible(change, solution))
+        converged = lambda: _is_negligible(*with_steps_last((change, solution)))
+        accurate = if_needed(passes > 0, converged, accuracy.nine_digits)
         again = ~accurate & (accuracy.some_digits | (passes > 0)) & (passes + 1 < _MOST_PASSES)
-        remaining = lambda: jax.tree.map(jnp.subtract, sources, multiply(same_model(), solution))
+        remaining = lambda: jax.tree.map(jnp.subtract, sources, sources_of(solution))
         return solution, if_needed(again, remaining, residual), passes + 1, accurate, again
 
     start = Solution(*map(jnp.zeros_like, sources)), sources, 0, False, True
