@@ -27,6 +27,8 @@ class Request(eqx.Module):
         proper_prior: an `Ellipsoid` is known to bound every direction of x0, so that the program
             needs no diffuse start.
         covariances: the smoother is to give the covariances at its nodes too. It needs `times`.
+        states_only: nothing will be asked about the input, so in discrete time it needs no states
+            unless a sensor feels it.
     """
 
     _: dataclasses.KW_ONLY
@@ -42,6 +44,7 @@ class Request(eqx.Module):
     extra_input: Coefficient | None = None
     proper_prior: bool = eqx.field(static=True, default=False)
     covariances: bool = eqx.field(static=True, default=False)
+    states_only: bool = eqx.field(static=True, default=False)
 
     @property
     def columns(self) -> int:

@@ -23,7 +23,7 @@ H, D, R = np.array([1.0, -1]), 0.5, 0.1
 time = lambda k: T0 + DT * np.asarray(k)
 
 
-def conditioned(F_of, input_cov, read=READ):
+def conditioned(F_of, input_cov, read=READ, D=D):
     """The mean and covariance of each (x[k], f[k]), and the log-likelihood."""
     size = 2 + STEPS + 1
     maps, known, x, offset = [], [], np.eye(2, size), np.zeros(2)
@@ -40,7 +40,7 @@ def conditioned(F_of, input_cov, read=READ):
     return known + maps @ gain @ (YS - predicted), cov, likelihood
 
 
-def problem_of(prior, F=F, read=READ):
+def problem_of(prior, F=F, read=READ, D=D):
     system = je.DiscreteSystem(F, G, dt=DT, t0=T0, t1=time(STEPS), known=KNOWN)
     return je.Problem(system, prior, {"y": je.Points(time(read), H, je.White(R), feedthrough=D)})
 
@@ -82,6 +82,24 @@ def test_other_priors_and_varying_matrices(case):
     assert_allclose(filtered.log_likelihood, expected[2], rtol=1e-9)
     if case == "matern":
         assert_allclose(je.true_error(problem, problem, time([STEPS])), filtered.cov, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("varies", [False, True])
+def test_under_jit_an_input_that_no_sensor_feels(varies):
+    k, V = np.arange(STEPS + 1), je.Signal(time([0, 5]), [1, 3], hold=True)
+    F_of = lambda k: F * np.cos(time(k)) ** varies
+    given_F = (lambda t: F * jnp.cos(t)) if varies else F
+    problem = problem_of(je.Gaussian(1, V), given_F, D=None)
+
+    @jax.jit
+    def answers(ys):
+        found = je.recover(problem, {"y": ys}, solver=je.Sweep(careful=False))
+        return found.state(problem.sensors["y"].ts), found.input(time(k))
+
+    (states, inputs), mean = answers(YS), conditioned(F_of, np.diag(1 + 2.0 * (k >= 5)), D=0)[0]
+    assert_allclose(states, mean[READ, :2], atol=1e-9)
+    assert_allclose(inputs, mean[:, 2:], atol=1e-9)
 
 
 @pytest.mark.slow

@@ -45,11 +45,13 @@ def mean_square_prior(problem: Problem) -> Ellipsoid | Gaussian:
     return problem.prior
 
 
-def sizes_of(problem: Problem) -> Sizes:
-    """The parts of the augmented state."""
+def sizes_of(problem: Problem, states_only: bool = False) -> Sizes:
+    """The parts of the augmented state. `states_only` is as in `Request`."""
     system, prior = problem.system, mean_square_prior(problem)
     n, r = system.state_size, system.input_size
-    input_states = 0 if has_white_input(prior) and not isinstance(system, DiscreteSystem) else r
+    is_read = not states_only or any(s.feedthrough is not None for s in problem.sensors.values())
+    has_value = not has_white_input(prior) or (isinstance(system, DiscreteSystem) and is_read)
+    input_states = r if has_value else 0
     if isinstance(prior, Gaussian) and isinstance(prior.V, Matern):
         input_states *= states_per_input(prior.V)
     averaged = [s for s in problem.sensors.values() if isinstance(s, Averages)]
@@ -122,7 +124,7 @@ def _a_step_ahead(weight: Any, dt: Float[Array, ""]) -> Any:
 def coefficients_of(problem: Problem, request: Request) -> Coefficients:
     """Everything in a problem and a request that acts between nodes."""
     system: Any = problem.system
-    prior, sizes = mean_square_prior(problem), sizes_of(problem)
+    prior, sizes = mean_square_prior(problem), sizes_of(problem, request.states_only)
     missing = request.gaps(problem)
     sensors = [
         ContinuousSensor(_window(s), s.H, s.noise, s.effort, s.feedthrough, missing.get(name), name)  # pyright: ignore
@@ -142,7 +144,7 @@ def coefficients_of(problem: Problem, request: Request) -> Coefficients:
             input_dynamics, V, _ = shaping_filter(V, sizes.input)
     else:
         V, Q1, Q2, eps = None, prior.Q1, prior.Q2, None if system.B is None else prior.eps
-    if is_discrete:
+    if is_discrete and sizes.input_states:
         V, Q1 = _a_step_ahead(V, system.dt), _a_step_ahead(Q1, system.dt)
     coefficients = Coefficients(
         system.t0,
@@ -203,7 +205,7 @@ def initial_prior(
     if input_states and getattr(prior, "Q2", None) is None:  # under Q2 the input's start is free
         rest = (k, total - k - input_states)
         matrix += pad(_initial_input(problem, sizes, as_information), rest, rest)
-    if system.C is None and total == n:
+    if system.C is None and total == n + input_states:
         return matrix, None, centre
     C = jnp.eye(n) if system.C is None else as_columns(system.C)
     C = pad(C, (0, total - n), (0, total - k))

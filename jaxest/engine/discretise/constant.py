@@ -1,4 +1,7 @@
-"""Spans of all segments where the matrices are constant on each and the sources linear."""
+"""Spans of all segments where the matrices are constant on each and the sources linear.
+
+In discrete time the sources are constant too, and a segment's length is its number of steps.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +21,7 @@ from ..continuous.rates import Rates
 from ..continuous.terms import Passed, Source
 from ..kalman.distinct_steps import StepCache, per_step, product_per_step
 from ..kalman.low_rank import FEWEST_STATES, low_rank_root
+from .discrete import equal_steps
 from .doubling import Series, exact_span, longest, series_of
 from .span import Span, grow_end
 from .step_cache import MOST_STEPS, compute_distinct, distinct_segments
@@ -27,9 +31,9 @@ def is_piecewise_constant(coefficients: Coefficients) -> bool:
     """Whether `constant_spans` applies."""
     steady = lambda x: not callable(x) or (isinstance(x, Signal) and x.hold)
     linear = lambda x: not callable(x) or isinstance(x, Signal)
-    return all(map(steady, coefficients.matrices())) and all(
-        linear(s.value) for s in coefficients.sources
-    )
+    suits = linear if coefficients.dt is None else steady
+    sources = (source.value for source in coefficients.sources)
+    return all(map(steady, coefficients.matrices())) and all(map(suits, sources))
 
 
 def _has_ramps(coefficients: Coefficients) -> bool:
@@ -103,6 +107,10 @@ def _span_function(
     coefficients: Coefficients, h: Float[Array, " N"], differentiable: bool
 ) -> Callable[[Passed, Array], Span]:
     """A function from segments and their lengths, which are among `h`, to their spans."""
+    if coefficients.dt is not None:
+        return lambda passed, h: equal_steps(
+            coefficients, _rates(coefficients, passed), h.astype(int), differentiable
+        )
     series: Series | None = None
     ramps, passed = _has_ramps(coefficients), [jnp.zeros((), int) for _ in coefficients.timed()]
     if _is_shared(coefficients) and (rates := _rates(coefficients, passed)).S is None:
@@ -156,7 +164,7 @@ def _compute(
     distinct = distinct_segments(_regimes(coefficients, passed, len(h)), fixed)
     rows, cache = _distinct_spans(coefficients, passed, h, distinct, differentiable)
     spans = per_step(rows, cache.slot)
-    if differentiable:
+    if differentiable and coefficients.dt is None:
         # This adds zero, but carries the mixed second derivatives in the length. XLA drops it from
         # a first derivative, whose memory it would otherwise raise by half.
         tied = lambda x: jax.tree.map(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...model.signals import Signal
 from ...numerics.batched import eye, matmul, symmetrise, transpose
 from ...numerics.loops import batch_max
 from ...numerics.primitives import where
@@ -31,7 +30,15 @@ def _steps_before(coefficients: Coefficients, ts: Float[Array, " N"]) -> Int[Arr
     return jnp.ceil((ts - slack) / dt).astype(int)
 
 
-def _with_sampled_input(coefficients: Coefficients) -> Coefficients:
+def steps_on(
+    coefficients: Coefficients, starts: Float[Array, " N"], ends: Float[Array, " N"]
+) -> tuple[Int[Array, " N"], Int[Array, " N"]]:
+    """The first step of each segment, and how many it holds."""
+    first = _steps_before(coefficients, starts)
+    return first, jnp.maximum(_steps_before(coefficients, ends) - first, 0)
+
+
+def with_sampled_input(coefficients: Coefficients) -> Coefficients:
     """The coefficients with the filter of a `Matern` in discrete time too."""
     A, V, dt = coefficients.input_dynamics, coefficients.V, coefficients.dt
     if A is None:
@@ -41,19 +48,14 @@ def _with_sampled_input(coefficients: Coefficients) -> Coefficients:
     return dataclasses.replace(coefficients, input_dynamics=span.F, V=span.G)
 
 
-def _one_step(coefficients: Coefficients, passed: Passed, k: Int[Array, " N"]) -> Span:
-    """Step k of each segment. Integrators and targets gain dt times their integrands."""
-    dt, (n, _, input_states, total) = coefficients.dt, coefficients.sizes
+def _one_step(coefficients: Coefficients, rates: Rates) -> Span:
+    """The span of one step. Integrators and targets gain dt times their integrands."""
+    (A, W, _, v, r, q), dt, (n, _, input_states, _) = rates, coefficients.dt, coefficients.sizes
     assert dt is not None
-    sums = (jnp.arange(total) >= n + input_states)[:, None]
-
-    def step(passed: Passed, k: Array) -> Span:
-        here, t = coefficients.on_segment(passed), k * dt
-        A, W, _, v, r, q = here.rates(t).driven_by(here.drive(t))
-        F, b = where(sums, eye(A) + dt * A, A), where(sums, dt * v, v)
-        return Span(F, W, None, b, dt * r, dt * q, None)
-
-    return jax.vmap(step, out_axes=-1)(passed, k)
+    sums = (jnp.arange(len(A)) >= n + input_states).reshape(-1, *[1] * (A.ndim - 1))
+    return Span(
+        where(sums, eye(A) + dt * A, A), W, None, where(sums, dt * v, v), dt * r, dt * q, None
+    )
 
 
 def _followed_by(one: Span, two: Span) -> Span:
@@ -70,52 +72,63 @@ def _followed_by(one: Span, two: Span) -> Span:
     )
 
 
-def _select(condition: Bool[Array, " N"], this: Span, that: Span) -> Span:
-    return jax.tree.map(lambda a, b: where(condition, a, b), this, that)
+def _only_where(taken: Bool[Array, "*N"], span: Span) -> Span:
+    """`span` where it is `taken`, and elsewhere that of no time."""
+    kept = jax.tree.map(lambda x: where(taken, x, 0.0), span)
+    return kept._replace(F=where(taken, span.F, eye(span.F)))
 
 
-def _empty(like: Span) -> Span:
-    return jax.tree.map(jnp.zeros_like, like)._replace(F=eye(like.F) + jnp.zeros_like(like.F))
-
-
-def _power(step: Span, count: Int[Array, " N"]) -> Span:
-    """`count` equal steps, by repeated squaring."""
+def equal_steps(
+    coefficients: Coefficients, rates: Rates, count: Int[Array, "*N"], differentiable: bool
+) -> Span:
+    """The spans of `count` steps, by repeated squaring. The rates may lack its batch axis."""
 
     def next_bit(carry: Any) -> Any:
         total, power, count = carry
         # A power that is not needed could overflow, and spoil the derivatives.
-        power, count = _select(count > 1, power, _empty(power)), count >> 1
+        power, count = _only_where(count > 1, power), count >> 1
         power = _followed_by(power, power)
-        return _followed_by(total, _select(count & 1 == 1, power, _empty(power))), power, count
+        return _followed_by(total, _only_where(count & 1 == 1, power)), power, count
 
+    def up_to_one(step: Span) -> Span:
+        return _only_where(count & 1 == 1, step)
+
+    def any_number(step: Span) -> Span:
+        first = up_to_one(step), _only_where(count > 1, step), count
+        return repeat(next_bit, bits, first, differentiable)[0]
+
+    step = _one_step(coefficients, rates)
+    step = jax.tree.map(lambda x: lax.expand_dims(x, range(x.ndim, 2 + count.ndim)), step)
     bits = jnp.iinfo(count.dtype).bits - lax.clz(batch_max(count) >> 1)
-    first = _select(count & 1 == 1, step, _empty(step)), step, count
-    return repeat(next_bit, bits, first, differentiable=True)[0]
+    return lax.cond(bits == 0, up_to_one, jax.checkpoint(any_number), step)
 
 
-def discrete_spans(
-    coefficients: Coefficients, passed: Passed, starts: Float[Array, " N"], ends: Float[Array, " N"]
-) -> tuple[Span, Bool[Array, ""] | bool]:
-    """The span of each segment, and whether one has more varying steps than can be taken."""
-    coefficients, first = _with_sampled_input(coefficients), _steps_before(coefficients, starts)
-    count = jnp.maximum(_steps_before(coefficients, ends) - first, 0)
-    terms = [*coefficients.matrices(), *(source.value for source in coefficients.sources)]
-    if all(not callable(x) or (isinstance(x, Signal) and x.hold) for x in terms):
-        return _power(_one_step(coefficients, passed, first), count), False
+def varying_steps(
+    coefficients: Coefficients, passed: Passed, first: Int[Array, " N"], count: Int[Array, " N"]
+) -> tuple[Span, Bool[Array, ""]]:
+    """The spans of `count` steps from `first` on, and whether one has too many to take."""
 
-    def next_step(carry: tuple[Array, Span]) -> tuple[Array, Span]:
-        taken, total = carry
+    def rates(passed: Passed, k: Int[Array, ""]) -> Rates:
+        here, t = coefficients.on_segment(passed), k * coefficients.dt
+        return here.rates(t).driven_by(here.drive(t))
+
+    @jax.jit
+    def step(taken: Int[Array, ""]) -> Span:
         # A segment with no step left reads one that exists: a function may be undefined elsewhere.
         k = jnp.maximum(first + jnp.minimum(taken, count - 1), 0)
-        step = _one_step(coefficients, passed, k)
-        return taken + 1, _followed_by(total, _select(taken < count, step, _empty(step)))
+        each = jax.vmap(rates, out_axes=-1)(passed, k)
+        return _only_where(taken < count, _one_step(coefficients, each))
 
-    most, like = batch_max(count), jax.eval_shape(lambda: _one_step(coefficients, passed, first))
-    _, total = eqxi.while_loop(
-        lambda carry: carry[0] < most,
-        next_step,
-        (jnp.zeros((), int), _empty(jax.tree.map(jnp.zeros_like, like))),
-        max_steps=_MOST_VARYING_STEPS,
-        kind="bounded",
-    )
+    def the_rest(total: Span) -> Span:
+        return eqxi.while_loop(
+            lambda carry: carry[0] < most,
+            lambda carry: (carry[0] + 1, _followed_by(carry[1], step(carry[0]))),
+            (jnp.ones((), int), total),
+            max_steps=_MOST_VARYING_STEPS,
+            kind="bounded",
+        )[1]
+
+    # A loop that reverse mode can undo copies its spans many times, even if it takes no step.
+    most = batch_max(count)
+    total = lax.cond(most > 1, jax.checkpoint(the_rest), lambda x: x, step(jnp.zeros((), int)))
     return total, jnp.max(count, initial=0) > _MOST_VARYING_STEPS

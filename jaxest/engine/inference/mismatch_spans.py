@@ -21,7 +21,6 @@ from ...numerics.ode_derivatives import integrate
 from ...numerics.primitives import where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates
-from ..discretise.discrete import discrete_spans
 from ..discretise.doubling import (
     TAYLOR_MARGIN,
     double,
@@ -32,7 +31,7 @@ from ..discretise.doubling import (
     series_step,
     taylor_step,
 )
-from ..discretise.method import is_integrated
+from ..discretise.method import is_integrated, spans_of
 from ..discretise.span import Span, grow_end
 from ..solvers import Solver, method_of
 
@@ -156,12 +155,14 @@ def _sizes(pilot: Joint) -> Joint:
     )
 
 
-def _by_steps(pair: Pair, passed: list[Array], start: Array, end: Array) -> tuple[Joint, Array]:
+def _by_steps(
+    pair: Pair, passed: list[Array], start: Array, end: Array, solver: Solver
+) -> tuple[Joint, Array]:
     """In discrete time nothing is read within a segment, so the two spans are independent."""
     split, segment = len(pair.model.timed()), (start[None], end[None])
     counts = [x[None] for x in passed]
-    own, failed = discrete_spans(pair.model, counts[:split], *segment)
-    true, failed_too = discrete_spans(pair.truth, counts[split:], *segment)
+    own, _, failed = spans_of(pair.model, counts[:split], *segment, solver)
+    true, _, failed_too = spans_of(pair.truth, counts[split:], *segment, solver)
     own, true = jax.tree.map(lambda x: x[..., 0], (own, true))
     n = len(own.F)
     on_one = jnp.vstack([true.b, jnp.eye(2, 1), own.b, jnp.zeros((n, 1))])
@@ -174,7 +175,7 @@ def joint_span(
 ) -> tuple[Joint, Bool[Array, ""]]:
     """The joint span of one segment, and whether its integration failed."""
     if pair.model.dt is not None:
-        return _by_steps(pair, passed, start, end)
+        return _by_steps(pair, passed, start, end, solver)
     if not (is_integrated(pair.model, solver) or is_integrated(pair.truth, solver)):
         return _by_doubling(pair.coupled(passed, start, True), end - start), jnp.zeros((), bool)
     # Narrow pulses lie at the ends. No symmetry of a function makes an uneven fraction a zero.
