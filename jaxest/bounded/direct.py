@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .dual import Run, advance, begin
+from ..runtime.one_kernel import one_kernel
+from .dual import Run, advance, begin, dual_method
 from .rows import Rows, box_rows, combine, finite_or_zero, join, rescale
 from .support import (
     CONTRADICTORY,
     OPTIMAL,
-    RUNNING,
     companions,
     empty_support,
     excess,
@@ -21,6 +21,7 @@ from .support import (
 )
 
 
+@one_kernel
 def direct_method(
     rows: Rows, p: Array, x: Float[Array, " k"], accuracy: Array, limit: Array, tol: Array
 ) -> tuple[Run, Float[Array, " k"]]:
@@ -69,26 +70,20 @@ def widened(rows: Rows, share: Float[Array, " R"], least: Array | float) -> Rows
 def first_phase(rows: Rows, accuracy: Array, limit: Array) -> tuple[Float[Array, " k"], Array]:
     """Phase I: return a feasible point, interior if possible, and a status (OPTIMAL on success).
 
-    Any point of the box is feasible once the other rows are widened enough. The direct method
-    starts from such a point and minimises the widening.
+    The point is the one that allows all rows but the box to be narrowed most. The dual method finds
+    it in a few steps, where the direct method would walk along a smooth record row by row.
     """
     k = len(rows.d)
+    depth = jnp.max(finite_or_zero(rows.upper - rows.lower)[k:], initial=0)
     diagonal = jnp.diagonal(rows.d)
     box = Rows(jnp.eye(k, dtype=diagonal.dtype), *(x[:k] / diagonal for x in rows[1:]))
-    rows = join(box, rows.take(slice(k, None)))
-    x = jnp.clip(0, box.lower, box.upper)
-    signal = rows.times(x)
-    need = jnp.max(jnp.maximum(signal - rows.upper, rows.lower - signal), initial=0)
-    depth = jnp.max(finite_or_zero(rows.upper - rows.lower)[k:], initial=0)
-    problem = widened(rows, jnp.ones_like(signal), -depth)
-    problem = rescale(problem, jnp.ones(k + 1, x.dtype))
-    down = -jnp.eye(k + 1, dtype=x.dtype)[k]
-    run, best = direct_method(problem, down, jnp.append(x, need), accuracy, limit, jnp.zeros(()))
-    best = jnp.where(run.status == OPTIMAL, along_ray(problem, run), best)
-    possible = best[k] <= 2 * jnp.max(run.found.rounding) * (run.status == OPTIMAL)
-    failure = jnp.where(run.status == OPTIMAL, CONTRADICTORY, run.status)
-    sound = (run.status == OPTIMAL) | (run.status == RUNNING)
-    return best[:k], jnp.where(possible & sound, OPTIMAL, failure)
+    problem = widened(join(box, rows.take(slice(k, None))), jnp.ones_like(rows.lower), -depth)
+    problem = rescale(problem, jnp.ones(k + 1, depth.dtype))
+    down = -jnp.eye(k + 1, dtype=depth.dtype)[k]
+    run = dual_method(problem, down, begin(empty_support(problem)), accuracy, limit)
+    best = along_ray(problem, run)
+    impossible = (run.status == OPTIMAL) & ~(best[k] <= 2 * jnp.max(run.found.rounding))
+    return best[:k], jnp.where(impossible, CONTRADICTORY, run.status)
 
 
 def ray_length(rows: Rows, run: Run) -> Float[Array, ""]:

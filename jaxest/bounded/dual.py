@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..numerics.primitives import max_last
+from ..runtime.one_kernel import one_kernel
 from .rows import Rows, join
 from .support import (
     IMPRECISE,
@@ -67,6 +69,7 @@ def advance(
     return run._replace(support=support, status=status, steps=run.steps + moved), moved
 
 
+@one_kernel
 def iterate(
     rows: Rows, index: Int[Array, " R"], p: Array, run: Run, accuracy: Array, limit: Array
 ) -> Run:
@@ -131,5 +134,7 @@ def _largest(values: Float[Array, "... L"]) -> Int[Array, "..."]:
         return jnp.argmax(values, axis=-1).astype(jnp.int32)
     integer = jnp.dtype(f"int{info.bits}")
     bits = jnp.maximum(values - info.tiny, -info.max / 2).view(integer)
-    best = jnp.max((bits & ~mask | jnp.arange(length, dtype=integer)).view(values.dtype), axis=-1)
+    keys = (bits & ~mask | jnp.arange(length, dtype=integer)).view(values.dtype)
+    # A library is quicker on long rows, but would keep a working set's loop from being one kernel.
+    best = max_last(keys) if length <= FEW_ROWS else jnp.max(keys, axis=-1)
     return jnp.minimum(best.view(integer) & mask, length - 1).astype(jnp.int32)

@@ -129,7 +129,8 @@ class PositionalEstimator(eqx.Module):
         name = names[0] if sensor is None and len(names) == 1 else sensor
         if name is None or name not in names:
             raise ValueError(f"sensor must be one of {names}, but is {sensor!r}.")
-        loop = _loops.get(id(self)) or (ControlLoop(self._setup) if is_direct_call(self) else None)
+        if (loop := _loops.get(id(self))) is None and is_direct_call(self):
+            _attach(loop := ControlLoop(self._setup), self)
         answer = loop and loop.update(before, name, y, t, known)
         if not answer:
             answer, loop = _general_update(self._setup, before, name, y, t, known, throw), None
@@ -140,9 +141,13 @@ class PositionalEstimator(eqx.Module):
         new = object.__new__(PositionalEstimator)
         vars(new).update(fields, _position=answer[0])
         if loop:
-            _loops[id(new)] = loop
-            weakref.finalize(new, _loops.pop, id(new))
+            _attach(loop, new)
         return new, answer[1]
+
+
+def _attach(loop: ControlLoop, estimator: PositionalEstimator) -> None:
+    _loops[id(estimator)] = loop
+    weakref.finalize(estimator, _loops.pop, id(estimator), None)
 
 
 def _general_update(

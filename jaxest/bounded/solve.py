@@ -89,7 +89,7 @@ def solve(
         runs = in_batches(dual, ps, used)
         possible, ended = jnp.full_like(ps, jnp.nan), runs.status
     else:
-        x, phase = first_phase(scaled, accuracy, limit)
+        x, phase = first_phase(scaled, accuracy, jnp.asarray(default_steps(rows)))
         allowed = jnp.where(phase == OPTIMAL, limit, 0)
         runs, possible = in_batches(
             lambda p: direct_method(scaled, p, x, accuracy, allowed, tol), ps

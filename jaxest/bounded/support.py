@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..numerics.batched import eye, solve
 from .rows import Rows, combine, finite_or_zero
 
 Tree = TypeVar("Tree")
@@ -89,7 +90,7 @@ def companions(
     """
     d = support.rows.d
     eps = jnp.finfo(d.dtype).eps
-    inverse = jnp.linalg.inv(d)
+    inverse = solve(d, eye(d))[0]
     potentials, spread = _expand(d, inverse, p)
     noise = _zero_tolerance(support.rows, accuracy) * spread
     potentials = jnp.where(jnp.abs(potentials) <= noise, 0, potentials)

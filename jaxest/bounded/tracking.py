@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, Int
 from ..engine import Sweep, anchors_of, move
 from ..model.problem import Problem
 from ..model.sensors import channels, sample_rows
+from ..numerics.primitives import where
+from ..runtime.one_kernel import one_kernel
 from .dual import Run, advance, begin
 from .program import Program, Readings, flatten, forms_from, reading_rows, readings_of, sensors_of
 from .rows import Rows, finite_or_zero, join, rescale, row_factors
@@ -66,7 +68,8 @@ def tracker(
     lasts = np.cumsum(lengths) - 1
     firsts = lasts - lengths + 1
     ends = np.concatenate([firsts, lasts])
-    is_end = jnp.arange(len(ends) + FOLLOWED) < len(ends)
+    slots = np.arange(len(ends) + FOLLOWED)
+    is_end = jnp.asarray(slots < len(ends))
 
     def around(at: Array) -> Int[Array, "3 S"]:
         record = jnp.searchsorted(jnp.asarray(lasts), at)
@@ -109,15 +112,16 @@ def tracker(
 
         Two interior extrema that meet cancel; an endpoint switches between maximum and minimum.
         """
-        mine, kind = jnp.arange(len(is_end)) == which, points.kind
+        mine, kind = slots == which, points.kind
         met = (points.at == target) & (kind != 0)
         left = points._replace(kind=jnp.where(mine | met, jnp.where(is_end, -kind, 0), kind))
         place = jnp.argmax(left.kind == 0)
         here = points.maps[..., which, None], ts[points.at[which], None]
         born = points_at(target[None], kind[which, None], *here)
-        moved = jax.tree.map(lambda old, new: old.at[..., place].set(new[..., 0]), left, born)
+        moved = jax.tree.map(lambda old, new: where(slots == place, new, old), left, born)
         return choose(met.any() | (left.kind[place] != 0), left, moved)
 
+    @one_kernel
     def follow(points: Points, old: Array, new: Array) -> tuple[Points, Array]:
         def stage(carry: Any) -> Any:
             points = shift(carry[0], *carry[1][1:])

@@ -78,6 +78,7 @@ def test_a_run_that_stops_early_says_so_and_still_holds(method):
         assert np.all(found.steps <= steps) and not found.converged.all()
         assert np.all(np.isfinite(found.value) & (found.value >= exact.value - 1e-12))
         assert np.all(found.value - found.suboptimality <= exact.value + 1e-12)
+        assert method == "dual" or np.isfinite(found.state).all()
 
 
 def test_the_direct_method_stops_at_a_given_suboptimality():
