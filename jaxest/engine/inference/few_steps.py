@@ -22,7 +22,7 @@ from ...model.system import Jumps
 from ...numerics.loops import if_needed
 from ...runtime.jit import is_direct_call
 from ..continuous.augmentation import coefficients_of, sizes_of
-from ..discretise.method import is_integrated
+from ..discretise.method import has_constant_spans
 from ..discretise.step_cache import MOST_STEPS
 from ..request import Request
 from ..solvers import FewSteps, Solver, Sweep, settings_of
@@ -60,8 +60,7 @@ def suits_few_steps(problem: Problem, request: Request, solver: Solver) -> bool:
     plain = all(map(eqx.is_array, jax.tree.leaves((problem, request))))
     if not (sampled and plain and _may_be_few(problem, request)):
         return False
-    coefficients = coefficients_of(problem, Request(missing={}))
-    return coefficients.dt is None and not is_integrated(coefficients, solver)
+    return has_constant_spans(coefficients_of(problem, Request(missing={})), solver)
 
 
 def _few_steps(solver: Any) -> FewSteps:

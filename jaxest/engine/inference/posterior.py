@@ -131,9 +131,8 @@ class Posterior:
         if is_direct_call(self._problem, self._request, invalid) and not invalid:
             smoothed, result = self._smoothed
         else:
-            form = StandardForm(
-                self._problem, with_known_prior(self._problem, self._request), [0], []
-            )
+            request = dataclasses.replace(self._request, states_only=self._request.times is None)
+            form = StandardForm(self._problem, with_known_prior(self._problem, request), [0], [])
             smoothed, result = smooth(form, invalid, self._solver, differentiable_states=True)
         at_samples = {
             name: first_rows(x, len(self._problem.sensors[name].ts))  # pyright: ignore
