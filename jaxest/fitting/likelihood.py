@@ -23,7 +23,7 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure
 from ..nonlinear.dynamics import efforts_of, nearest_equivalent
 from ..numerics.batched import decorrelate, eye, matmul
-from ..numerics.primitives import where
+from ..numerics.primitives import sum_axes, where
 from .model import Model, stacked
 from .parameters import Layout
 from .predictions import (
@@ -32,6 +32,8 @@ from .predictions import (
     states_at_nodes,
     states_to_first_order,
 )
+
+_FEW_PRODUCTS = 2**16
 
 
 class Experiments(eqx.Module):
@@ -94,6 +96,13 @@ def _errors(sensor: Any, y: Array, lloq: Any, mean: Array, S: Array, filtered: b
 
 def _flat(arrays: Sequence[Array]) -> Array:
     return jnp.concatenate([x.ravel() for x in arrays])
+
+
+def _gram(rows: Float[Array, "N p"], weights: Float[Array, " N"]) -> Float[Array, "p p"]:
+    """The weighted sum of the rows' outer products. A small one needs no call to a library."""
+    if rows.size * rows.shape[1] <= _FEW_PRODUCTS:
+        return sum_axes(weights[:, None, None] * rows[:, None] * rows[..., None], (0,))
+    return jnp.matmul(rows.T * weights, rows, precision="highest")
 
 
 def likelihood_at(
@@ -173,7 +182,7 @@ def likelihood_at(
 
     (gradient, slopes), (value, weights, *rest, result) = jax.jacfwd(errors, has_aux=True)(u)
     slopes = where(weights[:, None] > 0, slopes, 0.0)
-    information = jnp.matmul(slopes.T * weights, slopes, precision="highest")
+    information = _gram(slopes, weights)
     finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(information))
     result = earlier_failure_or(result, first_failure((~finite, RESULTS.no_finite_likelihood)))
     return Likelihood(value, gradient, information, *rest, result)

@@ -72,7 +72,9 @@ def _likelihood(
 def _direct_likelihood(experiments: Experiments, solver: Solver) -> Callable[..., Likelihood]:
     """The likelihood in NumPy arrays. Square roots are compiled only once they are needed."""
     attempts = attempts_of(solver)[-1 if experiments.model.is_diffuse else 0 :]
-    programs = [Repeated(_likelihood, attempt, quick=True) for attempt in attempts]
+    # Integrating a path is small in code and long in running, so it repays full optimisation.
+    quick = not all(experiments.model.is_shot)
+    programs = [Repeated(_likelihood, attempt, quick=quick) for attempt in attempts]
 
     def at(*point: Any) -> Any:
         found: Any = None

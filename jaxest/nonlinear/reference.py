@@ -26,7 +26,7 @@ from ..model.signals import count_up_to
 from ..model.system import LinearSystem
 from ..numerics.batched import matvec
 from ..numerics.ode import Ode
-from ..numerics.primitives import where
+from ..numerics.primitives import pad, sorting_order, where
 from ..runtime.jit import compiled
 from .dynamics import (
     Drift,
@@ -82,23 +82,24 @@ def ode_through(
     rate = lambda t, x: drift(t, x, lax.stop_gradient(line))
     breaks = find_breaks(rate, start, stated=system.breaks, events=nodes, about=drift)
     field = Field(drift, None, breaks)
-    jumps, restarts = jnp.zeros((len(nodes), len(start))), None
-    if system.jumps is not None:
-        jumps = jumps.at[: len(system.jumps.ts)].set(system.jumps.sizes.reshape(-1, len(start)))
-    places = jnp.zeros(0, int) if breaks is None else breaks.rank[: len(nodes)]
+    doses = jnp.zeros((0, len(start))) if system.jumps is None else system.jumps.sizes
+    doses = doses.reshape(-1, len(start))
+    jumps, restarts = pad(doses, (0, len(nodes) - len(doses))), None
+    rank = jnp.zeros(0, int) if breaks is None else breaks.rank
+    order = sorting_order(rank)[0]  # of the nodes, and after them the other breakpoints
     if reference is not None and reference.runs_free is not True:
         jumps = where(reference.runs_free, jumps, reference.states)
-        restarts = jnp.zeros(len(field.ts), bool).at[places].set(~jnp.asarray(reference.runs_free))
+        restarts = (order < len(nodes)) & ~jnp.asarray(reference.runs_free)
     if inputs is not None:
         points, _ = gaps_before(problem, nodes)
         width = jnp.diff(points, axis=1)
         slope = (inputs[:, 1] - inputs[:, 0]) / where(width > 0, width, np.inf)
-        gap = jnp.searchsorted(jnp.sort(places), jnp.arange(len(field.ts) + 1))
+        gap = pad(jnp.cumsum(order < len(nodes)), (1, 0))
         lines = jax.tree.map(
             lambda x: x[jnp.minimum(gap, len(x) - 1)], (points[:, 0], inputs[:, 0], slope)
         )
         field = Field(drift, None, breaks, lines)
-    jumps = jnp.zeros((len(field.ts), len(start))).at[places].set(jumps)
+    jumps = pad(jumps, (0, len(order) - len(nodes)))[order]
     return ode_of(field, start, jnp.stack([system.t0, system.t1]), jumps, restarts)
 
 

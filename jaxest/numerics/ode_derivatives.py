@@ -7,8 +7,10 @@ change of all parameters at once, each weighted so that it has about the same ef
 differentiates a repeat of those steps, in either mode and to any order.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -44,21 +46,22 @@ def _irregular(like: Array, phase: Any) -> Array:
 
 def with_sensitivities(ode_at: Callable[[Array], Ode], parameters: Array, probes: Array) -> Ode:
     """The ODE of the state, and below it of its sensitivity to each row of `probes`."""
+    # What depends on the parameters alone is found once, outside the integration's loop.
+    ode = ode_at(parameters)
+    along = lambda probe: eqx.filter_jvp(ode_at, (parameters,), (probe,))[1]
+    changes = jax.vmap(along)(probes)
 
-    def stacked(function: Callable[..., Array], y: State, axis: int = 0) -> Array:
-        along = lambda change, probe: jax.jvp(function, (y[0], parameters), (change, probe))
-        value, changes = jax.vmap(along, out_axes=(None, axis))(y[1:], probes)
-        return jnp.concatenate([jnp.expand_dims(value, axis), changes], axis)
+    def stacked(value: Array, change: Array | None) -> Array:
+        change = jnp.zeros((len(probes), *value.shape)) if change is None else change
+        return jnp.concatenate([value[None], change])
 
     def slope(k: Array, s: Array, y: State, _: None) -> State:
-        return stacked(lambda y, p: (ode := ode_at(p)).slope(k, s, y, ode.args), y)
+        along = lambda *change: eqx.filter_jvp(partial(ode.slope, k, s), (y[0], ode.args), change)
+        return stacked(*jax.vmap(along, out_axes=(None, 0))(y[1:], changes.args))
 
-    ode, unused = ode_at(parameters), jnp.zeros(len(probes) + 1)
-    start = stacked(lambda _, p: ode_at(p).start, unused)
-    jumps = None if ode.jumps is None else stacked(lambda _, p: ode_at(p).jumps, unused, 1)  # pyright: ignore
-    return Ode(
-        slope, None, start, jumps, ode.sizes, ode.lengths, ode.restarts, ode.first_step, ode.is_path
-    )
+    start = stacked(ode.start, changes.start)
+    jumps = None if ode.jumps is None else stacked(ode.jumps, changes.jumps).swapaxes(0, 1)
+    return dataclasses.replace(ode, slope=slope, args=None, start=start, jumps=jumps)
 
 
 def _choose_steps(ode: Ode, changing: Ode, method: Method) -> Solution:
