@@ -1,22 +1,20 @@
 """The most plausible path of a nonlinear problem, by the iterated extended Kalman smoother.
 
 The Gauss-Newton steps are damped. A direct call takes them in a Python loop, with its record padded
-to a standard length. The answer is differentiated at its fixed point, not through the steps.
+to a standard length.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from ..engine import Request, Solver, padded
-from ..model.arrays import is_traced, with_numpy_if_known
+from ..model.arrays import concrete, with_numpy_if_known
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure, has_code
 from ..model.sensors import Points
@@ -26,8 +24,9 @@ from ..numerics.primitives import where
 from ..numerics.tolerances import epsilon
 from ..runtime.jit import compiled, is_direct_call
 from .extended_filter import extended_filter, why_not_filtered
+from .fixed_point import about_fixed_point
 from .gauss_newton import EVEN_NODES, Linear, Step, about_path, gauss_newton, on_host, smoothed_path
-from .reference import Reference, nodes_of
+from .reference import Reference, nodes_of, restarting
 
 _MOST_STEPS = 200
 _LEAST_FRACTION = 2.0**-10  # of a step
@@ -57,10 +56,6 @@ def _first_guess(problem: Problem, request: Request, solver: Solver) -> Referenc
     return Reference(states, inputs, runs_free)
 
 
-def _restarting(point: Any) -> Reference:
-    return Reference(point[0], point[1], np.False_)
-
-
 def _between(step: Step, fraction: Array) -> Reference:
     moved = jax.tree.map(lambda a, b: a + fraction * (b - a), step.start[:2], step.end[:2])
     return Reference(moved[0], moved[1], step.start.runs_free)
@@ -73,7 +68,8 @@ def _iterate(problem: Problem, request: Request, solver: Solver) -> tuple[Any, A
 
     def one_step(state: _State) -> _State:
         _, count, best, fraction = state
-        trial = gauss_newton(problem, request, _between(best, fraction), solver)
+        start = _between(best, fraction)
+        trial = gauss_newton(about_path(problem, request, start, solver), start, solver)
         usable, first = has_code(trial.result, RESULTS.successful), count == 0
         slack = tolerance * (1 + abs(best.merit))
         lower, shorter = trial.merit < best.merit - slack, trial.length < best.length
@@ -98,64 +94,29 @@ def _iterate(problem: Problem, request: Request, solver: Solver) -> tuple[Any, A
     return last.best.end[:2], last.fraction, last.best.result
 
 
-@eqx.filter_custom_jvp
-def _fixed_point(question: tuple[Problem, Request], *, solver: Solver) -> Any:
-    return _iterate(*question, solver)
-
-
-@_fixed_point.def_jvp
-def _fixed_point_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
-    """If r = step(r, question), then dr - (d step / d r) dr = (d step / d question) d question."""
-    found, fraction, result = _fixed_point(*primals, solver=solver)
-    point, unravel = ravel_pytree(found)
-
-    def step(point: Array, question: Any) -> Array:
-        end = gauss_newton(question[0], question[1], _restarting(unravel(point)), solver).end
-        return ravel_pytree(end[:2])[0]
-
-    def relax(residual: Any, right: Array) -> Array:
-        """The same damped iteration, now linear. A derivative that does not converge is NaN."""
-
-        def one_step(carry: Any) -> Any:
-            change = right - residual(carry[2])
-            small = jnp.max(jnp.abs(change)) <= 10 * solver.tolerances[0] * jnp.max(jnp.abs(right))
-            return ~small, carry[1] + 1, carry[2] + jnp.maximum(fraction, 0.25) * change
-
-        goes_on = lambda carry: carry[0] & (carry[1] < 5 * _MOST_STEPS)
-        unfinished, _, x = lax.while_loop(goes_on, one_step, (True, 0, right))
-        return where(unfinished, jnp.nan, x)
-
-    _, right = eqx.filter_jvp(lambda question: step(point, question), primals, tangents)
-    _, slope = jax.linearize(lambda point: step(point, primals[0]), point)
-    change = lax.custom_linear_solve(lambda x: x - slope(x), right, relax, relax)
-    return (found, fraction, result), (unravel(change), None, jax.tree.map(lambda _: None, result))
-
-
-def _about_the_best_path(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
-) -> tuple[Linear, RESULTS]:
-    if is_traced(problem, request):
-        found, _, result = _fixed_point((problem, request), solver=solver)
-    else:
-        found, _, result = _iterate(problem, request, solver)
-    about = about_path(problem, request, _restarting(found), solver)
-    result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), result)
-    return about.linear, earlier_failure_or(result, about.result)
-
-
-_traced = compiled(_about_the_best_path)
+_traced_iteration = compiled(_iterate)
 
 
 def about_the_best_path(
     problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Solver
 ) -> tuple[Linear, RESULTS]:
     """The problem and its data to first order about the most plausible path. It may be padded."""
-    if is_direct_call(problem, request, invalid):
+    if is_direct_call(problem, request):
         # With the covariances, one program serves the steps and the check of their linearisation.
-        question = padded(problem, dataclasses.replace(request, covariances=True), solver)
-        return _about_the_best_path(*question, invalid, solver)
-    (problem, request), result = _traced(problem, request, invalid, solver)
-    return Linear(problem, dataclasses.replace(request, times=None)), result
+        problem, request = padded(problem, dataclasses.replace(request, covariances=True), solver)
+        point, _, result = _iterate(problem, request, solver)
+        about = about_path(problem, request, restarting(point), solver)
+        linear, later = about.linear, about.result
+    else:
+        known = concrete((problem, request))  # as they are under a plain `jax.grad`
+        if is_direct_call(known):
+            point, fraction, result = _iterate(*known, solver)
+        else:
+            point, fraction, result = _traced_iteration(*lax.stop_gradient(known), solver)
+        linear, later = about_fixed_point(problem, request, point, fraction, solver)
+        linear = linear._replace(request=dataclasses.replace(linear.request, times=None))
+    result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), result)
+    return linear, earlier_failure_or(result, later)
 
 
 def _checked_times(xp: Any, problem: Problem) -> Any:

@@ -34,7 +34,9 @@ class Linear(NamedTuple):
     request: Request
 
 
-class _AboutPath(NamedTuple):
+class AboutPath(NamedTuple):
+    """A linearisation, with the path at its nodes."""
+
     linear: Linear
     nodes: Float[Array, " E"]
     states: Float[Array, "E n"]
@@ -73,7 +75,7 @@ def _precisions(sensor: Points, missing: Any, n: int) -> Float[Array, "N n n"]:
 @compiled
 def about_path(
     problem: Problem, request: Request, reference: Reference, solver: Solver
-) -> _AboutPath:
+) -> AboutPath:
     """The problem and its data to first order about a path. A failure leaves NaN in them."""
     nodes, n = nodes_of(problem, EVEN_NODES), problem.system.state_size
     path, failed = solve_path(ode_through(problem, nodes, reference), path_method(solver))
@@ -88,7 +90,7 @@ def about_path(
     read = jnp.concatenate([*each, jnp.zeros((EVEN_NODES, n, n))])
     precisions = jax.lax.stop_gradient(pad(read, (len(nodes) - len(read), 0)))
     linear = Linear(about.problem, request)
-    return _AboutPath(linear, nodes, jax.vmap(path)(nodes), precisions, result)
+    return AboutPath(linear, nodes, jax.vmap(path)(nodes), precisions, result)
 
 
 def smoothed_path(linear: Linear, solver: Solver) -> tuple[Any, Float[Array, ""], RESULTS]:
@@ -100,10 +102,10 @@ def smoothed_path(linear: Linear, solver: Solver) -> tuple[Any, Float[Array, ""]
     return nodes, -matrix[0, 0], result
 
 
-def gauss_newton(problem: Problem, request: Request, start: Reference, solver: Solver) -> Step:
-    """The step from a path."""
-    linear, *rest = about_path(problem, request, start, solver)
-    t0, nodes, states, precisions, earlier = on_host((problem.system.t0, *rest))
+def gauss_newton(about: AboutPath, start: Reference, solver: Solver) -> Step:
+    """The step from the path `start`, of which `about` is the linearisation."""
+    linear, *rest = about
+    t0, nodes, states, precisions, earlier = on_host((linear.problem.system.t0, *rest))
     start = start._replace(states=states, runs_free=np.False_)
     if not (is_traced(earlier) or is_result(earlier, RESULTS.successful)):
         return Step(start, start, *np.full(2, np.nan), earlier)

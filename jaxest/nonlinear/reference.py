@@ -57,6 +57,11 @@ class Reference(NamedTuple):
     runs_free: Bool[Array, ""] | bool
 
 
+def restarting(point: tuple[Array, Array | None]) -> Reference:
+    """The path that restarts from these states, under these inputs."""
+    return Reference(*point, np.False_)
+
+
 def nodes_of(problem: Problem, even: int = 0, readings: bool = True) -> Float[Array, " E"]:
     """The times of the jumps, then those of the sampled readings, then `even` times."""
     system, sensors = problem.system, sorted(problem.sensors.items()) if readings else []

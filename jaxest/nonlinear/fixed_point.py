@@ -1,0 +1,96 @@
+"""The linear problem about the best path, differentiated at the fixed point of the iteration.
+
+A step takes the question q and a path r to a linear problem L(q, r), and on to the next path
+T(q, r). At r = T(q, r), the changes dq, dr and dL solve one linear system:
+
+    dq is given,    dr - T' (dq, dr) = 0,    dL - L' (dq, dr) = 0.
+
+Written so, the program holds the derivative of the step only once, in either mode.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..engine import Request, Solver
+from ..model.problem import Problem
+from ..model.results import RESULTS
+from ..numerics.ode import largest
+from ..numerics.primitives import pad, where
+from ..runtime.jit import compiled
+from .gauss_newton import Linear, about_path, gauss_newton
+from .reference import restarting
+
+_MOST_STEPS = 1000
+
+
+def _relax(
+    path: slice, fraction: Array, rtol: float, system: Callable[[Array], Array], right: Array
+) -> Array:
+    """The damped iteration of the `path`, now linear. A derivative that never settles is NaN."""
+
+    def one_step(carry: Any) -> Any:
+        _, count, x = carry
+        change = right - system(x)
+        x += change.at[path].multiply(fraction)
+        return ~(largest(change[path]) <= 10 * rtol * largest(x[path])), count + 1, x
+
+    goes_on = lambda carry: carry[0] & (carry[1] < _MOST_STEPS)
+    unfinished, _, x = lax.while_loop(goes_on, one_step, (True, 0, right))
+    return where(unfinished, jnp.nan, x)
+
+
+def _changing(tree: Any, tangent: Any) -> Any:
+    """A mask for `eqx.partition` of the arrays that have a tangent."""
+    return jax.tree.map(lambda _, change: change is not None, tree, tangent)
+
+
+@eqx.filter_custom_jvp
+def _at_fixed_point(question: Any, point: Any, fraction: Array, *, solver: Solver) -> Any:
+    about = about_path(*question, restarting(point), solver)
+    return point, about.linear, about.result
+
+
+@_at_fixed_point.def_jvp
+def _at_fixed_point_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
+    question, _, fraction = primals
+    point, dq = _at_fixed_point(*primals, solver=solver)[0], tangents[0]  # for higher derivatives
+    linearise = lambda question, point: about_path(*question, restarting(point), solver)
+    along = lambda dq: eqx.filter_jvp(linearise, (question, point), (dq, point))[1].linear
+    moving, fixed = eqx.partition(question, _changing(question, dq))
+    like = jax.eval_shape(along, dq)  # what stays the same needs no derivative later
+
+    def step(moving: Any, point: Any) -> Any:
+        about = linearise(eqx.combine(moving, fixed), point)
+        L, rest = eqx.partition(about.linear, _changing(about.linear, like))
+        return (gauss_newton(about, restarting(point), solver).end[:2], L), (rest, about.result)
+
+    (_, L), slope, (rest, result) = jax.linearize(step, moving, point, has_aux=True)
+    given, (unknowns, unravel) = ravel_pytree(dq)[0], ravel_pytree((moving, point, L))
+
+    def system(x: Array) -> Array:
+        return x - pad(ravel_pytree(slope(*unravel(x)[:2]))[0], (len(given), 0))
+
+    path = slice(len(given), len(given) + sum(x.size for x in jax.tree.leaves(point)))
+    relax = partial(_relax, path, jnp.maximum(fraction, 0.25), solver.tolerances[0])
+    right = pad(given, (0, len(unknowns) - len(given)))
+    _, dr, dL = unravel(lax.custom_linear_solve(system, right, relax, relax))
+    return (point, eqx.combine(L, rest), result), (dr, dL, jax.tree.map(lambda _: None, result))
+
+
+@compiled
+def about_fixed_point(
+    problem: Problem, request: Request, point: Any, fraction: Float[Array, ""], solver: Solver
+) -> tuple[Linear, RESULTS]:
+    """The linear problem about the states and inputs `point`, at which the iteration ended.
+
+    `fraction` of a step was safe there.
+    """
+    return _at_fixed_point((problem, request), point, fraction, solver=solver)[1:]
