@@ -84,7 +84,8 @@ def _fit(
     values = xp.where(found.at_limit & (layout.lower < layout.upper), limit, inside)
     units = xp.where(layout.is_log, inside, 1.0)
     information = likelihood.information / units / units[:, None]
-    information = xp.where(has_code(result, RESULTS.successful), information, 0.0)
+    placeholder = np.eye(len(units), dtype=units.dtype)  # NumPy cannot factorise NaN
+    information = xp.where(has_code(result, RESULTS.successful), information, placeholder)
     cov, undetermined = covariance_of(information, found.at_limit)
     values, cov, residuals, log_likelihood = spoil(
         (values, cov, likelihood.residuals, likelihood.value), result

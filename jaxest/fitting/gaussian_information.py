@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from ..numerics.batched import invert
 from ..numerics.primitives import where
 from ..numerics.tolerances import allowed_error, epsilon, rank_tolerance
-from .result import covariance_of
+from .covariance import covariance_of
 
 
 class Terms(NamedTuple):

@@ -15,8 +15,9 @@ from ..model.results import RESULTS, earlier_failure_or, is_result
 from ..numerics.primitives import where
 from ..numerics.tolerances import allowed_error
 from ..runtime.jit import compiled
+from .covariance import covariance_of
 from .parameters import Shapes, by_name, names_of
-from .result import Fit, covariance_of
+from .result import Fit
 
 if TYPE_CHECKING:
     import pandas

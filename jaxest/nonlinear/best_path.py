@@ -103,7 +103,8 @@ def about_the_best_path(
     """The problem and its data to first order about the most plausible path. It may be padded."""
     if is_direct_call(problem, request):
         # With the covariances, one program serves the steps and the check of their linearisation.
-        problem, request = padded(problem, dataclasses.replace(request, covariances=True), solver)
+        request = dataclasses.replace(request, missing=request.gaps(problem), covariances=True)
+        problem, request = padded(problem, request, solver)
         point, _, result = _iterate(problem, request, solver)
         about = about_path(problem, request, restarting(point), solver)
         linear, later = about.linear, about.result
