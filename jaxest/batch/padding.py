@@ -28,7 +28,7 @@ def pad_designs(members: list[Any]) -> tuple[list[Any], bool]:
         if not ragged and len({_form(sensor) for sensor in sensors}) == 1:
             continue
         longest = max(sensors, key=lambda sensor: len(sensor.ts))
-        overlap = max(getattr(sensor, "overlap", 0) for sensor in sensors) + ragged
+        overlap = max(getattr(sensor, "overlap", 0) for sensor in sensors)
         for (nodes, _), i in zip(flat, column, strict=True):
             nodes[i] = _padded(nodes[i], longest, overlap)
     return [jax.tree.unflatten(structure, nodes) for nodes, structure in flat], grown
@@ -52,21 +52,21 @@ def _padded(sensor: Any, longest: Any, overlap: int) -> Points | Averages:
             return value
         return np.asarray(value)[np.minimum(np.arange(length), len(value) - 1)]
 
-    def weight(value: Any) -> Any:
-        if not eqx.is_array(value):
+    def weight(path: Any, value: Any) -> Any:
+        if not eqx.is_array(value) or path[0].name == "relative":
             return value
         stacked = 2 if isinstance(sensor.noise, Bounded) else 3
         return extend(value, value.ndim == stacked or (value.ndim == 1 and m == 1))
 
     # Filling in the leaves directly spares each of thousands of designs a second check.
-    noise = jax.tree.map(weight, sensor.noise, is_leaf=callable)
+    noise = jax.tree.map_with_path(weight, sensor.noise, is_leaf=callable)
     if isinstance(sensor, Points):
         H = extend(sensor.H, eqx.is_array(sensor.H) and sensor.H.ndim == 3)
         parts = (extend(sensor.ts, True), H, noise, effort)
         where = lambda s: (s.ts, s.H, s.noise, s.effort)
         return eqx.tree_at(where, sensor, parts, is_leaf=lambda node: node is None)
-    # Copies of a window would all be open at once, and each would cost states. Slices do not.
-    cuts = np.linspace(float(sensor.starts[-1]), float(sensor.ends[-1]), length - count + 1)
-    starts, ends = np.append(sensor.starts, cuts[:-1]), np.append(sensor.ends, cuts[1:])
+    # Copies of a window would all be open at once, and each would cost states. Empty ones do not.
+    last = np.full(length - count, np.max(np.asarray(sensor.ends)))
+    starts, ends = np.append(sensor.starts, last), np.append(sensor.ends, last)
     terms = {"feedthrough": sensor.feedthrough, "known": sensor.known}
     return Averages(starts, ends, sensor.H, noise, effort, overlap=overlap, **terms)

@@ -158,10 +158,13 @@ def _check_feedthrough(checks: Checks, label: str, sensor: Sensor, problem: Prob
         is_random = (xp.diagonal(V) if V.ndim == 2 else V) != 0
         return ((D.reshape(channels(sensor), -1) != 0) & is_random).reshape(D.shape)
 
+    why = "so its reading has no finite variance"
+    if isinstance(sensor, Interval):
+        why = "which would correlate its noise with the process noise, and that is not supported"
     checks.refuse(
-        f"{label} feels a white input, so its reading has no finite variance. Give the input a "
-        "size and a time scale, as in Gaussian(P0, Matern(sd, time_scale)), or bound its rate with "
-        "Ellipsoid(..., Q2=...), or read Averages. Otherwise the feedthrough must be 0",
+        f"{label} feels a white input, {why}. Give the input a size and a time scale, as in "
+        "Gaussian(P0, Matern(sd, time_scale)), or bound its rate with Ellipsoid(..., Q2=...), or "
+        "read Averages over short windows. Otherwise the feedthrough must be 0",
         feels_noise,
         sensor.feedthrough,
         V,

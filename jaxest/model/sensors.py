@@ -15,13 +15,20 @@ from .arrays import (
     as_times,
     expect_shape,
     is_traced,
-    with_numpy_if_known,
 )
 from .checks import Checks
 from .hard_sets import Bounded
 from .noise import Correlated, White, noise_weight
 from .observation import Observation
-from .output import check_terms, output_terms
+from .output import output_terms
+from .sensor_checks import (
+    channels_of,
+    check_further_terms,
+    check_noise,
+    check_sampled,
+    check_width,
+    check_window,
+)
 from .signals import (
     Coefficient,
     check_coefficient,
@@ -32,7 +39,6 @@ from .signals import (
 from .system import LinearSystem
 
 Noise: TypeAlias = Correlated | White | Bounded
-Window: TypeAlias = tuple[Float[Array, ""], Float[Array, ""]]
 
 
 class Points(eqx.Module):
@@ -72,14 +78,14 @@ class Points(eqx.Module):
 
     def __check_init__(self) -> None:
         if not isinstance(self.H, Observation):  # which has no shape until it meets its system
-            _check_sampled(Checks(), "Points", self)
+            check_sampled(Checks(), "Points", self, self.ts)
 
     def check(self, checks: Checks, name: str, system: LinearSystem) -> None:
         """Check shapes and values against `system`."""
-        _check_width(name, self.H, system)
+        check_width(name, self.H, system)
         system.check_times(checks, f"{name}: ts", self.ts)
-        _check_sampled(checks, name, self)
-        _check_terms(checks, name, self, system)
+        check_sampled(checks, name, self, self.ts)
+        check_further_terms(checks, name, self, system, self.ts, self.ts)
 
 
 class Averages(eqx.Module):
@@ -87,7 +93,7 @@ class Averages(eqx.Module):
 
     Args:
         starts: (N,) the start of each window.
-        ends: (N,) its end, which is later. Windows may overlap.
+        ends: (N,) its end, which is later unless the effort is 0. Windows may overlap.
         H: (m, n) or one row (n,), constant or varying in time.
         noise: `Correlated` or `White`, for the error of each mean.
         effort: as for `Points`.
@@ -141,12 +147,12 @@ class Averages(eqx.Module):
     def _check_alone(self, checks: Checks, name: str) -> None:
         if len(shape_of(self.H, f"{name}: H")) > 2:
             raise ValueError(f"{name}: H must have shape (m, n) or (n,), the same for all windows.")
-        _check_sampled(checks, name, self)
+        check_sampled(checks, name, self, self.starts)
+        message = f"{name}: each window must end after it starts (use Points for an instant)"
+        checks.refuse(message, lambda _, a, b: ~(a >= b), self.ends, self.starts)
+        effort = np.ones(()) if self.effort is None else self.effort
         checks.refuse(
-            f"{name}: each window must end after it starts (use Points for an instant)",
-            lambda xp, ends, starts: ~(ends > starts),
-            self.ends,
-            self.starts,
+            message, lambda _, a, b, e: (a == b) & (e != 0), self.ends, self.starts, effort
         )
         checks.refuse(
             f"{name}: at most overlap={self.overlap} windows may be open at any of the starts",
@@ -157,11 +163,11 @@ class Averages(eqx.Module):
 
     def check(self, checks: Checks, name: str, system: LinearSystem) -> None:
         """Check shapes and values against `system`."""
-        _check_width(name, self.H, system)
+        check_width(name, self.H, system)
         system.check_times(checks, f"{name}: starts", self.starts)
         system.check_times(checks, f"{name}: ends", self.ends)
         self._check_alone(checks, name)
-        _check_terms(checks, name, self, system)
+        check_further_terms(checks, name, self, system, self.starts, self.ends)
 
 
 class Interval(eqx.Module):
@@ -216,18 +222,18 @@ class Interval(eqx.Module):
         window = (self.start, self.end)
         check_window(checks, name, window)
         check_coefficient(checks, f"{name}: H", self.H, window)
-        _check_noise(checks, name, self.noise, channels(self), [], window)
+        check_noise(checks, name, self.noise, channels(self), [], window)
         if self.effort is not None:
             expect_shape(f"{name}: effort", shape_of(self.effort, f"{name}: effort"), ())
             check_coefficient(checks, f"{name}: effort", self.effort, window, definite=False)
 
     def check(self, checks: Checks, name: str, system: LinearSystem) -> None:
         """Check shapes and values against `system`."""
-        _check_width(name, self.H, system)
+        check_width(name, self.H, system)
         system.check_times(checks, f"{name}: start", self.start)
         system.check_times(checks, f"{name}: end", self.end)
         self._check_alone(checks, name)
-        _check_terms(checks, name, self, system)
+        check_further_terms(checks, name, self, system, self.start, self.end)
 
 
 Sensor: TypeAlias = Points | Averages | Interval
@@ -235,7 +241,7 @@ Sensor: TypeAlias = Points | Averages | Interval
 
 def channels(sensor: Sensor) -> int:
     """m, the length of one reading."""
-    return (1, 1, *shape_of(sensor.H))[-2]
+    return channels_of(sensor.H)
 
 
 def is_one_row(sensor: Sensor) -> bool:
@@ -278,80 +284,7 @@ def per_sample_fields(sensor: Points | Averages) -> list[str]:
     return [name for name in varies if varies[name]]
 
 
-def check_window(checks: Checks, name: str, window: Window) -> None:
-    """A window does not run backwards."""
-    message = f"{name}: end must not come before start"
-    checks.refuse(message, lambda xp, end, start: ~(end >= start), window[1], window[0])
-
-
 def _open(xp: Any, starts: Any, ends: Any) -> Any:
     """How many windows are open just after each start."""
     begun = xp.searchsorted(xp.sort(starts), starts, side="right")
     return begun - xp.searchsorted(xp.sort(ends), starts, side="right")
-
-
-def _check_width(name: str, H: Coefficient, system: LinearSystem) -> None:
-    shape, n = shape_of(H, f"{name}: H"), system.state_size
-    if (1, *shape)[-1] != n:
-        raise ValueError(f"{name}: H has shape {shape}, but needs one column per state ({n}).")
-
-
-def _window_of(sensor: Sensor) -> Window:
-    """From the sensor's first time to its last."""
-    if isinstance(sensor, Interval):
-        return sensor.start, sensor.end
-    first = sensor.starts if isinstance(sensor, Averages) else sensor.ts
-    return with_numpy_if_known(lambda _, a, b: (a.min(), b.max()), first, sensor.ts)
-
-
-def _check_terms(checks: Checks, name: str, sensor: Sensor, system: LinearSystem) -> None:
-    reads = callable(sensor.known) and (isinstance(sensor, Interval) or len(sensor.ts))
-    window = _window_of(sensor) if reads else (system.t0, system.t0)
-    check_terms(checks, name, sensor, channels(sensor), system.input_size, window)
-
-
-def _check_noise(
-    checks: Checks,
-    name: str,
-    noise: Correlated | White,
-    m: int,
-    per_sample: list[tuple[int, ...]],
-    window: Window,
-) -> None:
-    letter, weight = noise_weight(noise)
-    label = f"{name}: {letter}"
-    allowed = [(), (m,), (m, m), *([] if callable(weight) else per_sample)]
-    expect_shape(label, shape_of(weight, label), *allowed)
-    check_coefficient(checks, label, weight, window, definite=isinstance(noise, Correlated))
-    if isinstance(noise, Correlated):
-        checks.positive(f"{name}: eps", noise.eps)
-    elif noise.relative is not None:
-        expect_shape(f"{name}: relative", noise.relative.shape, (), (m,))
-        checks.positive(f"{name}: relative", noise.relative, strict=False)
-
-
-def _check_sampled(checks: Checks, name: str, sensor: Points | Averages) -> None:
-    if not isinstance(sensor.noise, Correlated | White | Bounded):
-        raise ValueError(
-            f"{name}: noise must be Correlated, White or Bounded, not "
-            f"{type(sensor.noise).__name__}. For a variance R, write White(R)."
-        )
-    count, shape = len(sensor.ts), shape_of(sensor.H, f"{name}: H")
-    m = channels(sensor)
-    if len(shape) > 2:
-        expect_shape(
-            f"{name}: H", shape, (m, shape[-1]) if callable(sensor.H) else (count, m, shape[-1])
-        )
-    checks.finite(f"{name}: ts", sensor.ts)
-    window: Any = (np.zeros(()), np.zeros(()))
-    if count and any(map(callable, (sensor.H, *vars(sensor.noise).values()))):
-        window = _window_of(sensor)
-    check_coefficient(checks, f"{name}: H", sensor.H, window)
-    if isinstance(sensor.noise, Bounded):
-        sensor.noise.check(checks, name, count, m)
-    else:
-        per_sample = [(count, m, m), *([(count,)] if m == 1 else [])]
-        _check_noise(checks, name, sensor.noise, m, per_sample, window)
-    if sensor.effort is not None:
-        expect_shape(f"{name}: effort", sensor.effort.shape, (), (count,))
-        checks.positive(f"{name}: effort", sensor.effort, strict=False)

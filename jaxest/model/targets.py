@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .arrays import as_float, as_scalar, expect_shape
 from .checks import Checks
-from .sensors import check_window
+from .sensor_checks import check_window
 from .signals import (
     Coefficient,
     as_coefficient,

@@ -118,6 +118,8 @@ def test_an_average_may_feel_a_white_input():
 def test_a_sample_that_feels_a_white_input_is_refused(prior):
     with pytest.raises(ValueError, match=r"no finite variance.*Matern.*Q2"):
         je.Problem(SYSTEM, prior, {"y": je.Points(TS, H, je.White(R), feedthrough=D)})
+    with pytest.raises(ValueError, match=r"correlate.*Matern.*Q2.*Averages"):
+        je.Problem(SYSTEM, prior, {"y": je.Interval(0, 1, H, je.White(R), feedthrough=D)})
 
 
 @pytest.mark.parametrize(
