@@ -12,7 +12,7 @@ from ..model.arrays import as_scalar
 from ..model.checks import Checks
 from ..model.data import as_data
 from ..model.problem import Problem
-from ..runtime.jit import compiled
+from ..runtime.jit import compiled, optimised
 from .answers import Bounds, Certificate, in_time_order, shaped_bounds
 from .conflicts import raise_if_contradictory
 from .inputs.questions import bounds_on_grid
@@ -84,14 +84,15 @@ def bounds(
     if max_steps is not None:
         check_count("max_steps", max_steps, 0)
     limit = np.asarray(-1 if max_steps is None else min(max_steps, 2**31 - 1), np.int32)
+    question = directions, at, method, tol, limit, solver, checks.failed
     if problem.system.B is not None:
-        question = problem, readings, directions, at, rtol, tol, limit, solver, checks.failed
-        found = refined(partial(bounds_on_grid, *question), problem, pieces, 1, rtol)
+        asked = problem, readings, directions, at, rtol, tol, limit, solver, checks.failed
+        found = refined(partial(bounds_on_grid, *asked), problem, pieces, 1, rtol)
+    elif method == "tracking":
+        # It takes a step for each sample that a point passes, and counts the true number of them.
+        found = optimised(_bounds)(problem, readings, *question)
     else:
-        # The tracking method counts its labour in the true number of readings.
-        record = (problem, readings)
-        record = record if method == "tracking" else with_standard_lengths(*record)
-        found = _bounds(*record, directions, at, method, tol, limit, solver, checks.failed)
+        found = compiled(_bounds)(*with_standard_lengths(problem, readings), *question)
     if throw:
         raise_if_contradictory(found.result, problem, data, pieces, solver)
     return finish(checks, found, throw)
@@ -116,7 +117,6 @@ def initial_forms(
     return Forms(directions.T, jnp.zeros_like(directions[:, 0]))
 
 
-@compiled
 def _bounds(
     problem: Problem,
     data: dict[str, Any],

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..model.arrays import with_numpy_if_known
+from ..model.arrays import is_traced, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure
 from ..numerics.loops import if_needed
@@ -186,6 +187,8 @@ def outcome(invalid: Array, built: RESULTS, status: Int[Array, "..."]) -> RESULT
 def accept_early_stop(result: RESULTS) -> RESULTS:
     """`result` with `stopped_early` mapped to success, since the bounds are still valid then."""
     early = int(RESULTS.stopped_early._value)
+    if not is_traced(result) and early not in np.asarray(result._value):
+        return result
     forgive = lambda xp, code: xp.where(code == early, xp.zeros_like(code), code)
     return jax.tree.map(partial(with_numpy_if_known, forgive), result)
 
