@@ -53,7 +53,7 @@ from .inference.steady_state import (
     steady_covariance,
 )
 from .inference.time_invariant import Step, step_of, take_step
-from .inference.trajectories import Trajectories, trajectories, trajectories_from
+from .inference.trajectories import Trajectories, trajectories
 from .kalman.covariance import FilterState, predict, update
 from .kalman.equations import stationary_form
 from .kalman.model import Diagnostics, Moments
@@ -119,7 +119,6 @@ __all__ = [
     "target_matrix",
     "timeline_of",
     "trajectories",
-    "trajectories_from",
     "transition",
     "update",
     "with_known_prior",

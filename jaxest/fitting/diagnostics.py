@@ -81,7 +81,7 @@ def remarks(fit: Any) -> list[str]:
         lines.append(
             f"{fit.names[i]} and {fit.names[j]} have a correlation of {correlations[i, j]:.3f}."
         )
-    for label, row in fit.whiteness().iterrows():
+    for label, row in fit.whiteness().query("readings > 0").iterrows():
         verdict = (
             "not white" if row["p"] < 0.01 else "white" if row["p"] >= 0.01 else "too few to test"
         )

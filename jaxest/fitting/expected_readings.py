@@ -19,7 +19,7 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure
 from ..model.sensors import channels
 from ..nonlinear.dynamics import efforts_of
-from ..nonlinear.reference import _about_the_prior
+from ..nonlinear.reference import linearised_about_prior
 from ..numerics.loops import steps_first
 from ..numerics.primitives import pad, where
 from .covariance import covariance_of
@@ -67,7 +67,7 @@ def _of_random_path(problem: Problem, solver: Solver) -> tuple[Expected, RESULTS
     zeros: Any = {name: jnp.zeros((len(s.ts), channels(s))) for name, s in sensors.items()}
     result = first_failure()
     if not problem.is_linear:
-        (problem, offsets, _), result = _about_the_prior(problem, solver)
+        (problem, offsets, _), result = linearised_about_prior(problem, solver)
         zeros |= {name: -offset for name, offset in offsets.items()}
     found = discretise(problem, Request(centred=True, data=zeros), solver)
     model, b, y = found.model, found.sources.b[:, 0].T, found.sources.y[:, 0].T

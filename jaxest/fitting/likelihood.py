@@ -178,11 +178,12 @@ def likelihood_at(
             result = earlier_failure_or(result, outcome)
         totals, rows, weights = map(_flat, zip(*found, strict=True))
         in_order = tuple(residuals[i] for i in range(len(each)))
-        return (totals.sum(), rows), (totals.sum(), weights, in_order, times, result)
+        return (totals.sum(), rows), (totals.sum(), weights, (in_order, times), result)
 
-    (gradient, slopes), (value, weights, *rest, result) = jax.jacfwd(errors, has_aux=True)(u)
+    (gradient, slopes), (value, weights, of_readings, result) = jax.jacfwd(errors, has_aux=True)(u)
     slopes = where(weights[:, None] > 0, slopes, 0.0)
     information = _gram(slopes, weights)
     finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(information))
     result = earlier_failure_or(result, first_failure((~finite, RESULTS.no_finite_likelihood)))
-    return Likelihood(value, gradient, information, *rest, result)
+    residuals, times = of_readings
+    return Likelihood(value, gradient, information, residuals, times, result)

@@ -35,7 +35,8 @@ def profile_interval(
     import scipy.stats
 
     layout, wanted = experiments.layout, scipy.stats.norm.ppf((1 + level) / 2)
-    centre, (lower, upper) = layout.coordinates(np.asarray(values)), layout.limits
+    point: Any = layout.coordinates(np.asarray(values)), *layout.limits
+    centre, lower, upper = point
     is_log, mine, name = layout.is_log[index], np.arange(len(centre)) == index, layout.names[index]
     size = 1.0 if is_log else abs(centre[index]) or 1.0
     error = np.sqrt(cov[index, index]) / (float(np.asarray(values)[index]) if is_log else 1)
@@ -44,8 +45,8 @@ def profile_interval(
     def excess(value: float) -> float:
         """The root of twice the fall of the log-likelihood, less what `level` allows."""
         if value not in solved:
-            start = np.where(mine, value, solved[min(solved, key=lambda x: abs(x - value))][0])
-            limits = np.where(mine, value, lower), np.where(mine, value, upper)
+            start: Any = np.where(mine, value, solved[min(solved, key=lambda x: abs(x - value))][0])
+            limits: Any = np.where(mine, value, lower), np.where(mine, value, upper)
             u, likelihood, _, _, result = maximise(experiments, start, limits, solver, _MOST_STEPS)
             # With another parameter at infinity, the likelihood still has its limit.
             if not (is_result(result, RESULTS.successful) or is_result(result, RESULTS.no_maximum)):

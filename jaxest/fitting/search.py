@@ -18,6 +18,7 @@ from ..engine import Solver, attempts_of
 from ..model.results import RESULTS, first_failure, has_code, is_result
 from ..numerics.backend import clip, has_tracer, select, while_loop, xp
 from ..numerics.tolerances import epsilon
+from ..runtime.jit import as_program
 from ..runtime.repeated import Repeated
 from .likelihood import Experiments, Likelihood, blank_likelihood, likelihood_at
 from .trust_region import missing_curvature, steps_within
@@ -108,7 +109,7 @@ def maximise(
     negligible, rtol = _negligible_gain(), solver.tolerances[0]
     most_slack = max(_ROUGHEST / rtol, 1.0) if any(experiments.model.is_shot) else 1.0
 
-    traced = partial(_likelihood, solver, experiments)
+    traced = partial(as_program(_likelihood), solver, experiments)
     likelihood = traced if has_tracer(start) else _direct_likelihood(experiments, solver)
 
     def propose(u: Array, here: Likelihood, extra: Array, radius: Array) -> _Proposal:
@@ -155,8 +156,9 @@ def maximise(
 
     blank, one = blank_likelihood(experiments), start.dtype.type(1)
     proposal = _Proposal(start, 0 * one, 0 * one, 0 * one, one * most_slack)
-    first: Any = np.True_, 0, start, blank, blank.information, one / 2, proposal, one * np.inf
-    last = while_loop(lambda state: state.goes_on, one_step, _State(*first, np.False_))
+    extra, radius = blank.information, one / 2
+    first = _State(np.True_, 0, start, blank, extra, radius, proposal, one * np.inf, np.False_)
+    last = while_loop(lambda state: state.goes_on, one_step, first)
     return _verdict(last, experiments, start, limits, max_steps)
 
 

@@ -210,8 +210,8 @@ def recover(
         found, result = solve_shared(problem, request, checks.failed, solver)
     else:
         found, result = posterior.solve(checks.failed)
-    found = (*found, misfit_limit(problem, readings, request.gaps(problem), result))
-    x0, misfit, at_samples, limit = checks.finish(found, result, throw)
+    numbers: Any = (*found, misfit_limit(problem, readings, request.gaps(problem), result))
+    x0, misfit, at_samples, limit = checks.finish(numbers, result, throw)
     recovery = Recovery(
         x0,
         misfit,

@@ -109,11 +109,11 @@ def about_the_best_path(
         about = about_path(problem, request, restarting(point), solver)
         linear, later = about.linear, about.result
     else:
-        known = concrete((problem, request))  # as they are under a plain `jax.grad`
+        known: Any = concrete((problem, request))  # as they are under a plain `jax.grad`
         if is_direct_call(known):
-            point, fraction, result = _iterate(*known, solver)
+            point, fraction, result = _iterate(*known, solver=solver)
         else:
-            point, fraction, result = _traced_iteration(*lax.stop_gradient(known), solver)
+            point, fraction, result = _traced_iteration(*lax.stop_gradient((*known, solver)))
         linear, later = about_fixed_point(problem, request, point, fraction, solver)
         linear = linear._replace(request=dataclasses.replace(linear.request, times=None))
     result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), result)

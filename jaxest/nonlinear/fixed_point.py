@@ -25,7 +25,7 @@ from ..model.results import RESULTS
 from ..numerics.ode import largest
 from ..numerics.primitives import pad, where
 from ..runtime.jit import compiled
-from .gauss_newton import Linear, about_path, gauss_newton
+from .gauss_newton import AboutPath, Linear, about_path, gauss_newton
 from .reference import restarting
 
 _MOST_STEPS = 1000
@@ -52,9 +52,13 @@ def _changing(tree: Any, tangent: Any) -> Any:
     return jax.tree.map(lambda _, change: change is not None, tree, tangent)
 
 
+def _linearise(question: tuple[Problem, Request], point: Any, solver: Solver) -> AboutPath:
+    return about_path(*question, restarting(point), solver)
+
+
 @eqx.filter_custom_jvp
 def _at_fixed_point(question: Any, point: Any, fraction: Array, *, solver: Solver) -> Any:
-    about = about_path(*question, restarting(point), solver)
+    about = _linearise(question, point, solver)
     return point, about.linear, about.result
 
 
@@ -62,7 +66,7 @@ def _at_fixed_point(question: Any, point: Any, fraction: Array, *, solver: Solve
 def _at_fixed_point_jvp(primals: Any, tangents: Any, *, solver: Solver) -> Any:
     question, _, fraction = primals
     point, dq = _at_fixed_point(*primals, solver=solver)[0], tangents[0]  # for higher derivatives
-    linearise = lambda question, point: about_path(*question, restarting(point), solver)
+    linearise = partial(_linearise, solver=solver)
     along = lambda dq: eqx.filter_jvp(linearise, (question, point), (dq, point))[1].linear
     moving, fixed = eqx.partition(question, _changing(question, dq))
     like = jax.eval_shape(along, dq)  # what stays the same needs no derivative later

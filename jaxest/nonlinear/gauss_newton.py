@@ -64,7 +64,7 @@ def _precisions(sensor: Points, missing: Any, n: int) -> Float[Array, "N n n"]:
 
     def of_sample(i: Array, effort: Array, is_missing: Array) -> Array:
         H = jax.jacfwd(sample_reading(sensor), 1)(i, jnp.zeros(n))
-        variance = jnp.diag(sample_noise(sensor)(i, 0.0))
+        variance = jnp.diag(sample_noise(sensor)(i, jnp.zeros(len(H))))
         weight = where(is_missing | (variance == 0), 0.0, effort / variance)
         return jnp.sum(weight[:, None, None] * H[..., None] * H[:, None], axis=0)
 
@@ -108,7 +108,8 @@ def gauss_newton(about: AboutPath, start: Reference, solver: Solver) -> Step:
     t0, nodes, states, precisions, earlier = on_host((linear.problem.system.t0, *rest))
     start = start._replace(states=states, runs_free=np.False_)
     if not (is_traced(earlier) or is_result(earlier, RESULTS.successful)):
-        return Step(start, start, *np.full(2, np.nan), earlier)
+        unknown: Any = np.float64(np.nan)
+        return Step(start, start, unknown, unknown, earlier)
     found, misfit, result = smoothed_path(linear, solver)
     end = start._replace(states=found.state[found.last_at(t0, nodes)])
     if start.inputs is not None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..engine import Solver
 from ..model.breaks import Piecewise, find_breaks
@@ -54,7 +54,7 @@ class Reference(NamedTuple):
 
     states: Float[Array, "E n"]
     inputs: Float[Array, "E 2 r"] | None
-    runs_free: Bool[Array, ""] | bool
+    runs_free: Bool[ArrayLike, ""]
 
 
 def restarting(point: tuple[Array, Array | None]) -> Reference:
@@ -181,19 +181,19 @@ def linearised_about(problem: Problem, path: Path) -> Linearised:
 
 
 @compiled
-def _about_the_prior(problem: Problem, solver: Solver) -> tuple[Linearised, RESULTS]:
-    path, failed = solve_path(
-        ode_through(problem, nodes_of(problem, readings=False)), path_method(solver)
-    )
+def linearised_about_prior(problem: Problem, solver: Solver) -> tuple[Linearised, RESULTS]:
+    """The problem to first order about the path of the prior's centres."""
+    ode = ode_through(problem, nodes_of(problem, readings=False))
+    path, failed = solve_path(ode, path_method(solver))
     result = first_failure((failed, RESULTS.no_trajectory))
     return linearised_about(problem, spoiled(path, result)), result
 
 
 def about_the_prior(problem: Problem, solver: Solver, throw: bool) -> tuple[Linearised, Any]:
-    """The problem to first order about the path of the prior's centres, and a solver for it."""
+    """`linearised_about_prior` with `throw` applied, and the solver that could integrate it."""
     if problem.is_linear:
         return Linearised(problem, {}, {}), solver
     found, result, solver = stiff_if_needed(
-        lambda solver: _about_the_prior(problem, solver), solver
+        lambda solver: linearised_about_prior(problem, solver), solver
     )
     return Checks().finish(found, result, throw), solver

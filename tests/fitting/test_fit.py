@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxest as je
 import jaxest.plot
+from tests.compiling import compilations
 
 slow = pytest.mark.slow
 TS = np.linspace(0.5, 8, 16)
@@ -75,6 +76,14 @@ def test_a_saved_fit(fitted, tmp_path):
         again.profile("k")
 
 
+def test_other_readings_and_starts_compile_nothing(fitted):
+    with compilations() as names:
+        doubled = je.fit(decay, START | {"k": 0.1}, {"y": 2 * YS}, POSITIVE)
+        errors = doubled.standard_errors
+    assert not names
+    assert_allclose(errors["x0"], 2 * np.asarray(fitted.standard_errors["x0"]), rtol=1e-6)
+
+
 def test_failures_say_why():
     with pytest.raises(eqx.EquinoxRuntimeError, match=r"stopped before.*It ended at k = "):
         je.fit(decay, START, {"y": YS}, POSITIVE, max_steps=2)
@@ -84,6 +93,7 @@ def test_failures_say_why():
         je.fit(decay, START, {"y": np.where(TS < 1.1, YS, np.nan)})
     unfinished = je.fit(decay, START, {"y": YS}, POSITIVE, max_steps=2, throw=False)
     assert np.isnan(unfinished.estimate(je.StateAt(1, 3)))
+    assert np.isnan(unfinished.cov).all() and not unfinished.undetermined
     with pytest.raises(ValueError, match="that succeeded"):
         exact.profile("k")
     for lloq, message in [
