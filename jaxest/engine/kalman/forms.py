@@ -5,9 +5,12 @@ lost digits. A direct call compiles the second only when it is needed, but a tra
 hold both, unless the record is so short that square roots alone cost no noticeable time.
 """
 
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -16,6 +19,7 @@ from ...numerics.loops import if_needed
 from ...runtime.chunked_vmap import with_vmap_rule
 from ...runtime.one_kernel import one_kernel
 from ..solvers import Attempt, Sweep
+from .distinct_steps import per_step
 from .model import Diagnostics, StateSpace
 from .parallel_scan import in_chunked_layout
 
@@ -26,6 +30,24 @@ _MOST_COLUMNS, _SMALL_BATCH = 16, 4
 def has_fallback(solver: Sweep) -> bool:
     """Whether the program contains the square-root form, whatever the record."""
     return solver.careful and not (isinstance(solver, Attempt) and not solver.second)
+
+
+_spans = operator.attrgetter("F", "G", "J")
+
+
+@partial(one_kernel, sequential=True)
+def _with_spans_restored(form: Callable[..., Any], model: StateSpace, *more: Any) -> Any:
+    if model.cache is not None:
+        spans = per_step(model.cache[:3], model.cache.slot)
+        model = eqx.tree_at(_spans, model, spans, is_leaf=lambda x: x is None)
+    return form(model, *more)
+
+
+def _in_one_kernel(form: Callable[..., Any], model: StateSpace, *more: Any) -> Any:
+    """A kernel's arguments are all written to memory, so it gets no matrices that a cache holds."""
+    if model.cache is not None:
+        model = eqx.tree_at(_spans, model, (None,) * 3, is_leaf=lambda x: x is None)
+    return _with_spans_restored(form, model, *more)
 
 
 def run_best_form(
@@ -39,7 +61,7 @@ def run_best_form(
     """The answer of one of the forms, each of which is called as `form(model, *more)`."""
     if not has_fallback(solver):
         return covariance_form(model, *more)
-    in_one_kernel = one_kernel(sqrt_form, sequential=True)
+    in_one_kernel = partial(_in_one_kernel, sqrt_form)
     if isinstance(solver, Attempt):
         return in_one_kernel(model, *more)
 

@@ -9,6 +9,7 @@ Bayesian smoothers", 2021.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -20,6 +21,7 @@ from ...numerics.batched import Stack, diagonal, eye, transpose
 from ...numerics.loops import chunk_length, from_chunks, steps_first, steps_last, to_chunks
 from ...numerics.primitives import pad, take
 from ...numerics.tolerances import agreement_tolerance
+from ...runtime.one_kernel import one_kernel
 from .covariance import Adjoint, FilterState, SmoothedStep, StepRecord, filter_step, smoother_step
 from .distinct_steps import StepCache
 from .model import Element, StateSpace
@@ -30,11 +32,11 @@ class Swept(NamedTuple):
 
     start: FilterState  # before the first step
     last: FilterState  # after the last step
-    filtered: FilterState  # stacks: after each step
+    filtered: FilterState  # stacks: after each step; with a cache, only for a likelihood
     records: StepRecord  # stacks
     chunks_agree: Bool[Array, ""]  # whether neighbouring chunks agree where they meet
     first: Adjoint | None  # before the first step; this and the next two need a backward pass
-    after: Adjoint | None  # stacks: after each step
+    after: Adjoint | None  # stacks: after each step; not with a cache
     smoothed: SmoothedStep | None  # stacks
 
 
@@ -61,8 +63,7 @@ def _scan(
         F, G, J, Z = jax.tree.map(lambda rows: take(rows, slot), cache[:4])
         return step(carry, element._replace(F=F, G=G, J=J, Z=Z), more)
 
-    rest = elements._replace(F=None, G=None, J=None)
-    return lax.scan(cached, carry, (rest, more, cache.slot), reverse=reverse)
+    return lax.scan(cached, carry, (elements, more, cache.slot), reverse=reverse)
 
 
 def _filter_and_smooth(
@@ -83,6 +84,15 @@ def _filter_and_smooth(
         return last, None, (filtered, records, None, None)
     first, (after, smoothed) = _scan(backward, end, elements, records, cache, reverse=True)
     return last, first, (filtered, records, after, smoothed)
+
+
+@partial(one_kernel, sequential=True)
+def _in_one_kernel(start: FilterState, *rest: Any) -> tuple[Any, ...]:
+    """`_filter_and_smooth`, less the stacks that nobody reads: a kernel would write them anyway."""
+    last, first, (filtered, records, _, smoothed) = _filter_and_smooth(start, *rest)
+    if start.quadratic is None:
+        return last, first, (None, records, None, smoothed)
+    return last, first, (filtered, records._replace(P=None), None, smoothed)
 
 
 def _combine(elements: Element, cache: StepCache | None = None) -> tuple[Element, FilterState]:
@@ -126,9 +136,10 @@ def sweep(
     n, _, count = elements.b.shape
     length = chunk_length(count, n, tree)
     if length == count:
-        elements = steps_first(elements)
+        elements = steps_first(elements._replace(F=None, G=None, J=None) if cache else elements)
         state = start(lambda: _combine(elements, cache)[0])
-        last, first, stacks = _filter_and_smooth(state, elements, end, cache)
+        passes = _in_one_kernel if cache else _filter_and_smooth
+        last, first, stacks = passes(state, elements, end, cache)
         filtered, records, after, smoothed = steps_last(stacks)
         return Swept(state, last, filtered, records, jnp.ones((), bool), first, after, smoothed)
 
