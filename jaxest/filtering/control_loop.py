@@ -18,28 +18,25 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from ..engine import Step, step_of, take_step
-from ..model.discrete import CLOCK_DRIFT, DiscreteSystem
+from ..model.discrete import DiscreteSystem, valid_step
 from ..model.noise import noise_weight
 from ..model.problem import Problem
 from ..model.sensors import Points, channels, per_sample_fields
-from ..numerics.tolerances import time_rounding
-from ..runtime.jit import compiled, in_full_precision, is_direct_call
+from ..runtime.jit import as_program, is_direct_call
+from ..runtime.repeated import Repeated
 from .stretch import State
 
-_step_of = compiled(step_of)
-_FEW_LENGTHS = 32  # beyond which the steps count as uneven
+_KEPT_STEPS = 32
 
 
-@partial(jax.jit, static_argnums=0)
-@in_full_precision
-def _uneven_step_of(structure: Any, leaves: list[Array], length: Any, alpha: Array) -> Step:
-    """`_step_of`, which takes longer to compile and less to call."""
+def _step_of(structure: Any, leaves: list[Array], length: Any, alpha: Array) -> Step:
     return step_of(structure.unflatten(leaves), length, alpha)
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(jax.jit, static_argnums=0)
+@as_program
 def _take_step(
-    step: Step, mean: Array, cov: Array, so_far: Array, given: Array, correlated: bool
+    correlated: bool, step: Step, mean: Array, cov: Array, so_far: Array, given: Array
 ) -> tuple[Array, ...]:
     """`given` is t, the readings and the control, end to end."""
     y, control = given[1 : 1 + len(step.H)], given[1 + len(step.H) :]
@@ -81,20 +78,18 @@ class ControlLoop:
         noises = [noise_weight(sensor.noise)[1] for sensor in problem.sensors.values()]  # pyright: ignore
         self._correlated = any(np.ndim(R) == 2 for R in noises)  # pyright: ignore
         self._no_root = jax.device_put(np.False_)
-        self._leaves, self._structure = jax.tree.flatten(problem)
+        self._leaves, structure = jax.tree.flatten(problem)
+        self._step_of = Repeated(_step_of, structure, quick=False)
         self._steps: dict[float, Step] = {}
 
     def _step(self, length: float) -> Step:
         """The matrices of a step. Even steps differ in their last digits, so several are kept."""
-        if (step := self._steps.get(length)) is None:
-            as_array: Any = np.array(length, self._blank.dtype)
-            if len(self._steps) < _FEW_LENGTHS:
-                step = _step_of(self._structure.unflatten(self._leaves), as_array, self.alpha)
-            else:
+        if length not in self._steps:
+            if len(self._steps) == _KEPT_STEPS:
                 del self._steps[next(iter(self._steps))]
-                step = _uneven_step_of(self._structure, self._leaves, as_array, self.alpha)
-            self._steps[length] = step
-        return step
+            as_array = np.array(length, self._blank.dtype)
+            self._steps[length] = self._step_of(self._leaves, as_array, self.alpha)
+        return self._steps[length]
 
     def update(
         self, now: Array, state: State, t: Any, data: Mapping[str, Any], known: Any
@@ -104,14 +99,10 @@ class ControlLoop:
             return None
         if getattr(t, "ndim", 0) or now.ndim or not math.isfinite(t := float(t)):
             return None
-        if self._dt is not None:
-            on_grid = self._t0 + self._dt * round((t - self._t0) / self._dt)
-            blurred = 8 * time_rounding(self._t0, t - self._t0) > self._dt
-            if blurred or abs(t - on_grid) > CLOCK_DRIFT * self._dt:
-                return None
-            t = on_grid
+        if self._dt is not None and (t := valid_step(t, self._t0, self._dt)) is None:
+            return None
         given = self._blank.copy()
-        given[0], before = t, float(now)
+        given[0], before = t, np.asarray(now).item()
         if not before <= float(given[0]) <= self._t1:
             return None
         for name, y in data.items():
@@ -128,9 +119,8 @@ class ControlLoop:
         length = float(given[0]) - before
         step = self._step(length if self._dt is None else self._dt * round(length / self._dt))
         moments = state["mean"], state["cov"], state["log_likelihood"]
-        t, mean, cov, total, accurate = _take_step(step, *moments, given, self._correlated)
-        if isinstance(accurate, Tracer):  # this is within a user's jit
-            self._steps.clear()
+        t, mean, cov, total, accurate = _take_step(self._correlated, step, *moments, given)
+        if isinstance(accurate, Tracer):  # this is within a user's jit, vmap or grad
             return None
         new = {"mean": mean, "cov": cov, "log_likelihood": total, "has_root": self._no_root}
         return (t, state | new) if np.asarray(accurate) else None

@@ -20,7 +20,7 @@ from .signals import (
 )
 from .system import System, check_shared
 
-CLOCK_DRIFT = 0.01
+_CLOCK_DRIFT = 0.01
 """The fraction of a step by which a running estimator's time, as from `t += dt`, may be off."""
 
 
@@ -113,29 +113,43 @@ class DiscreteSystem(System):
     def _check_on_grid(self, checks: Checks, name: str, ts: Float[Array, "..."]) -> None:
         def is_off(xp: Any, ts: Any, t0: Any, dt: Any) -> Any:
             elapsed = ts - t0
-            return xp.abs(elapsed - xp.round(elapsed / dt) * dt) > time_rounding(t0, elapsed + dt)
-
-        def is_blurred(xp: Any, ts: Any, t0: Any, dt: Any) -> Any:
-            return xp.isfinite(ts) & (8 * time_rounding(t0, ts - t0) > dt)
+            return xp.abs(elapsed - xp.rint(elapsed / dt) * dt) > time_rounding(t0, elapsed + dt)
 
         message = (
             f"{name} must be small enough for floating point to tell the steps apart (turn on "
             "jax_enable_x64, or count time from the start)"
         )
-        checks.refuse(message, is_blurred, ts, self.t0, self.dt)
+        checks.refuse(message, _is_blurred, ts, self.t0, self.dt)
         known = not is_traced(self.t0, self.dt)
         grid = f" = {float(self.t0):.15g} + k * {float(self.dt):.15g}" if known else ""
         checks.refuse(f"{name} must lie on the grid t0 + k dt{grid}", is_off, ts, self.t0, self.dt)
 
 
+def _is_blurred(xp: Any, ts: Any, t0: Any, dt: Any) -> Any:
+    """Whether rounding hides which step a time belongs to."""
+    return xp.isfinite(ts) & (8 * time_rounding(t0, ts - t0) > dt)
+
+
+def _nearest(xp: Any, t: Any, t0: Any, dt: Any) -> tuple[Any, Any]:
+    """The time of the nearest step, and whether a clock that shows `t` can mean that one."""
+    step = t0 + dt * xp.rint((t - t0) / dt)
+    return step, abs(t - step) <= _CLOCK_DRIFT * dt
+
+
 def nearest_step(system: DiscreteSystem, t: Float[Array, ""]) -> Float[Array, ""]:
-    """The time of the step that `t` is within `CLOCK_DRIFT` of; `t` itself if there is none."""
+    """The time of the step that a drifting clock means by `t`; `t` itself if there is none."""
 
     def snap(xp: Any, t: Any, t0: Any, dt: Any) -> Any:
-        step = t0 + dt * xp.round((t - t0) / dt)
-        return xp.where(xp.abs(t - step) <= CLOCK_DRIFT * dt, step, t)
+        step, is_near = _nearest(xp, t, t0, dt)
+        return xp.where(is_near, step, t)
 
     return with_numpy_if_known(snap, t, system.t0, system.dt)
+
+
+def valid_step(t: float, t0: float, dt: float) -> float | None:
+    """`nearest_step` in plain numbers, for a control loop; None if the checks would refuse it."""
+    step, is_near = _nearest(np, t, t0, dt)
+    return float(step) if is_near and not _is_blurred(np, t, t0, dt) else None
 
 
 def by_step(

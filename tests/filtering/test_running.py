@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxest as je
 from tests import oracle
+from tests.compiling import compilations
 
 TS = np.array([0.0, 0.5, 1.25, 2.0])
 YS = np.array([0.3, np.nan, -0.4, 1.0])
@@ -116,6 +117,22 @@ def test_a_signal_is_never_extrapolated_on_an_endless_horizon():
     system = je.LinearSystem(-1, t1=np.inf, known=je.Signal([0, 1], [0, 1]))
     with pytest.raises(ValueError, match="must cover"):
         je.start_filter(je.Problem(system, je.Gaussian(1))).update(2)
+
+
+def test_a_loop_compiles_nothing_after_its_first_update():
+    ts = np.cumsum(np.random.default_rng(0).uniform(0.01, 0.03, 50))
+    state = je.start_filter(oscillator(je.Gaussian(1, 1), 0.1)).update(ts[0], {"y": 1.0})
+    with compilations() as compiled:
+        for t in ts[1:]:
+            state = state.update(t, {"y": np.cos(t)}, known=[0.0, 1.0])
+    assert not compiled
+
+
+@pytest.mark.slow
+def test_a_plain_update_after_a_traced_one():
+    start = je.start_filter(oscillator(je.Gaussian(1, 1), 0.1))
+    last = lambda y: start.update(0.5, {"y": y}).update(1.0, {"y": 0.2}).mean
+    assert_allclose(jax.vmap(last)(jnp.arange(2.0)), [last(0.0), last(1.0)])
 
 
 def test_a_saved_filter_resumes(tmp_path):

@@ -10,7 +10,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ...model.problem import Problem
@@ -26,6 +25,7 @@ from ..discretise.method import spans_of
 from ..discretise.observations import describe_samples
 from ..request import Request
 from ..solvers import Sweep
+from .time_invariant import as_one_sensor
 
 _PASSES = 4
 Matrices = tuple[Stack, Stack, Stack, Stack]  # F, G, H and R of one period
@@ -70,12 +70,7 @@ def sampled_steady_covariance(
     coefficients = dataclasses.replace(coefficients, length=None)  # the horizon may be endless
     spans, _, _ = spans_of(coefficients, [], jnp.zeros(1), period[None], Sweep())
     samples = describe_samples(problem, coefficients.sizes, {}, alpha)
-    H = jnp.vstack([s.H[..., 0] * (s.effort > 0) for s in samples.values()])
-    noises = [
-        where(s.effort > 0, s.R / where(s.effort > 0, s.effort, 1.0), eye(s.R))
-        for s in samples.values()
-    ]
-    F, G, R = spans.F[..., 0], spans.G[..., 0], block_diag(*[R[..., 0] for R in noises])
+    F, G, (H, R, _) = spans.F[..., 0], spans.G[..., 0], as_one_sensor(samples)
 
     # From a positive definite guess, the limit is the stabilising solution.
     fixed = lax.stop_gradient((F, G, H, R))

@@ -12,15 +12,15 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ...model.problem import Problem
-from ...numerics.batched import decorrelate, diagonal, matmul, matvec
+from ...numerics.batched import decorrelate, diagonal, eye, matmul, matvec
 from ...numerics.loops import scan_short
 from ...numerics.primitives import where
-from ...numerics.tolerances import amplification_limit
 from ..continuous.augmentation import coefficients_of
 from ..continuous.terms import Source, decouple_missing
 from ..discretise.method import spans_of
-from ..discretise.observations import describe_samples, known_parts
+from ..discretise.observations import SampledSensor, describe_samples, known_parts
 from ..kalman.covariance import FilterState, predict, update
+from ..kalman.covariance_driver import keep_nine_digits, updates_are_mild
 from ..request import Request
 from ..solvers import Sweep
 
@@ -35,8 +35,25 @@ class Step(NamedTuple):
     G: Float[Array, "N N"]
     B: Float[Array, "N 1+n"]
     H: Float[Array, "m N"]
+    R: Float[Array, "m m"]
+    off: Bool[Array, " m"]
     offset: Float[Array, " m"]
-    R: Float[Array, "m m"]  # infinite on the diagonal for a sensor of no effort
+
+
+def as_one_sensor(
+    samples: dict[str, SampledSensor],
+) -> tuple[Float[Array, "m N"], Float[Array, "m m"], Bool[Array, " m"]]:
+    """H and R of sensors whose samples are all alike, and which channels have no effort.
+
+    Those channels read nothing, with a variance of 1.
+    """
+    rows, noises, off = [], [], []
+    for H, R, effort, *_ in samples.values():
+        on = effort[0] > 0
+        rows.append(H[..., 0] * on)
+        noises.append(where(on, R / where(on, effort[0], 1.0), eye(R))[..., 0])
+        off.append(jnp.full(len(H), ~on))
+    return jnp.vstack(rows), block_diag(*noises), jnp.hstack(off)
 
 
 def step_of(problem: Problem, length: Float[Array, ""], alpha: Float[Array, ""]) -> Step:
@@ -48,15 +65,9 @@ def step_of(problem: Problem, length: Float[Array, ""], alpha: Float[Array, ""])
     spans, _, _ = spans_of(coefficients, [], jnp.zeros(1), length[None], Sweep())
     samples = describe_samples(problem, coefficients.sizes, {}, alpha)
     offsets = known_parts(problem, request)
-    noises = [where(s.effort > 0, s.R / s.effort, np.inf)[..., 0] for s in samples.values()]
-    return Step(
-        spans.F[..., 0],
-        spans.G[..., 0],
-        spans.b[..., 0],
-        jnp.vstack([s.H[..., 0] for s in samples.values()]),
-        jnp.hstack([offsets.get(x, jnp.zeros((1, len(s.H))))[0] for x, s in samples.items()]),
-        block_diag(*noises),
-    )
+    offset = [offsets.get(name, jnp.zeros((1, len(s.H))))[0] for name, s in samples.items()]
+    F, G, B = (x[..., 0] for x in (spans.F, spans.G, spans.b))
+    return Step(F, G, B, *as_one_sensor(samples), jnp.hstack(offset))
 
 
 def take_step(
@@ -71,8 +82,8 @@ def take_step(
 
     NaN is a missing reading. Unless `correlated`, R is diagonal.
     """
-    F, G, B, H, offset, R = step
-    missing = jnp.isnan(y) | jnp.isinf(diagonal(R)[:, 0])
+    F, G, B, H, R, off, offset = step
+    missing = jnp.isnan(y) | off
     H, y = where(missing[:, None], 0.0, H), where(missing, 0.0, y - offset)[:, None]
     R = decouple_missing(R, missing)
     d = diagonal(R)
@@ -87,8 +98,7 @@ def take_step(
     assert state.quadratic is not None and state.logdet is not None
     twice = state.quadratic[0, 0] - state.logdet - np.log(2 * np.pi) * jnp.sum(~missing)
 
-    # As in kalman/covariance_driver.py: no variance may be small beside the terms that it is from.
-    scale, limit = matmul(F * F, diagonal(P)) + diagonal(G), amplification_limit()
-    mild = jnp.all((d > 0) & (matmul(H * H, scale) <= limit * d))
-    kept = jnp.all((2 * scale <= limit * diagonal(state.P)) & jnp.isfinite(state.mean + state.P))
-    return state.mean[:, 0], state.P, twice / 2, mild & kept
+    # The prediction and the update each round by about `scale`.
+    scale = matmul(F * F, diagonal(P)) + diagonal(G)
+    kept = jnp.all(keep_nine_digits(state.P, 2 * scale) & jnp.isfinite(state.mean + state.P))
+    return state.mean[:, 0], state.P, twice / 2, updates_are_mild(H, d, scale) & kept

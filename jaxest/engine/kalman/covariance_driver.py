@@ -180,11 +180,21 @@ def probes(n: int, columns: int, count: int) -> Float[Array, "n columns count"]:
     return gather(jnp.asarray(numbers), jnp.arange(count) % 61, -1)
 
 
+def updates_are_mild(h: Stack, d: Stack, scale: Stack) -> Bool[Array, ""]:
+    """Whether the noise `d` of each channel stays nine digits above the rounding of h P h'."""
+    return jnp.all((d > 0) & (matmul(h * h, scale) <= amplification_limit() * d))
+
+
+def keep_nine_digits(cov: Stack, error: Stack) -> Bool[Array, "n 1 *N"]:
+    """Which variances keep nine digits, given their errors in units of the machine epsilon."""
+    return error <= amplification_limit() * diagonal(cov)
+
+
 def variances_are_accurate(cov: Stack, mean: Stack, scale: Stack) -> Bool[Array, ""]:
     """Whether the probes, the last columns of `mean`, show that the variances keep nine digits."""
     error = jnp.mean(mean[:, -_PROBES:] ** 2, axis=1, keepdims=True) + scale
     # A variance of 0 is exact if nothing was subtracted to reach it, whatever the probes say.
-    within = (error <= amplification_limit() * diagonal(cov)) | (scale == 0)
+    within = keep_nine_digits(cov, error) | (scale == 0)
     return jnp.all(within) & jnp.all(jnp.isfinite(mean))
 
 
@@ -207,8 +217,7 @@ def _probed_sweep(
     start = start._replace(mean=pad(start.mean, (0, 0), (0, _PROBES)))
     swept, states = filter_with_likelihood(start, elements, smooth, tree, model.cache)
     scale = prepend(diagonal(start.P), jnp.abs(swept.records.scale))
-    signal = model.effort * matmul(channels.h**2, scale[..., 1:])
-    mild = jnp.all((channels.d > 0) & (signal <= amplification_limit() * channels.d))
+    mild = updates_are_mild(channels.h, channels.d, model.effort * scale[..., 1:])
     return swept, states, scale, swept.chunks_agree & mild
 
 
