@@ -51,9 +51,9 @@ from .filtering.alpha import alpha_from_data as alpha_from_data
 from .filtering.alpha import alpha_from_rule as alpha_from_rule
 from .filtering.alpha import alpha_from_truth as alpha_from_truth
 from .filtering.filter import Filtered as Filtered
-from .filtering.filter import Innovations as Innovations
 from .filtering.filter import kalman_bucy as kalman_bucy
 from .filtering.filter import riccati as riccati
+from .filtering.innovations import Innovations as Innovations
 from .filtering.running import RunningFilter as RunningFilter
 from .filtering.running import start_filter as start_filter
 from .filtering.search import AlphaChoice as AlphaChoice

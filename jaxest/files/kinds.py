@@ -79,7 +79,7 @@ CALLS = {
 }
 _HOMES = {
     "Simulation": "minimax.simulate.Simulation",
-    "Innovations": "filtering.filter.Innovations",
+    "Innovations": "filtering.innovations.Innovations",
     "Support": "bounded.posterior.Certificate",
     "Recovery": "minimax.recover.Recovery",
     "Guarantee": "minimax.guarantee.Guarantee",

@@ -1,6 +1,5 @@
 """The Kalman-Bucy filter with W + alpha I in place of the noise W: Tikhonov's regularisation."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..engine import (
-    Discretised,
-    Moments,
     Request,
     Sweep,
     as_solver,
@@ -19,20 +16,16 @@ from ..engine import (
     compiled_estimator,
     discretise,
     kalman_filter,
-    mean_square_prior,
     padded,
 )
-from ..model.arrays import as_float, as_scalar, as_times, as_vector, indexed, with_numpy_if_known
+from ..model.arrays import as_float, as_scalar, as_times, indexed, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.data import as_data, as_missing, declared_missing
 from ..model.display import show_filtered
-from ..model.output import known_part
 from ..model.prepare import checked_problem
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
-from ..model.sensors import Interval
-from ..model.signals import value_at
-from ..nonlinear.dynamics import efforts_of, nearest_equivalent, stiff_if_needed
+from ..nonlinear.dynamics import stiff_if_needed
 from ..nonlinear.extended_filter import extended_filter, why_not_filtered
 from ..nonlinear.validity import (
     TOO_CURVED,
@@ -40,7 +33,7 @@ from ..nonlinear.validity import (
     warn_if_above_one,
     warn_if_linearisation_fails,
 )
-from ..numerics.batched import invert_weight, matmul, solve, transpose
+from .innovations import Innovations, innovations_of
 
 
 def as_sweep(solver: Any) -> Sweep:
@@ -71,24 +64,6 @@ def checked_times(problem: Problem, ts: Any, checks: Checks) -> Float[Array, " Q
     ts = as_times(ts, "ts")
     problem.system.check_times(checks, "ts", ts)
     return ts
-
-
-class Innovations(eqx.Module):
-    """What one sensor adds to the filter: at its samples or, for an `Interval`, at the filter's ts.
-
-    Readings at one time are taken in turn: by the sensors' names, and then as they were given.
-
-    Attributes:
-        ts: (N,).
-        values: (N, m) the reading less its prediction; NaN where there is no reading.
-        cov: (N, m, m) the covariance of the values; for an `Interval` their intensity.
-        gain: (N, n, m) what the values are multiplied by to correct the mean, or its rate.
-    """
-
-    ts: Float[Array, " N"]
-    values: Float[Array, "N m"]
-    cov: Float[Array, "N m m"]
-    gain: Float[Array, "N n m"]
 
 
 class Filtered(eqx.Module):
@@ -130,18 +105,11 @@ class Filtered(eqx.Module):
             known = ", ".join(map(repr, self.problem.sensors))
             raise ValueError(f"There is no sensor {name!r}. The sensors are: {known}.")
         invalid = Checks().failed_after(self.result)
-        found, result = _innovations(self.problem, self._request, invalid, self.solver, name)
+        found, result = innovations_of(self.problem, self._request, invalid, self.solver, name)
         return Checks().finish(found, result, self.throw)
 
     def _repr_html_(self) -> str | None:
         return show_filtered(self)
-
-
-def _filter(problem: Problem, request: Request, solver: Sweep) -> tuple[Discretised, Moments, Any]:
-    discretised = discretise(problem, request, solver)
-    model, sources = discretised.model, discretised.sources
-    moments, _, diagnostics = kalman_filter(model, sources, None, solver=solver)
-    return discretised, moments, diagnostics
 
 
 @compiled_estimator
@@ -154,63 +122,15 @@ def run_filter(
         found, result = extended_filter(problem, request, invalid, solver)
         moments = found.mean[:-1, :n], found.cov[:-1, :n, :n], found.log_likelihood
         return spoil(moments, result), result
-    discretised, moments, diagnostics = _filter(problem, request, solver)
+    discretised = discretise(problem, request, solver)
+    model, sources = discretised.model, discretised.sources
+    moments, _, diagnostics = kalman_filter(model, sources, None, solver=solver)
     result = discretised.result(invalid, diagnostics, moments.cov)
     cov = discretised.at("queries", moments.cov[:, :n, :n], nodes_first=True)
     if not request.centred:
         return spoil((None, cov, None), result), result
     mean = discretised.at("queries", moments.mean[:, :n, 0], nodes_first=True)
     return spoil((mean, cov, discretised.log_likelihood(moments)), result), result
-
-
-@compiled_estimator
-def _innovations(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], solver: Sweep, name: str
-) -> tuple[Innovations, RESULTS]:
-    sensor, n, data = problem.sensors[name], problem.system.state_size, (request.data or {})[name]
-    if not problem.is_linear:
-        found, result = extended_filter(problem, request, invalid, solver)
-        predicted, cov, gain = found.predictions[name]
-        off = request.gaps(problem).get(name, False) | (efforts_of(sensor) == 0)[:, None]  # pyright: ignore
-        values = jnp.where(off, jnp.nan, nearest_equivalent(sensor, data, predicted) - predicted)  # pyright: ignore
-        return Innovations(sensor.ts, *spoil((values, cov, gain), result)), result  # pyright: ignore
-    if not isinstance(sensor, Interval):
-        request = dataclasses.replace(request, times=sensor.ts, after=False)
-    discretised, moments, diagnostics = _filter(problem, request, solver)
-    # Node j of the timeline is node j + 1 of the model. So this is the node before each reading:
-    # its query, or another reading at the same time.
-    timeline = discretised.timeline
-    nodes = (
-        timeline.nodes_of("queries") + 1
-        if isinstance(sensor, Interval)
-        else timeline.nodes_of(("reading", name))
-    )
-    mean, P = moments.mean[nodes, :, 0], moments.cov[nodes]
-    ts = request.times
-    assert ts is not None
-    if isinstance(sensor, Interval):
-
-        def at(t: Array, mean: Array, P: Array) -> tuple[Array, Array, Array]:
-            here = discretised.coefficients.at_time(t)
-            H, R, effort, missing = here.reading(here.sensor(name), t - here.origin)
-            known = known_part(sensor, len(H), [mean_square_prior(problem).f0], t[None])
-            predicted = H @ mean + (0 if known is None else known[0])
-            value = jnp.where(missing, jnp.nan, as_vector(value_at(data, t), len(H)) - predicted)
-            return value, R / effort, (P @ H.T @ invert_weight(R) * effort)[:n]
-
-        parts = jax.vmap(at)(ts, mean, P)
-    else:
-        H, R, effort, missing, _ = discretised.samples[name]
-        PH = matmul(jnp.moveaxis(P, 0, -1), transpose(H))
-        cov, m = matmul(H, PH) + R / effort, len(H)
-        missing = missing | (effort == 0)
-        read = jnp.where(missing[:, None] | missing[None], jnp.eye(m)[..., None], cov)
-        gain = solve(read, jnp.where(missing[:, None], 0, transpose(PH)))[0]
-        data = data - discretised.offsets.get(name, 0)  # pyright: ignore
-        value = jnp.where(missing, jnp.nan, data.T - matmul(H, mean.T[:, None])[:, 0])  # pyright: ignore
-        parts = value.T, jnp.moveaxis(cov, -1, 0), gain[:, :n].T
-    result = discretised.result(invalid, diagnostics, moments.cov)
-    return Innovations(ts, *spoil(parts, result)), result  # pyright: ignore
 
 
 def riccati(

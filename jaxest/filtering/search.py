@@ -45,22 +45,21 @@ Criterion = Callable[[Array, Any], tuple[Array, Array]]
 def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Array, Any]:
     """The best of a grid in log alpha, then bisection on the sign of the criterion's slope."""
     grid = jnp.linspace(ends[0], ends[1], _GRID)
+    spacing = grid[1] - grid[0]
 
+    # Both stages are one loop, so that the criterion is compiled once.
     def step(carry: Any, i: Array) -> tuple[Any, Array]:
-        low, high, best, least = carry
-        s = jnp.where(i < _GRID, grid[jnp.minimum(i, _GRID - 1)], (low + high) / 2)
+        (low, high, best, least), on_grid = carry, i < _GRID
+        s = jnp.where(on_grid, grid[jnp.minimum(i, _GRID - 1)], (low + high) / 2)
         value, slope = criterion(s, args)
-        if_coarse = (
-            jnp.maximum(s - (grid[1] - grid[0]), grid[0]),
-            jnp.minimum(s + (grid[1] - grid[0]), grid[-1]),
-        )
-        outer = [jnp.where(i < _GRID, a, b) for a, b in zip(if_coarse, (low, high), strict=True)]
+        better = jnp.where(on_grid, value < least, ~jnp.isnan(value))
+        # The best point of the grid starts a bracket, which ends at its neighbour downhill.
+        left = jnp.where(on_grid, jnp.maximum(s - spacing, grid[0]), low)
+        right = jnp.where(on_grid, jnp.minimum(s + spacing, grid[-1]), high)
         # A point that cannot be computed sends the search back towards the best one.
         rising = jnp.where(jnp.isnan(slope), s > best, slope > 0)
-        bracket = (jnp.where(rising, outer[0], s), jnp.where(rising, s, outer[1]))
-        better = jnp.where(i < _GRID, value < least, ~jnp.isnan(value))
-        keep = better | (i >= _GRID)
-        low, high = (jnp.where(keep, a, b) for a, b in zip(bracket, (low, high), strict=True))
+        low = jnp.where(better | ~on_grid, jnp.where(rising, left, s), low)
+        high = jnp.where(better | ~on_grid, jnp.where(rising, s, right), high)
         return (low, high, jnp.where(better, s, best), jnp.where(better, value, least)), value
 
     start = (grid[0], grid[-1], jnp.full((), jnp.nan), jnp.full((), jnp.inf))
