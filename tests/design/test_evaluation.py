@@ -19,7 +19,7 @@ def assert_as_plain(objective, design, free, trials):
     plain = jax.value_and_grad(lambda x: objective(eqx.tree_at(free.where, design, x)))
     for x, (cost, (gradient,)) in zip(trials, evaluator([[x] for x in trials]), strict=True):
         expected, slopes = plain(x)
-        assert cost == pytest.approx(expected, rel=1e-9)
+        assert cost == pytest.approx(float(expected), rel=1e-9)
         np.testing.assert_allclose(gradient, slopes, atol=1e-8 * np.abs(slopes).max())
     return evaluator
 

@@ -5,13 +5,13 @@ Charts compute in NumPy on known values and in JAX on traced ones: see numerics/
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...numerics.backend import has_tracer, xp
+from ...numerics.backend import xp
 from ...numerics.tolerances import epsilon
 
 Values: TypeAlias = Float[np.ndarray, "..."]
@@ -26,9 +26,9 @@ AT_ZERO = -800.0
 CHOICES = 7
 
 
-def rounding(value: Any) -> float:
-    """The error of projecting arrays like `value`, relative to the size of the domain."""
-    return max(1e-13, 8 * epsilon()) if has_tracer(value) else 1e-13
+def rounding() -> float:
+    """The error of a projected array, relative to the size of the domain."""
+    return max(1e-13, 8 * epsilon())
 
 
 class Chart(abc.ABC):

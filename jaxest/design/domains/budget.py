@@ -69,7 +69,7 @@ class Shares(Chart):
     """The coordinates are the amounts."""
 
     def __init__(self, domain: Budget, value: Values) -> None:
-        self.shape, self.total, self.rounding = value.shape, domain.total, rounding(value)
+        self.shape, self.total, self.rounding = value.shape, domain.total, rounding()
         stays = fixed_mask(domain.fixed, self.shape, "Budget")
         self.costs = spread(domain.costs, self.shape, "Budget: costs").ravel()
         lower = xp.where(stays, value, spread(domain.lower, self.shape, "Budget: lower")).ravel()

@@ -116,7 +116,7 @@ class Region(Chart):
     ) -> None:
         self.shape, self.lower, self.upper = value.shape, lower.ravel(), upper.ravel()
         self.dimensions, self.distance, self.zones = dimensions, distance, zones
-        self.rounding = rounding(value)
+        self.rounding = rounding()
         self.slack = constant(self.rounding * xp.maximum(largest(lower), largest(upper)))
         self.scale = np.ones(value.size) * nonzero_or_one((upper - lower).max() / 4)
         self.reach = closed(value.size)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...model.arrays import working_dtype
 from ...numerics.backend import (
     accumulate,
     clip,
@@ -87,7 +88,7 @@ class Line(Chart):
 
     def __init__(self, domain: Spaced, value: Values) -> None:
         self.domain, self.given, self.gap = domain, value, domain.gap
-        self.slack = rounding(value) * xp.maximum(abs(domain.lower), abs(domain.upper))
+        self.slack = rounding() * xp.maximum(abs(domain.lower), abs(domain.upper))
         flat, self.stays = value.ravel(), fixed_mask(domain.fixed, value.shape, "Spaced").ravel()
         moving, zones = np.flatnonzero(~self.stays), domain.forbidden
         self.valid, count = _check(domain), len(moving)
@@ -181,7 +182,10 @@ class Line(Chart):
         if not len(v):
             return v
         lower, upper = self.limits(at)
-        return nearest_spaced(v, lower, upper, self.gap, self.slack)
+        # NumPy works in 64 bits. The gaps must still hold when the times are rounded to 32.
+        rounded_later = working_dtype() == np.float32 and not has_tracer(v)
+        gap = self.gap + self.slack / 4 * (self.gap > 0) if rounded_later else self.gap
+        return nearest_spaced(v, lower, upper, gap, self.slack)
 
     def tangent(self, u: Vector, at: Vector) -> Tangent:
         lower, upper = self.limits(at)
