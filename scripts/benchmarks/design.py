@@ -1,6 +1,15 @@
-"""Sample times against SciPy and in batches, and sensors against greedy choice and PySensors."""
+"""Sample times against SciPy and in batches, and sensors against greedy choice and PySensors.
 
-import equinox as eqx
+If JAXEST_PEER is the path of another checkout, its searches are timed as a peer too.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
 import harness
 import jax
 import jax.numpy as jnp
@@ -8,9 +17,12 @@ import numpy as np
 import pysensors
 import scipy.linalg
 import scipy.optimize
+import search_loop
 
 import jaxest as je
 from jaxest.examples.design import exposure_cost, schedule
+
+ROOT, PEER = Path(__file__).parents[2], os.environ.get("JAXEST_PEER")
 
 # The theophylline model, with the area under the curve as a third state.
 A = np.array([[-1.5, 0, 0], [1.5, -0.08, 0], [0, 1, 0]])
@@ -61,31 +73,53 @@ def sample_times(count):
         yield harness.Figure(f"Cost reached {what}", f"{cost:.7f}, and SciPy {other:.7f}")
 
 
+def loops_in(checkout, samples, matrices):
+    """By number of starts, the timing of one direct search with that checkout's jaxest."""
+    checkout = Path(checkout).resolve()
+    command = [sys.executable, search_loop.__file__, str(samples), json.dumps(matrices.tolist())]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    found = json.loads(subprocess.check_output(command, env=environment))
+    if Path(found["package"]).parents[1] != checkout:
+        raise AssertionError(f"{checkout} is no checkout of jaxest: {found['package']} was timed")
+    timings = [harness.Timing(**x | {"value": np.array(x["value"])}) for x in found["timings"]]
+    return dict(zip(search_loop.STARTS, timings, strict=True))
+
+
+def against_the_peer(samples, matrices):
+    """The rows of direct searches. Returns the timings of their loops, by the name of each."""
+    loops = {"a loop of optimise": (ours := loops_in(ROOT, samples, matrices))}
+    if PEER:
+        name = f"the checkout {Path(PEER).resolve().name}"
+        loops[f"a loop of optimise in {name}"] = theirs = loops_in(PEER, samples, matrices)
+        for starts, how in search_loop.STARTS.items():
+            what = f"One search of {samples} times {how}"
+            yield harness.compare(what, name, ours[starts], theirs[starts], 1e-9)
+    return loops
+
+
 def many_searches(count):
-    start = schedule(np.linspace(0, 24, 6))
-    times = je.Free(lambda p: p.sensors["blood"].ts, je.Spaced(0, 24, gap=0.25))
-    rates = np.geomspace(0.5, 3, count)
-    matrices = rates[:, None, None] * np.array([[-1, 0], [1, 0]]) + np.diag([0, -0.08])
-
-    def best(A):
-        problem = eqx.tree_at(lambda p: p.system.A, start, A)
-        return je.optimise(exposure_cost, problem, times, progress=False, throw=False).cost
-
-    best(matrices[0])
-    loop = harness.measure_once(lambda: np.array([best(A) for A in matrices]))
-    batched = jax.jit(jax.vmap(best))
-    timing = harness.measure(batched, matrices)
+    matrices, some = search_loop.patients(count), slice(None, None, max(count // 8, 1))
+    loops = yield from against_the_peer(6, matrices[some])
     what = f"{count} searches of 6 times"
-    yield harness.compare(f"{what} under vmap", "a loop of optimise", timing, loop, 1e-9)
-    each = [f"{1e3 * one.seconds / count:.3g} ms" for one in (timing, loop)]
-    yield harness.Figure("One of those searches", f"{each[0]} under vmap, {each[1]} alone")
+    for starts, how in search_loop.STARTS.items():
+        search = partial(search_loop.best_cost, samples=6, starts=starts)
+        timing = harness.measure(batched := jax.jit(jax.vmap(search)), matrices)
+        ours = harness.Timing(timing.seconds, timing.compile_seconds, timing.value[some])
+        for name, by_starts in loops.items():
+            loop = by_starts[starts]
+            theirs = harness.Timing(count * loop.seconds, loop.compile_seconds, loop.value)
+            peer = f"{name}, timed on {len(loop.value)}"
+            yield harness.compare(f"{what} under vmap, {how}", peer, ours, theirs, 1e-9)
+        alone = loops["a loop of optimise"][starts].seconds
+        each = f"{1e3 * timing.seconds / count:.3g} ms under vmap, {1e3 * alone:.3g} ms alone"
+        yield harness.Figure(f"One of those searches {how}", each)
 
     def megabytes(size):
         program = batched.lower(np.resize(matrices, (size, 2, 2))).compile()
         return f"{program.memory_analysis().temp_size_in_bytes / 1e6:.1f} MB"
 
     yield harness.Figure(
-        f"Working memory of {what}",
+        f"Working memory of {what} {how}",
         f"{megabytes(count)}, and of {8 * count}: {megabytes(8 * count)}",
     )
 
@@ -130,6 +164,8 @@ def run(quick):
     """Design by gradient against the usual ways."""
     yield from sample_times(6 if quick else 32)
     yield from many_searches(4 if quick else 256)
+    if PEER and not quick:
+        yield from against_the_peer(32, search_loop.patients(2))
     for count in (2,) if quick else (2, 4):
         yield from string_sensors(count, *((3, 19) if quick else (8, 199)))
 
