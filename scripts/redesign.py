@@ -6,6 +6,7 @@ rates vary widely. All are fitted, and their next samples chosen, side by side u
 
 import argparse
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -55,20 +56,21 @@ def next_times(p, ts, ys):
     effort = jnp.append(~jnp.isnan(ys), jnp.ones(SAMPLES))
     cost = lambda new: log_error(p, jnp.append(ts, new), effort)
     start = jnp.array([0.3, 1.5, 5.0, 20.0])
-    return je.optimise(cost, start, HOURS, starts=1, tolerance=1e-6, throw=False).best
+    found = je.optimise(cost, start, HOURS, starts=1, tolerance=1e-10, throw=False)
+    return found.best, found.result != je.RESULTS.successful
 
 
 def fixed_schedule(rng):
     """The times that are best on average over the population, dealt out to the visits."""
     sample = patients(rng, 32)
     cost = lambda ts: jnp.mean(jax.vmap(log_error, (0, None))(sample, ts))
-    best = je.optimise(
-        cost, np.geomspace(0.2, 24, VISITS * SAMPLES), HOURS, starts=1, tolerance=1e-6
-    ).best
+    start = np.geomspace(0.2, 24, VISITS * SAMPLES)
+    best = je.optimise(cost, start, HOURS, starts=1, tolerance=1e-10).best
     return np.sort(best).reshape(SAMPLES, VISITS).T.ravel()
 
 
-def main(count):
+def simulate(count):
+    """The true parameters, and by arm the sample times, relative errors and log D-criteria."""
     rng = np.random.default_rng(0)
     fixed = np.tile(fixed_schedule(rng), (count, 1))
     print(f"Fixed schedule, in hours: {np.sort(fixed[0]).round(2)}", flush=True)
@@ -78,25 +80,77 @@ def main(count):
     ts, ys, found = fixed.copy(), np.full(fixed.shape, np.nan), None
     for visit in np.arange(VISITS * SAMPLES).reshape(VISITS, SAMPLES):
         if found is not None:
-            ts[:, visit] = redesign_all(found, ts, ys)
+            ts[:, visit], failed = redesign_all(found, ts, ys)
+            print(f"Redesigned a visit. {failed.sum()} searches found no minimum.", flush=True)
         ys[:, visit] = (levels(truth, ts) + noise)[:, visit]
         found = fit_all(ts, ys)
 
-    arms = {"fixed": fit_all(fixed, levels(truth, fixed) + noise), "redesigned": found}
-    criteria = [jax.jit(jax.vmap(log_error))(truth, times) for times in (fixed, ts)]
-    print(f"Errors of the estimates of {count:,} patients, in percent: median, and 90th percentile")
-    for arm, p in arms.items():
-        errors = {name: 100 * np.abs(p[name] / truth[name] - 1) for name in TYPICAL}
-        cells = [
-            f"{k} {np.nanmedian(x):5.2f} {np.nanquantile(x, 0.9):5.2f}" for k, x in errors.items()
-        ]
-        print(f"{arm:>11}: {'   '.join(cells)}   failed fits: {np.isnan(p['ka']).sum()}")
-    low, median, high = np.quantile(np.exp(criteria[0] - criteria[1]), [0.1, 0.5, 0.9])
+    criteria = jax.jit(jax.vmap(log_error))
+
+    def outcome(times, p):
+        errors = {name: np.abs(np.asarray(p[name]) / truth[name] - 1) for name in TYPICAL}
+        # A failed fit counts as the largest error.
+        errors = {name: np.where(np.isnan(x), np.inf, x) for name, x in errors.items()}
+        return times, errors, np.asarray(criteria(truth, times))
+
+    usual = outcome(fixed, fit_all(fixed, levels(truth, fixed) + noise))
+    return truth, {"fixed": usual, "redesigned": outcome(ts, found)}
+
+
+def gains(arms):
+    """The fixed schedule's D-criterion over the redesigned one's, at each patient's true values."""
+    return np.exp(arms["fixed"][2] - arms["redesigned"][2])
+
+
+def report(arms):
+    count = len(gains(arms))
+    resampled = np.random.default_rng(0).integers(count, size=(2000, count))
+    print(
+        f"Errors of the estimates of {count:,} patients, with 95% bootstrap intervals of the fall"
+    )
+    for name in TYPICAL:
+        for label, q in ("median", 0.5), ("90th percentile", 0.9):
+            errors = np.array([errors[name] for _, errors, _ in arms.values()])
+            quantile = lambda x, q=q: np.quantile(x, q, axis=-1, method="nearest")
+            (before, after), draws = quantile(errors), quantile(errors[:, resampled])
+            low, high = np.quantile(1 - draws[1] / draws[0], [0.025, 0.975])
+            fall = f"{1 - after / before:.0%} less ({low:.0%} to {high:.0%})"
+            print(f"{name:>5} {label:>15}: fixed {before:.2%}, redesigned {after:.2%}, {fall}")
+    print("Failed fits:", {arm: int(np.isinf(x["ka"]).sum()) for arm, (_, x, _) in arms.items()})
+    low, median, high = np.quantile(gains(arms), [0.1, 0.5, 0.9])
     print("The fixed schedule's D-criterion over the redesigned one's, at the true values:")
     print(f"median {median:.2f}, and {low:.2f} to {high:.2f} for the middle 80% of patients")
+    print(f"Redesign is the better for {np.mean(gains(arms) > 1):.0%} of them.")
+
+
+def draw(truth, arms):
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    times, gain = figure.subplots(1, 2, sharex=True)
+    for i, t in enumerate(arms["fixed"][0][0]):
+        times.axhline(t, color="0.6", linewidth=0.8, label=None if i else "fixed")
+    last = arms["redesigned"][0][:, -SAMPLES:]
+    times.scatter(np.repeat(truth["ka"], SAMPLES), last, s=2, label="redesigned, last visit")
+    times.set(xscale="log", yscale="log", ylabel="sample time (h)")
+    figure.legend(loc="outside upper left", ncols=2, markerscale=3, frameon=False)
+    gain.axhline(1, color="0.6", linewidth=0.8)
+    gain.scatter(truth["ka"], gains(arms), s=2)
+    gain.set(yscale="log", ylabel="D-criterion, fixed / redesigned")
+    for axis in times.xaxis, times.yaxis, gain.yaxis:
+        axis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    gain.set_yticks([1, 2, 5, 10])
+    figure.supxlabel("the patient's absorption rate ka (1/h)", fontsize="medium")
+    return figure
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patients", nargs="?", type=int, default=1000)
-    main(parser.parse_args().patients)
+    parser.add_argument("--figure", type=Path, help="where to save a picture of the result")
+    options = parser.parse_args()
+    truth, arms = simulate(options.patients)
+    report(arms)
+    if options.figure:
+        draw(truth, arms).savefig(options.figure, dpi=130)
