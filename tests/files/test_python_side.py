@@ -74,6 +74,31 @@ def test_the_stored_file_of_format_1():
     check_results(loaded["results"])
 
 
+def richer_descriptions():
+    felt = {"feedthrough": [1.0], "known": 0.5}
+    sensors = {
+        "p": je.Points([0.5, 1], [1], je.White(2), **felt),
+        "r": je.Points([0.5, 1], [1], je.White(2, relative=0.1)),
+        "a": je.Averages([0], [1], [1], je.White(2), **felt),
+    }
+    prior = je.Gaussian(1, je.Matern(2, 3, nu=1.5, frequency=4))
+    gauges = {"g": je.Gauge(0.3, je.White(1), reads="acceleration", ts=[0.5])}
+    return [
+        je.Problem(je.LinearSystem([[-1]], [1], t1=2, breaks=[1]), prior, sensors),
+        je.DiscreteSystem([[0, 1], [0, 0]], [0, 1], dt=0.5, t1=2, known=[1, 0]),
+        je.Vibration(je.String(2), gauges, t1=1, U0=1, U1=1, V=je.Matern(1, 1), ground=1),
+        je.Sweep(always_integrate=True),
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_stored_file_with_discrete_systems_inputs_and_information():
+    loaded = je.load(SAMPLE.with_name("saved-1-inputs.jaxest"))
+    assert eqx.tree_equal(loaded["descriptions"], richer_descriptions())
+    # Of a constant that was read three times with unit variance.
+    assert loaded["information"].standard_errors["level"] == pytest.approx(3**-0.5)
+
+
 def test_saving_and_loading(results, tmp_path):
     je.save([descriptions(), results], tmp_path / "f")
     described, loaded = je.load(tmp_path / "f")
