@@ -38,7 +38,8 @@ def matmul(a: Stack, b: Stack) -> Stack:
     """a b. Both have the same number of batch axes, which broadcast."""
     if a.shape[1] == 1:
         return a * b
-    if a.shape[0] * a.shape[1] * b.shape[1] <= 2 * SMALL**3:
+    one_small_pair = a.ndim == 2 and max(a.shape + b.shape) <= 2 * SMALL  # not worth a call to BLAS
+    if one_small_pair or a.shape[0] * a.shape[1] * b.shape[1] <= 2 * SMALL**3:
         return sum_axes(lax.expand_dims(a, (2,)) * lax.expand_dims(b, (0,)), (1,))
     return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
 

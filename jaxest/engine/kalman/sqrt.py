@@ -59,7 +59,7 @@ class SqrtRecord(NamedTuple):
     """
 
     state: SqrtState
-    dropped: Matrix  # the same columns, in the variables that no longer affect x
+    dropped: Matrix  # the columns after x, in the variables that no longer affect x
     continuous: SqrtInnovation | None  # for the rows of J's root
     innovations: SqrtInnovation
 
@@ -162,7 +162,7 @@ def filter_step(
     state, dropped = predict(state, element.F, element.G, element.b, tolerance)
     state, innovations = scan_short(update_one, state, (element.h, element.d[:, 0], element.y))
     U = lax.concatenate([state.U[:, :n], state.U[:, n + rows :]], 1)
-    record = SqrtRecord(state, dropped, continuous, innovations)
+    record = SqrtRecord(state, dropped[:, n:], continuous, innovations)
     return SqrtState(U, state.mean[:n], state.diffuse), record
 
 
@@ -182,7 +182,7 @@ def smoother_step(
 
     smoothed = mean + matmul(U[:, : len(mean)].T, w)
     # A source r shifts the mean of each variable by its covariance with r'x.
-    w = smoothed[n:] + matmul(dropped[:, n : len(mean)].T, dropped[:, len(mean) :])
+    w = smoothed[n:] + matmul(dropped[:, : len(w)].T, dropped[:, len(w) :])
     at_end, nu = scan_short(through_update, z, (element.h, record.innovations), reverse=True)
     z = matmul(element.F.T, at_end)
     if record.continuous is not None:
@@ -198,6 +198,6 @@ def covariance_smoother_step(
     One root is for the finite part of that covariance, and one for its infinite part.
     """
     rows, n = len(finite), record.innovations.gain.shape[1]
-    T, D = record.state.U[:, n : n + rows], record.dropped[:, n : n + rows]
+    T, D = record.state.U[:, n : n + rows], record.dropped[:, :rows]
     root, _ = triangularise(lax.concatenate([matmul(finite, T), D], 0), rows)
     return root, flushed_product(diffuse, T, tolerance)

@@ -21,7 +21,6 @@ from ...numerics.primitives import max_last, pad, sum_axes, take, where
 from ...numerics.sqrt import Cholesky, Matrix, flushed_product, pivoted_cholesky
 from ...numerics.tolerances import allowed_error, epsilon, pivot_tolerance, rank_tolerance
 from . import sqrt
-from .distinct_steps import per_step
 from .model import (
     Channels,
     Diagnostics,
@@ -76,9 +75,6 @@ def _run_twice(
     """`finish` of the filter on the model, and of the filter on the perturbed model."""
     (n, _, N), eps = model.F.shape, epsilon()
     given = elements_of(model, independent_channels(model), sources)
-    if model.cache is not None:
-        F, G, J = per_step(model.cache[:3], model.cache.slot)
-        given = given._replace(F=F, G=G, J=J)
     strength = lax.sqrt(model.effort)
     given = steps_first(given._replace(h=given.h * strength, y=given.y * strength))
 
