@@ -94,26 +94,19 @@ def _define(module: Any, inputs: Any, body: Callable[[Any], list[Any]]) -> Any:
 def _through_a_kernel(module: Any, callee: Any, arguments: list[Any]) -> list[Any]:
     """Call `callee` within a marked call.
 
-    XLA aborts if a parameter of that call is unused, and its own simplifications can leave one so.
-    Each is therefore returned too. Empty arrays, which it always replaces, are not passed.
+    XLA aborts if a parameter of that call is unused, as its own simplifications can leave one. So,
+    like XLA's own such calls, it has one tuple for a parameter, and it returns a part of that too.
     """
 
     def kernel(parameters: list[Any]) -> list[Any]:
-        empty = lambda x: stablehlo.constant(ir.DenseElementsAttr.get_splat(x.type, _zero(x.type)))
-        given = iter(parameters)
-        filled = [next(given) if _size(x) else empty(x) for x in arguments]
-        return [*func.CallOp(callee, filled).results, *parameters]
+        parts = [stablehlo.get_tuple_element(parameters[0], i) for i in range(len(arguments))]
+        return [*func.CallOp(callee, parts).results, min(filter(_size, parts), key=_size)]
 
-    passed = [x for x in arguments if _size(x)]
-    call = func.CallOp(_define(module, passed, kernel), passed)
+    packed = [stablehlo.tuple(arguments)]
+    call = func.CallOp(_define(module, packed, kernel), packed)
     marks = {key: ir.StringAttr.get(value) for key, value in _MARKS.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
-    return list(call.results)[: len(callee.type.results)]
-
-
-def _zero(array: Any) -> Any:
-    scalar = ir.FloatAttr if isinstance(array.element_type, ir.FloatType) else ir.IntegerAttr
-    return scalar.get(array.element_type, 0)
+    return list(call.results)[:-1]
 
 
 def _lower_marker(context: Any, x: Any, *, largest: float) -> list[Any]:

@@ -44,6 +44,13 @@ def test_only_what_the_code_generator_takes_is_one_kernel(function, x, fits):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), found, expected)
 
 
+@pytest.mark.parametrize("constant", [0, 1, 2])
+def test_arguments_that_the_compiler_knows(constant):
+    product = one_kernel(lambda a, b: a * b)
+    given = lambda x: [jnp.ones(5) * VECTOR if i < constant else x for i in range(2)]
+    np.testing.assert_allclose(jax.jit(lambda x: product(*given(x)))(VECTOR), VECTOR**2)
+
+
 def test_the_choice_follows_vmap_and_grad():
     def plain(x, i):
         return x.at[i].get(mode="clip") * jnp.sum(x), jnp.cos(x)
