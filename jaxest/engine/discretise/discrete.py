@@ -109,6 +109,7 @@ def varying_steps(
     """The spans of `count` steps from `first` on, and whether one has too many to take."""
 
     def rates(passed: Passed, k: Int[Array, ""]) -> Rates:
+        assert coefficients.dt is not None
         here, t = coefficients.on_segment(passed), k * coefficients.dt
         return here.rates(t).driven_by(here.drive(t))
 

@@ -146,8 +146,8 @@ class GainSmoother(NamedTuple):
         F, slot = self.steps.F, self.gains.row
         cache = StepCache(F, self.steps.G.reshape(F.shape), None, None, slot)
         H, d = steps_last(self.gains.h), self.d.T
-        each = per_step(cache[:3], slot)
-        model = StateSpace(self.P0, *each, H, eye(d) * d, self.effort[:, 0, 0], False, cache)
+        F, G = per_step(cache[:2], slot)
+        model = StateSpace(self.P0, F, G, None, H, eye(d) * d, self.effort[:, 0, 0], False, cache)
         return reverse_axes(multiply(model, reverse_axes(solution)))
 
     def _smooth(self, sources: Sources) -> tuple[Solution, Float[Array, "K n"]]:

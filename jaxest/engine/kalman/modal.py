@@ -175,7 +175,9 @@ def in_modal_order(cache: StepCache) -> tuple[ModalOrder, Transitions]:
         rest = jnp.max(where(pair[:, None] == pair, 0.0, jnp.abs(inner)))
         return F, G.reshape(shape), diagonal(G)[:, 0], blocks, F[:, added].T, empty, rest
 
-    *described, rest = map_first(describe, batch_max(cache.slot) + 1, len(cache.F))
+    used = batch_max(cache.slot) + 1
+    F, G, variance, blocks, border, empty, rest = map_first(describe, used, len(cache.F))
     # Computed modes are coupled by their rounding. Iterative refinement makes up for that.
     modal = eqxi.unvmap_all(rest[1:] <= epsilon() ** 0.5)
-    return order, Transitions(*described, added, modal, ~modal | jnp.all(rest[1:] == 0))
+    exact = ~modal | jnp.all(rest[1:] == 0)
+    return order, Transitions(F, G, variance, blocks, border, empty, added, modal, exact)
