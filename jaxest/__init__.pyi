@@ -5,12 +5,12 @@ from .bounded.conflicts import Conflict as Conflict
 from .bounded.conflicts import conflict as conflict
 from .bounded.envelope import BoundingBox as BoundingBox
 from .bounded.envelope import bounding_box as bounding_box
-from .bounded.positional import PositionalEstimator as PositionalEstimator
+from .bounded.live.positional import PositionalEstimator as PositionalEstimator
+from .bounded.live.update import LiveBounds as LiveBounds
 from .bounded.posterior import Bounds as Bounds
 from .bounded.posterior import bounds as bounds
 from .bounded.projection import Polygon as Polygon
 from .bounded.projection import polygon as polygon
-from .bounded.update import LiveBounds as LiveBounds
 from .bounded.width import worst_case_width as worst_case_width
 from .design.criteria import criterion as criterion
 from .design.criteria import efficiency as efficiency

@@ -1,111 +1,82 @@
-"""The arguments of the positional estimator, converted and checked."""
+"""The arguments that the questions about hard bounds share, converted and checked."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from ..model.arrays import as_scalar, expect_shape, is_traced, reshaped, with_numpy_if_known
+from ..model.arrays import as_float, as_scalar, reshaped
 from ..model.checks import Checks
-from ..model.data import as_reading
-from ..model.discrete import DiscreteSystem, nearest_step
-from ..model.hard_sets import Box
+from ..model.data import Data
 from ..model.problem import Problem
-from ..model.sensors import Points, channels
-from ..model.signals import (
-    Coefficient,
-    Signal,
-    check_coefficient,
-    check_cover,
-    optional_coefficient,
-    shape_of,
-)
-from ..numerics.tolerances import time_rounding
-from .program import sensors_of
+from ..model.sensors import Points
+from ..numerics.batched import SMALL
+from ..runtime.jit import is_direct_call
+from ..runtime.padding import pad_readings, pad_sensors
 
 
-def check_prior(problem: Problem, checks: Checks) -> None:
-    """With an unknown input, the state must start in a finite box."""
-    if problem.system.B is None:
-        return
-    if not isinstance(problem.prior, Box):
+def check_problem(problem: Problem, checks: Checks, caller: str, *, endless: bool = False) -> None:
+    """Check that `problem` is valid, has hard bounds and, unless `endless`, a finite horizon."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
+    if not problem.is_linear:
         raise ValueError(
-            "PositionalEstimator cannot take a Polytope together with an unknown input. Give a "
-            "finite Box around it."
+            "Hard bounds need a linear problem: those of a linearisation need not hold for the "
+            "nonlinear one. With a Gaussian or Ellipsoid prior, recover gives a local guarantee."
         )
-    for limit in (problem.prior.lower, problem.prior.upper):
-        checks.finite("With an unknown input, the Box of a PositionalEstimator", limit)
-
-
-class Clock(NamedTuple):
-    """The last reading's time, the latest time, each sensor's count, and if any update steered."""
-
-    last: Float[Array, ""]
-    latest: Float[Array, ""]
-    taken: dict[str, Int[Array, ""]]
-    steered: Bool[Array, ""] | bool
-
-
-def check_update(
-    problem: Problem, name: str, y: Any, t: Any, known: Any, clock: Clock, checks: Checks
-) -> tuple[Array, Array | None, Coefficient | None]:
-    """The reading, its time and the control, converted and checked."""
-    system, sensor = problem.system, sensors_of(problem)[name]
-    last, latest, taken, steered = clock.last, clock.latest, clock.taken[name], clock.steered
-    label, n = f"the reading of sensor {name!r}", system.state_size
-    y = reshaped(as_reading(y, label, channels(sensor)), (channels(sensor),))
-    checks.refuse(f"{label} must be finite, or NaN if missing", lambda xp, y: xp.isinf(y), y)
-    if t is None or _is_per_sample(sensor):
-        if not len(sensor.ts):
-            raise ValueError(f"sensor {name!r} has no times of its own: pass t.")
-        message = (
-            f"sensor {name!r} has only {len(sensor.ts)} times (to go on, pass t and give the "
-            "sensor nothing per sample), so the count of its earlier readings must be lower"
+    problem.check(checks)
+    if not problem.has_hard_bounds:
+        raise ValueError(
+            f"{caller} needs hard bounds, but the prior is {type(problem.prior).__name__}. Use a "
+            "Box or Polytope with Bounded errors, or call recover or guarantee."
         )
-        checks.refuse(message, lambda _, i: i >= len(sensor.ts), taken)
-    if t is not None:
-        t = as_scalar(t, "t")
-        checks.finite("t", t)
-        t = nearest_step(system, t) if isinstance(system, DiscreteSystem) else t
-        system.check_times(checks, "t", t)
-        _check_signals(problem, name, t, checks)
+    for name, sensor in problem.sensors.items():
+        if not isinstance(sensor, Points):
+            kind = type(sensor).__name__
+            raise ValueError(f"{caller} takes Points sensors only, but sensor {name!r} is {kind}.")
+    if not endless:
+        message = f"t1 must be finite for {caller} (only PositionalEstimator runs without end)"
+        checks.refuse(message, lambda xp, t1: xp.isinf(t1), problem.system.t1)
 
-    known = optional_coefficient(known, "known")
-    ordered = known is not None or system.B is not None
-    if ordered or is_traced(steered) or np.any(np.asarray(steered)):
-        own = lambda xp, ts, i: xp.take(ts, i, mode="clip")
-        now = with_numpy_if_known(own, sensor.ts, taken) if t is None else t
 
-        def goes_back(xp: Any, now: Any, last: Any, latest: Any, t0: Any, steered: Any) -> Any:
-            early = xp.minimum(now, last) < latest - time_rounding(t0, latest - t0)
-            return early & (ordered | steered)
+def with_standard_lengths(problem: Problem, data: Data) -> tuple[Problem, Data]:
+    """Pad the record with missing readings to a standard length, so compiled code is reused.
 
-        message = "With a control or an unknown input, readings must come in the order of time: t"
-        checks.refuse(
-            f"{message} must not go back", goes_back, now, last, latest, system.t0, steered
+    This applies only to untraced calls on small problems, where the extra rows cost little.
+    """
+    system = problem.system
+    if system.B is not None or system.state_size > SMALL or not is_direct_call(problem, data):
+        return problem, data
+    padded = {name: pad_readings(y, np.nan) if np.size(y) else y for name, y in data.items()}  # pyright: ignore
+    return pad_sensors(problem), padded
+
+
+def as_directions(directions: Any, size: int, of: str, checks: Checks) -> Float[Array, "... size"]:
+    """Checked directions, with any leading axes."""
+    directions = as_float(directions, "directions")
+    directions = reshaped(directions, directions.shape or (1,))
+    if directions.shape[-1] != size or not directions.size:
+        raise ValueError(
+            f"directions has shape {directions.shape}, but must have shape ({size},) or "
+            f"(D, {size}) with D > 0: one weight for each entry of {of}."
         )
-        if known is not None:
-            expect_shape("known", shape_of(known, "known"), (n,), *([()] if n == 1 else []))
-            check_coefficient(checks, "known", known, (last, now))
-    return y, t, known
+    checks.finite("directions", directions)
+    return directions
 
 
-def _check_signals(problem: Problem, name: str, t: Array, checks: Checks) -> None:
-    """Every `Signal` reaches the time `t`, which the problem's own checks could not foresee."""
-    system, sensor = problem.system, sensors_of(problem)[name]
-    for signal in jax.tree.leaves(list(vars(system).values()), is_leaf=callable):
-        if isinstance(signal, Signal):
-            check_cover(checks, "A Signal of the system", signal, (system.t0, t))
-    for field, signal in (("H", sensor.H), ("known", sensor.known)):
-        if isinstance(signal, Signal):
-            message = f"t must lie within the times of the {field} of sensor {name!r}"
-            end = np.inf if signal.hold else signal.ts[-1]
-            checks.refuse(message, lambda _, t, a, b: (t < a) | (t > b), t, signal.ts[0], end)
+def check_count(name: str, value: Any, least: int) -> None:
+    """Check that `value` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
 
 
-def _is_per_sample(sensor: Points) -> bool:
-    shapes = (sensor.noise.lower.shape, sensor.noise.upper.shape)  # pyright: ignore
-    limits = any(np.prod(shape) > channels(sensor) for shape in shapes)
-    rows = not callable(sensor.H) and sensor.H.ndim == 3
-    return rows or limits or (sensor.effort is not None and sensor.effort.ndim == 1)
+def check_question(
+    problem: Problem, at: Any, directions: Any, checks: Checks
+) -> tuple[Array | None, Array]:
+    """A checked time, or None, and directions of the length that goes with it."""
+    system = problem.system
+    if at is None:
+        return None, as_directions(directions, system.initial_size, "x0", checks)
+    at = as_scalar(at, "at")
+    system.check_times(checks, "at", at)
+    return at, as_directions(directions, system.state_size, "the state", checks)

@@ -15,10 +15,11 @@ from ..model.data import as_data
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, is_result, spoil
 from ..runtime.jit import compiled
+from .arguments import check_problem
 from .direct import widened
 from .inputs.questions import widening_on_grid
 from .inputs.refinement import check_refinement, refined
-from .program import build, check_problem, locate, prior_rows, row_times
+from .program import build, locate, prior_rows, row_times
 from .rows import combine
 from .solve import outcome, solve
 from .support import CONTRADICTORY, OPTIMAL

@@ -14,11 +14,11 @@ from ..model.data import as_data
 from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..runtime.jit import compiled
+from .arguments import check_problem, with_standard_lengths
 from .conflicts import raise_if_contradictory
 from .inputs.questions import box_on_grid
 from .inputs.refinement import check_refinement, refined
-from .posterior import initial_forms
-from .program import build, check_problem, with_standard_lengths
+from .program import build, initial_forms
 from .solve import accept_early_stop, finish, outcome, solve
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..engine import Sweep
 from ..model.arrays import as_scalar
@@ -14,18 +14,16 @@ from ..model.data import as_data
 from ..model.problem import Problem
 from ..runtime.jit import compiled, optimised
 from .answers import Bounds, Certificate, in_time_order, shaped_bounds
+from .arguments import (
+    check_count,
+    check_problem,
+    check_question,
+    with_standard_lengths,
+)
 from .conflicts import raise_if_contradictory
 from .inputs.questions import bounds_on_grid
 from .inputs.refinement import check_refinement, refined
-from .program import (
-    Forms,
-    as_directions,
-    build,
-    check_count,
-    check_problem,
-    locate,
-    with_standard_lengths,
-)
+from .program import build, initial_forms, locate
 from .solve import finish, outcome, solve
 from .support import OPTIMAL
 from .tracking import tracker
@@ -96,25 +94,6 @@ def bounds(
     if throw:
         raise_if_contradictory(found.result, problem, data, pieces, solver)
     return finish(checks, found, throw)
-
-
-def check_question(
-    problem: Problem, at: Any, directions: Any, checks: Checks
-) -> tuple[Array | None, Array]:
-    """A checked time, or None, and directions of the length that goes with it."""
-    system = problem.system
-    if at is None:
-        return None, as_directions(directions, system.initial_size, "x0", checks)
-    at = as_scalar(at, "at")
-    system.check_times(checks, "at", at)
-    return at, as_directions(directions, system.state_size, "the state", checks)
-
-
-def initial_forms(
-    directions: Float[Array, "D k"],
-) -> Forms:
-    """The linear forms p'x0."""
-    return Forms(directions.T, jnp.zeros_like(directions[:, 0]))
 
 
 def _bounds(

@@ -1,6 +1,5 @@
 """From a problem and its readings to the linear program (1.6)."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -9,17 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Sweep, relative_error, transition
-from ..model.arrays import as_float, as_vector, reshaped
-from ..model.checks import Checks
-from ..model.data import Data
+from ..model.arrays import as_float, as_vector
 from ..model.hard_sets import Bounded, Box, Polytope
 from ..model.output import known_part
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure
 from ..model.sensors import Points, channels, sample_rows
-from ..numerics.batched import SMALL
-from ..runtime.jit import is_direct_call
-from ..runtime.padding import pad_readings, pad_sensors
 from .rows import Rows, box_rows, combine, finite_or_zero, join
 
 # Times, and the linear forms of the state that are wanted at each.
@@ -57,61 +51,6 @@ class Program(NamedTuple):
     asked: Forms
     accuracy: Float[Array, ""]
     result: RESULTS
-
-
-def check_problem(problem: Problem, checks: Checks, caller: str, *, endless: bool = False) -> None:
-    """Check that `problem` is valid, has hard bounds and, unless `endless`, a finite horizon."""
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
-    if not problem.is_linear:
-        raise ValueError(
-            "Hard bounds need a linear problem: those of a linearisation need not hold for the "
-            "nonlinear one. With a Gaussian or Ellipsoid prior, recover gives a local guarantee."
-        )
-    problem.check(checks)
-    if not problem.has_hard_bounds:
-        raise ValueError(
-            f"{caller} needs hard bounds, but the prior is {type(problem.prior).__name__}. Use a "
-            "Box or Polytope with Bounded errors, or call recover or guarantee."
-        )
-    for name, sensor in problem.sensors.items():
-        if not isinstance(sensor, Points):
-            kind = type(sensor).__name__
-            raise ValueError(f"{caller} takes Points sensors only, but sensor {name!r} is {kind}.")
-    if not endless:
-        message = f"t1 must be finite for {caller} (only PositionalEstimator runs without end)"
-        checks.refuse(message, lambda xp, t1: xp.isinf(t1), problem.system.t1)
-
-
-def with_standard_lengths(problem: Problem, data: Data) -> tuple[Problem, Data]:
-    """Pad the record with missing readings to a standard length, so compiled code is reused.
-
-    This applies only to untraced calls on small problems, where the extra rows cost little.
-    """
-    system = problem.system
-    if system.B is not None or system.state_size > SMALL or not is_direct_call(problem, data):
-        return problem, data
-    padded = {name: pad_readings(y, np.nan) if np.size(y) else y for name, y in data.items()}  # pyright: ignore
-    return pad_sensors(problem), padded
-
-
-def as_directions(directions: Any, size: int, of: str, checks: Checks) -> Float[Array, "... size"]:
-    """Checked directions, with any leading axes."""
-    directions = as_float(directions, "directions")
-    directions = reshaped(directions, directions.shape or (1,))
-    if directions.shape[-1] != size or not directions.size:
-        raise ValueError(
-            f"directions has shape {directions.shape}, but must have shape ({size},) or "
-            f"(D, {size}) with D > 0: one weight for each entry of {of}."
-        )
-    checks.finite("directions", directions)
-    return directions
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Check that `value` is an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
 
 
 def sensors_of(problem: Problem) -> dict[str, Points]:
@@ -176,6 +115,11 @@ def reading_rows(forms: Forms, readings: Readings, accuracy: Array) -> Rows:
     return Rows(jnp.where(absent, 0, -forms.d), limit(readings.lower, -1), limit(readings.upper, 1))
 
 
+def initial_forms(directions: Float[Array, "D k"]) -> Forms:
+    """The linear forms p'x0."""
+    return Forms(directions.T, jnp.zeros_like(directions[:, 0]))
+
+
 def forms_from(maps: Float[Array, "n k+1 ..."], H: Float[Array, "n ..."]) -> Forms:
     """The forms H'x of states x = maps (x0, 1). Further axes broadcast, and are flattened."""
     product = combine(maps, H[:, None])
@@ -232,11 +176,3 @@ def locate(problem: Problem, total: int, index: Int[Array, "..."]) -> tuple[Arra
     part = jnp.sum(index[..., None] >= starts[1:].reshape((1,) * index.ndim + (-1,)), axis=-1)
     channel, sample = jnp.divmod(index - jnp.asarray(starts)[part], lengths[part])
     return part - 1, sample, channel
-
-
-def flatten(probes: Sequence[Probe]) -> tuple[Float[Array, " R"], Float[Array, "n R"]]:
-    """One time and one form for each row."""
-    times = [jnp.tile(ts, H.shape[1]) for ts, H in probes]
-    forms = [jnp.broadcast_to(H.T, (*H.T.shape[:2], len(ts))) for ts, H in probes]
-    forms = [H.reshape(len(H), H.shape[1] * H.shape[2]) for H in forms]
-    return jnp.concatenate(times), jnp.concatenate(forms, axis=1)

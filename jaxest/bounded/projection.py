@@ -16,12 +16,12 @@ from ..model.discrete import DiscreteSystem
 from ..model.problem import Problem
 from ..model.results import RESULTS, first_failure, spoil
 from ..runtime.jit import compiled
+from .arguments import check_count, check_problem, with_standard_lengths
 from .conflicts import raise_if_contradictory
 from .dual import begin, dual_method
 from .inputs.dense import dense_program
 from .inputs.refinement import steps_of
-from .posterior import initial_forms
-from .program import build, check_count, check_problem, with_standard_lengths
+from .program import build, initial_forms
 from .rows import Rows, rescale, units_of
 from .solve import default_steps, outcome, solve
 from .support import OPTIMAL, choose, empty_support

@@ -6,6 +6,7 @@ them one sample at a time. Noisy data have more extrema than are tracked, and ne
 so the resulting support is only a warm start: the caller checks it against all readings.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ..model.sensors import channels, sample_rows
 from ..numerics.primitives import where
 from ..runtime.one_kernel import one_kernel
 from .dual import Run, advance, begin
-from .program import Program, Readings, flatten, forms_from, reading_rows, readings_of, sensors_of
+from .program import Probe, Program, Readings, forms_from, reading_rows, readings_of, sensors_of
 from .rows import Rows, finite_or_zero, join, rescale, row_factors
 from .solve import Start
 from .support import choose, companions, empty_support, excess
@@ -28,7 +29,7 @@ from .support import choose, companions, empty_support, excess
 FOLLOWED = 32
 
 
-class Points(NamedTuple):
+class Extrema(NamedTuple):
     """The tracked points, on the last axis: each channel's endpoints, then extrema (T0+, T0-).
 
     Attributes:
@@ -42,6 +43,14 @@ class Points(NamedTuple):
     kind: Int[Array, " S"]
     maps: Float[Array, "n k+1 S"]
     rows: Rows
+
+
+def _flatten(probes: Sequence[Probe]) -> tuple[Float[Array, " R"], Float[Array, "n R"]]:
+    """One time and one form for each row."""
+    times = [jnp.tile(ts, H.shape[1]) for ts, H in probes]
+    forms = [jnp.broadcast_to(H.T, (*H.T.shape[:2], len(ts))) for ts, H in probes]
+    forms = [H.reshape(len(H), H.shape[1] * H.shape[2]) for H in forms]
+    return jnp.concatenate(times), jnp.concatenate(forms, axis=1)
 
 
 def _signal(rows: Rows, x: Array) -> Array:
@@ -60,7 +69,7 @@ def tracker(
     )
     if not lengths.size:
         return None
-    ts, H = flatten([(s.ts, sample_rows(s)) for s in sensors.values()])
+    ts, H = _flatten([(s.ts, sample_rows(s)) for s in sensors.values()])
     parts = [[x.T.ravel() for x in readings_of(s, data[name])] for name, s in sensors.items()]
     readings = Readings(*map(jnp.concatenate, zip(*parts, strict=True)))
     count, anchors = len(ts), anchors_of(system, solver)
@@ -76,7 +85,7 @@ def tracker(
         first, last = jnp.asarray(firsts)[record], jnp.asarray(lasts)[record]
         return jnp.stack([jnp.maximum(at - 1, first), at, jnp.minimum(at + 1, last)])
 
-    def points_at(at: Array, kind: Array, maps: Array, times: Array) -> Points:
+    def points_at(at: Array, kind: Array, maps: Array, times: Array) -> Extrema:
         """Points whose matrices are integrated from `maps` at `times`."""
         near = around(at).ravel()
         maps, times = jnp.tile(maps, 3), jnp.tile(times, 3)
@@ -84,9 +93,9 @@ def tracker(
         forms = forms_from(maps, H[:, near])
         rows = reading_rows(forms, Readings(*(x[near] for x in readings)), accuracy)
         rows = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 3, len(at)), rows)
-        return Points(at, kind, maps[..., len(at) : 2 * len(at)], rows)
+        return Extrema(at, kind, maps[..., len(at) : 2 * len(at)], rows)
 
-    def find(x: Array) -> Points:
+    def find(x: Array) -> Extrema:
         """Find the initial extrema in one pass over the record."""
         rising = jnp.diff(_signal(program.rows.take(slice(fixed, None)), x), append=0) > 0
         turns = (rising != jnp.roll(rising, 1)).at[ends].set(False)
@@ -97,7 +106,7 @@ def tracker(
         start = jnp.zeros_like(at)
         return points_at(at, kind, anchors.maps[..., start], anchors.ts[start])
 
-    def next_move(points: Points, old: Array, new: Array) -> tuple[Array, Array, Array]:
+    def next_move(points: Extrema, old: Array, new: Array) -> tuple[Array, Array, Array]:
         """(5.2) and (5.3): the point that a neighbour overtakes first, and that neighbour."""
         before, after = _signal(points.rows, old), _signal(points.rows, new)
         lead, final = ((z[::2] - z[1:2]) * points.kind[None] for z in (before, after))
@@ -107,7 +116,7 @@ def tracker(
         side, which = jnp.divmod(jnp.argmin(theta), len(is_end))
         return moves.any(), which, near[side, which]
 
-    def shift(points: Points, which: Array, target: Array) -> Points:
+    def shift(points: Extrema, which: Array, target: Array) -> Extrema:
         """Move a point to `target` by the paper's rules (1) to (5).
 
         Two interior extrema that meet cancel; an endpoint switches between maximum and minimum.
@@ -122,7 +131,7 @@ def tracker(
         return choose(met.any() | (left.kind[place] != 0), left, moved)
 
     @one_kernel
-    def follow(points: Points, old: Array, new: Array) -> tuple[Points, Array]:
+    def follow(points: Extrema, old: Array, new: Array) -> tuple[Extrema, Array]:
         def stage(carry: Any) -> Any:
             points = shift(carry[0], *carry[1][1:])
             return points, next_move(points, old, new), carry[2] + 1
@@ -134,7 +143,7 @@ def tracker(
         support, found = companions(empty_support(scaled), p, accuracy)
         prior = program.rows.take(slice(fixed))
 
-        def step(carry: tuple[Run, Points, Array]) -> tuple[Run, Points, Array]:
+        def step(carry: tuple[Run, Extrema, Array]) -> tuple[Run, Extrema, Array]:
             run, points, _ = carry
             rows = join(prior, jax.tree.map(lambda x: x[..., 1, :], points.rows))
             index = jnp.concatenate([jnp.arange(fixed), fixed + points.at])

@@ -13,10 +13,10 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, spoil
 from ..model.sensors import channels
 from ..runtime.jit import compiled
+from .arguments import check_problem, check_question
 from .inputs.questions import width_on_grid
 from .inputs.refinement import check_refinement, refined
-from .posterior import check_question, initial_forms
-from .program import build, check_problem, prior_rows, sensors_of
+from .program import build, initial_forms, prior_rows, sensors_of
 from .rows import Rows, box_rows, join
 from .solve import outcome, solve
 

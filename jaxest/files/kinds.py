@@ -80,7 +80,7 @@ CALLS = {
 _HOMES = {
     "Simulation": "minimax.simulate.Simulation",
     "Innovations": "filtering.innovations.Innovations",
-    "Support": "bounded.posterior.Certificate",
+    "Support": "bounded.answers.Certificate",
     "Recovery": "minimax.recover.Recovery",
     "Guarantee": "minimax.guarantee.Guarantee",
     "Filtered": "filtering.filter.Filtered",

@@ -21,11 +21,4 @@ linear program. Both are banded in time, so a Newton step is one Kalman smoothin
     variants.py    the programs for widths and conflicts
     questions.py   bounds, boxes, widths and conflicts on one grid
     dense.py       the discrete-time program with every input as an unknown, for polygons
-
-The positional estimator has no time for that. It solves a small program on the latest readings:
-
-    window.py      the moving window
-    live_stage.py  from one reading to the next
-    enclosure.py   a set that holds the state at the window's start
-    tableau.py     the simplex method for the window
 """

@@ -19,8 +19,8 @@ from .smoother import times
 from .stages import Chain, Stages
 
 
-def proven_bound(chain: Chain, weights: Weights, run: Outcome) -> tuple[Array, Array]:
-    """An upper bound on the objective, and the rows' multipliers that prove it.
+def proven_bound(chain: Chain, weights: Weights, run: Outcome) -> tuple[Array, Array, Array]:
+    """An upper bound on the objective, the multipliers that prove it, and its margin for rounding.
 
     At the optimum the bound is stationary in the unknowns, so its derivative is the Lagrangian's.
     """
@@ -54,7 +54,9 @@ def proven_bound(chain: Chain, weights: Weights, run: Outcome) -> tuple[Array, A
     terms += weights.x0 @ x0 + jnp.sum(weights.x * x)
     bound += terms - jax.lax.stop_gradient(terms)
     allowed = epsilon() ** 0.5 * (run.size + jnp.abs(aim.x0) @ jnp.abs(x0) + jnp.abs(bound))
-    return jnp.where(stray <= allowed, bound, jnp.inf), nu
+    # The stages are only so accurate, which tells where the state is large beside its range.
+    margin = chain.accuracy * jnp.max(jnp.sum(jnp.abs(z * x), axis=1))
+    return jnp.where(stray <= allowed, bound + margin, jnp.inf), nu, margin
 
 
 def _adjoint(stages: Stages, weights: Weights, guess: Array, nu: Array, accuracy: Array) -> Array:

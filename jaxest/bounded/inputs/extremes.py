@@ -97,19 +97,20 @@ def extremes(
 
         # A direction of zeros needs no multipliers, and its run ends before they have died out.
         trivial = (place >= 2) & ~(jnp.any(weights.x0 != 0) | jnp.any(weights.x != 0))
-        value, multipliers = proven_bound(
+        value, multipliers, margin = proven_bound(
             chain, weights, found._replace(unit=~trivial * found.unit)
         )
         x0, x = extremal_path(chain._replace(stages=stages), weights, found)
         feasible = (found.infeasibility < epsilon() ** 0.5) & (inner | exact)
         refuted |= ~aimed & (value < -chain.accuracy * found.size)
         reached = wanted.initial @ x0 + jnp.sum(wanted.state * x[wanted.node], axis=1)
-        answers = value, multipliers, found.error, found.size, found.steps
+        negligible = 10 * acceptable() * found.size + 2 * margin
+        answers = value, multipliers, found.error, negligible, found.steps
         return (admissible | feasible, refuted), (answers, (feasible, x0, x[node], reached))
 
     tasks = jax.tree.map(lambda x: x[source], objectives), place, inner, aimed
     (_, refuted), (answers, paths) = jax.lax.scan(run, (jnp.array(False), jnp.array(False)), tasks)
-    value, multipliers, error, size, steps = (x[2 : 2 + count] for x in answers)
+    value, multipliers, error, negligible, steps = (x[2 : 2 + count] for x in answers)
     status = jnp.where((error < acceptable()) & (value < jnp.inf), OPTIMAL, RUNNING)
     status = jnp.where(refuted, CONTRADICTORY, jnp.where(jnp.isnan(value), IMPRECISE, status))
     value = jnp.where(endless, jnp.inf, value)
@@ -121,9 +122,7 @@ def extremes(
     gap = jnp.where(endless[attain], 0, value[attain] - reached[own, np.arange(len(attain))])
     gap = jnp.where(feasible[own], jnp.maximum(gap, 0), jnp.inf)
     x0, state = (jnp.where(feasible[own, None], x[own], jnp.nan) for x in (x0, state))
-    return Extremes(
-        value, multipliers, status, steps, gap, x0, state, least, 10 * acceptable() * size[attain]
-    )
+    return Extremes(value, multipliers, status, steps, gap, x0, state, least, negligible[attain])
 
 
 def rows_on_x0(stages: Stages) -> tuple[Float[Array, "rows k"], Float[Array, "N n k"]]:

@@ -17,7 +17,8 @@ from ...model.problem import Problem
 from ...model.results import RESULTS
 from ...model.signals import Signal
 from ...numerics.loops import if_needed
-from ..program import check_count, sensors_of
+from ..arguments import check_count
+from ..program import sensors_of
 from ..solve import accept_early_stop, outcome
 from ..support import OPTIMAL, RUNNING
 from .extremes import Extremes

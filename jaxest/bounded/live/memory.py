@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..numerics.loops import if_needed
-from .dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
-from .rows import Rows, join
-from .solve import default_steps, lost_to_rounding, ray_lengths, read_off
-from .support import IMPRECISE, OPTIMAL, empty_support, excess
+from ...numerics.loops import if_needed
+from ..dual import FEW_ROWS, STRETCHES, Run, begin, dual_method
+from ..rows import Rows, join
+from ..solve import default_steps, lost_to_rounding, ray_lengths, read_off
+from ..support import IMPRECISE, OPTIMAL, empty_support, excess
 
 
 class Memory(NamedTuple):

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..engine import Anchors, Sweep, anchors_of, move, transition
-from ..model.discrete import DiscreteSystem
-from ..model.problem import Problem
-from ..model.results import RESULTS, first_failure
-from ..model.sensors import sample_rows
-from ..model.signals import value_at
-from ..numerics.loops import if_needed
-from .dual import begin
+from ...engine import Anchors, Sweep, anchors_of, move, transition
+from ...model.discrete import DiscreteSystem
+from ...model.problem import Problem
+from ...model.results import RESULTS, first_failure
+from ...model.sensors import sample_rows
+from ...model.signals import value_at
+from ...numerics.loops import if_needed
+from ..dual import begin
+from ..program import accuracy_of, all_finite, forms_from, prior_rows, reading_rows, sensors_of
+from ..rows import Rows, join, rescale, units_of
 from .memory import Memory, absorb, empty_memory, report
-from .program import accuracy_of, all_finite, forms_from, prior_rows, reading_rows, sensors_of
-from .rows import Rows, join, rescale, units_of
 from .stretch import Arrival, Found, Settings, replaced
 
 # Without an end, the rows' rounding is taken to be that of this many steps.
@@ -98,6 +98,7 @@ def extend(
         maps, ok = move(system, plan.anchors, *start, new.t[None], solver)
         return maps[..., 0], ok
 
+    assert new.planned is not None
     planned = new.planned, jnp.array(True)
     if isinstance(new.scheduled, bool):
         free, ok = planned if new.scheduled else moved()

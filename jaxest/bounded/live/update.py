@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..model.problem import Problem
-from ..model.results import RESULTS, first_failure, spoil
-from ..model.signals import Coefficient, value_at
-from ..runtime.jit import compiled
+from ...model.problem import Problem
+from ...model.results import RESULTS, first_failure, spoil
+from ...model.signals import Coefficient, value_at
+from ...runtime.jit import compiled
+from ..program import Readings, beside_feedthrough, readings_of, sensors_of
+from ..solve import accept_early_stop, outcome
 from .arguments import Clock
 from .history import History, Plan, empty_history, extend
-from .inputs.window import Window, empty_window, slide
-from .program import Readings, beside_feedthrough, readings_of, sensors_of
-from .solve import accept_early_stop, outcome
 from .stretch import Arrival, Settings
+from .window import Window, empty_window, slide
 
 
 class LiveBounds(eqx.Module):

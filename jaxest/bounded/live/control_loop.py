@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.arrays import is_missing, is_traced, with_nan
-from ..model.checks import Checks
-from ..model.problem import Problem
-from ..model.sensors import channels
-from ..runtime.jit import compiler_options, drops_an_option, in_full_precision
+from ...model.arrays import is_missing, is_traced, with_nan
+from ...model.checks import Checks
+from ...model.problem import Problem
+from ...model.sensors import channels
+from ...runtime.jit import compiler_options, drops_an_option, in_full_precision
+from ..program import Readings, sensors_of
 from .arguments import check_update
-from .program import Readings, sensors_of
 from .stretch import Arrival
 from .update import LiveBounds, Position, Setup, arrival, next_position
 

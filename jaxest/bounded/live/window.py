@@ -18,17 +18,29 @@ from ...model.results import RESULTS, first_failure
 from ...model.sensors import channels
 from ...model.signals import sum_of
 from ...numerics.tolerances import time_rounding
+from ..inputs.stages import has_feedthrough, on_chain
 from ..program import all_finite, prior_rows, reading_rows, sensors_of
-from ..stretch import Arrival, Found, Settings, on_stretch, replaced
 from .enclosure import Enclosure, advanced, box_around
-from .live_stage import live_stage
-from .stages import has_feedthrough, on_chain
+from .stage import live_stage
+from .stretch import Arrival, Found, Settings, on_stretch, replaced
 from .tableau import maximise_in_box
 
 # The default capacity: the work of an update grows as its cube.
 DEFAULT_CAPACITY = 16
 # The enclosure keeps this many generators, and two for each state.
 _GENERATORS = 48
+
+
+class Stage(NamedTuple):
+    """x -> F x + known + axes' u with |u| <= 1, and then lower <= H x <= upper at `times`."""
+
+    F: Float[Array, "... n n"]
+    known: Float[Array, "... n"]
+    axes: Float[Array, "... c n"]
+    H: Float[Array, "... m n"]
+    lower: Float[Array, "... m"]
+    upper: Float[Array, "... m"]
+    times: Float[Array, "..."]
 
 
 class Window(NamedTuple):
@@ -52,6 +64,16 @@ class Window(NamedTuple):
     times: Float[Array, " W"]
     best: Float[Array, " D"]
     exact: Bool[Array, ""]
+
+    @property
+    def enclosure(self) -> Enclosure:
+        """The set that holds the state before the oldest stage."""
+        return Enclosure(self.centre, self.generators, self.ellipsoid)
+
+    @property
+    def stages(self) -> Stage:
+        """All stages, on a leading axis."""
+        return Stage(*(getattr(self, name) for name in Stage._fields))
 
 
 def empty_window(problem: Problem, directions: int, settings: Settings, parts: int) -> Window:
@@ -78,10 +100,11 @@ def slide(
     system, (count, m, n) = problem.system, window.H.shape
     accuracy = relative_error(system, settings.solver, 8 * count)
     stage, exact, ok = _stage(problem, window, new, accuracy, settings)
-    oldest = [x[0] for x in window[3:10]]
-    enclosure = advanced(Enclosure(*window[:3]), oldest[:3], oldest[3:6], accuracy)  # pyright: ignore
-    stages = [jnp.concatenate([x[1:], y[None]]) for x, y in zip(window[3:10], stage, strict=True)]
-    exact &= window.exact & jnp.isnan(oldest[6])
+    oldest = Stage(*(x[0] for x in window.stages))
+    motion, rows = (oldest.F, oldest.known, oldest.axes), (oldest.H, oldest.lower, oldest.upper)
+    enclosure = advanced(window.enclosure, motion, rows, accuracy)
+    stages = jax.tree.map(lambda x, y: jnp.concatenate([x[1:], y[None]]), window.stages, stage)
+    exact &= window.exact & jnp.isnan(oldest.times)
     window = Window(*enclosure, *stages, best=window.best, exact=exact)
 
     (centre, generators), A, lower, upper = _program(window, accuracy)
@@ -89,7 +112,8 @@ def slide(
     view = slice(size) if settings.current else slice(n - size, n)
     centre, generators = centre[view], generators[view]
     found = jax.lax.map(lambda p: maximise_in_box(A, lower, upper, p @ generators), directions)
-    value = found.value + directions @ centre
+    extent = jnp.abs(directions) @ (jnp.abs(centre) + jnp.abs(generators).sum(axis=1))
+    value = found.value + directions @ centre + jax.lax.stop_gradient(accuracy * extent)
     value = value if settings.current else jnp.where(window.best < value, window.best, value)
     times = jnp.where(found.multipliers != 0, jnp.repeat(window.times, m)[None], jnp.nan)
     result = first_failure(
@@ -102,7 +126,7 @@ def slide(
 
 def _stage(
     problem: Problem, window: Window, new: Arrival, accuracy: Array, settings: Settings
-) -> tuple[tuple[Array, ...], Bool[Array, ""], Bool[Array, ""]]:
+) -> tuple[Stage, Bool[Array, ""], Bool[Array, ""]]:
     """The new stage, padded to the window's shapes; whether it is exact; and success."""
     system, (_, m, n) = problem.system, window.H.shape
     stretch = on_stretch(system, new.since, new.t, closed=jnp.isnan(window.times[-1]))
@@ -120,22 +144,22 @@ def _stage(
     lower, upper = (
         jnp.pad(x, spare, constant_values=s * jnp.inf) for x, s in ((lower, -1), (upper, 1))
     )
-    return (*motion, jnp.pad(d.T, (spare, more)), lower, upper, new.t), exact, ok
+    return Stage(*motion, jnp.pad(d.T, (spare, more)), lower, upper, new.t), exact, ok
 
 
 def _program(window: Window, accuracy: Array) -> tuple[Any, Array, Array, Array]:
     """The latest state as centre + generators u, and the rows and limits on u."""
     (count, c, n), start = window.axes.shape, [window.generators, box_around(window.ellipsoid)]
 
-    def step(state: tuple[Array, Array], stage: tuple[Int[Array, ""], Any]) -> tuple[Any, Any]:
-        i, (F, known, axes, H) = stage
+    def step(state: tuple[Array, Array], stage: tuple[Int[Array, ""], Stage]) -> tuple[Any, Any]:
+        i, (F, known, axes, H, *_) = stage
         extent = jnp.abs(F) @ (jnp.abs(state[0]) + jnp.abs(state[1]).sum(axis=1)) + jnp.abs(known)
         centre = F @ state[0] + known
         generators = jax.lax.dynamic_update_slice_in_dim(F @ state[1], axes.T, i * c, axis=1)
         return (centre, generators), (H @ generators, H @ centre, jnp.abs(H) @ extent)
 
     first = window.centre, jnp.hstack([jnp.zeros((n, count * c)), *start])
-    last, (A, offset, extent) = jax.lax.scan(step, first, (jnp.arange(count), window[3:7]))
+    last, (A, offset, extent) = jax.lax.scan(step, first, (jnp.arange(count), window.stages))
     rounding = jax.lax.stop_gradient(accuracy * extent)
     lower, upper = window.lower - offset - rounding, window.upper - offset + rounding
     return last, A.reshape(lower.size, -1), lower.ravel(), upper.ravel()

@@ -11,10 +11,10 @@ from ...engine import Sweep, input_spans
 from ...model.arrays import concrete, is_traced
 from ...model.discrete import DiscreteSystem
 from ...model.problem import Problem
+from ..inputs.pieces import input_range
+from ..inputs.stages import has_feedthrough
 from ..program import sensors_of
 from .enclosure import box_around, merged
-from .pieces import input_range
-from .stages import has_feedthrough
 
 _PARTS = 8
 
@@ -36,7 +36,7 @@ def live_stage(
     """F, known and the generators of the input's effect; whether they are exact; and success.
 
     Each input has a generator for its mean on each piece. Then n more enclose all that the inputs
-    can do by varying within the pieces. Feedthrough adds states as in stages.py.
+    can do by varying within the pieces. Feedthrough adds states as in inputs/stages.py.
     """
     (midpoint, half_width), n = input_range(problem), stretch.state_size
     discrete, length = isinstance(stretch, DiscreteSystem), stretch.t1 - stretch.t0
@@ -58,7 +58,7 @@ def live_stage(
     lengths = (jnp.round(lengths / stretch.dt) if discrete else lengths)[:, None, None, None]
     varies = lengths > (1 if discrete else 0)
 
-    # The ellipsoids of pieces.py, less the part of the mean. The difference cancels.
+    # The ellipsoids of inputs/pieces.py, less the part of the mean. The difference cancels.
     whole = lengths * gramians * (1 + n * accuracy * jnp.eye(n))[None, None]
     rest = jnp.where(varies, whole - held[..., None] * held[..., None, :], 0)
     rest = (rest * half_width[None, :, None, None] ** 2).reshape(-1, n, n)

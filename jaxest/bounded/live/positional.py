@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..engine import Sweep
-from ..model.arrays import concrete, expect_shape, is_traced
-from ..model.checks import Checks
-from ..model.problem import Problem
-from ..model.results import RESULTS, is_result
-from ..model.sensors import channels
-from ..model.signals import Coefficient
-from ..runtime.jit import is_direct_call, optimised
+from ...engine import Sweep
+from ...model.arrays import concrete, expect_shape, is_traced
+from ...model.checks import Checks
+from ...model.problem import Problem
+from ...model.results import RESULTS, is_result
+from ...model.sensors import channels
+from ...model.signals import Coefficient
+from ...runtime.jit import is_direct_call, optimised
+from ..arguments import as_directions, check_count, check_problem
+from ..program import prior_rows, sensors_of
+from ..solve import finish
 from .arguments import check_prior, check_update
 from .control_loop import ControlLoop
 from .history import Plan, restored, stored
-from .inputs.live_stage import parts_of
-from .inputs.window import DEFAULT_CAPACITY, Window
-from .program import as_directions, check_count, check_problem, prior_rows, sensors_of
-from .solve import finish
+from .stage import parts_of
 from .stretch import Settings
 from .update import LiveBounds, Position, Setup, arrival, first_position, next_position
+from .window import DEFAULT_CAPACITY, Window
 
 # The default capacity of an endless run with no unknown input.
 _ENDLESS_CAPACITY = 256

@@ -1,0 +1,111 @@
+"""The arguments of the positional estimator, converted and checked."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.arrays import as_scalar, expect_shape, is_traced, reshaped, with_numpy_if_known
+from ...model.checks import Checks
+from ...model.data import as_reading
+from ...model.discrete import DiscreteSystem, nearest_step
+from ...model.hard_sets import Box
+from ...model.problem import Problem
+from ...model.sensors import Points, channels
+from ...model.signals import (
+    Coefficient,
+    Signal,
+    check_coefficient,
+    check_cover,
+    optional_coefficient,
+    shape_of,
+)
+from ...numerics.tolerances import time_rounding
+from ..program import sensors_of
+
+
+def check_prior(problem: Problem, checks: Checks) -> None:
+    """With an unknown input, the state must start in a finite box."""
+    if problem.system.B is None:
+        return
+    if not isinstance(problem.prior, Box):
+        raise ValueError(
+            "PositionalEstimator cannot take a Polytope together with an unknown input. Give a "
+            "finite Box around it."
+        )
+    for limit in (problem.prior.lower, problem.prior.upper):
+        checks.finite("With an unknown input, the Box of a PositionalEstimator", limit)
+
+
+class Clock(NamedTuple):
+    """The last reading's time, the latest time, each sensor's count, and if any update steered."""
+
+    last: Float[Array, ""]
+    latest: Float[Array, ""]
+    taken: dict[str, Int[Array, ""]]
+    steered: Bool[Array, ""] | bool
+
+
+def check_update(
+    problem: Problem, name: str, y: Any, t: Any, known: Any, clock: Clock, checks: Checks
+) -> tuple[Array, Array | None, Coefficient | None]:
+    """The reading, its time and the control, converted and checked."""
+    system, sensor = problem.system, sensors_of(problem)[name]
+    last, latest, taken, steered = clock.last, clock.latest, clock.taken[name], clock.steered
+    label, n = f"the reading of sensor {name!r}", system.state_size
+    y = reshaped(as_reading(y, label, channels(sensor)), (channels(sensor),))
+    checks.refuse(f"{label} must be finite, or NaN if missing", lambda xp, y: xp.isinf(y), y)
+    if t is None or _is_per_sample(sensor):
+        if not len(sensor.ts):
+            raise ValueError(f"sensor {name!r} has no times of its own: pass t.")
+        message = (
+            f"sensor {name!r} has only {len(sensor.ts)} times (to go on, pass t and give the "
+            "sensor nothing per sample), so the count of its earlier readings must be lower"
+        )
+        checks.refuse(message, lambda _, i: i >= len(sensor.ts), taken)
+    if t is not None:
+        t = as_scalar(t, "t")
+        checks.finite("t", t)
+        t = nearest_step(system, t) if isinstance(system, DiscreteSystem) else t
+        system.check_times(checks, "t", t)
+        _check_signals(problem, name, t, checks)
+
+    known = optional_coefficient(known, "known")
+    ordered = known is not None or system.B is not None
+    if ordered or is_traced(steered) or np.any(np.asarray(steered)):
+        own = lambda xp, ts, i: xp.take(ts, i, mode="clip")
+        now = with_numpy_if_known(own, sensor.ts, taken) if t is None else t
+
+        def goes_back(xp: Any, now: Any, last: Any, latest: Any, t0: Any, steered: Any) -> Any:
+            early = xp.minimum(now, last) < latest - time_rounding(t0, latest - t0)
+            return early & (ordered | steered)
+
+        message = "With a control or an unknown input, readings must come in the order of time: t"
+        checks.refuse(
+            f"{message} must not go back", goes_back, now, last, latest, system.t0, steered
+        )
+        if known is not None:
+            expect_shape("known", shape_of(known, "known"), (n,), *([()] if n == 1 else []))
+            check_coefficient(checks, "known", known, (last, now))
+    return y, t, known
+
+
+def _check_signals(problem: Problem, name: str, t: Array, checks: Checks) -> None:
+    """Every `Signal` reaches the time `t`, which the problem's own checks could not foresee."""
+    system, sensor = problem.system, sensors_of(problem)[name]
+    for signal in jax.tree.leaves(list(vars(system).values()), is_leaf=callable):
+        if isinstance(signal, Signal):
+            check_cover(checks, "A Signal of the system", signal, (system.t0, t))
+    for field, signal in (("H", sensor.H), ("known", sensor.known)):
+        if isinstance(signal, Signal):
+            message = f"t must lie within the times of the {field} of sensor {name!r}"
+            end = np.inf if signal.hold else signal.ts[-1]
+            checks.refuse(message, lambda _, t, a, b: (t < a) | (t > b), t, signal.ts[0], end)
+
+
+def _is_per_sample(sensor: Points) -> bool:
+    shapes = (sensor.noise.lower.shape, sensor.noise.upper.shape)  # pyright: ignore
+    limits = any(np.prod(shape) > channels(sensor) for shape in shapes)
+    rows = not callable(sensor.H) and sensor.H.ndim == 3
+    return rows or limits or (sensor.effort is not None and sensor.effort.ndim == 1)
