@@ -57,7 +57,9 @@ def _is_supported(operation: Any, kind: str, largest: float) -> bool:
     if kind == "dot_general":
         shapes = [x.type.shape for x in operation.operands]
         tiny = all(len(shape) == 2 and max(shape) < _LIBRARY_PRODUCT for shape in shapes)
-        is_short = max(map(math.prod, shapes)) < _LIBRARY_REDUCTION
+        # A matrix times a vector goes to a library only as a long sum, whatever its area.
+        length = lambda shape: max(shape) if len(shape) == 2 else math.prod(shape)
+        is_short = max(map(length, shapes)) < _LIBRARY_REDUCTION
         return tiny or (is_short and min(map(len, shapes)) <= 1)
     return False
 
