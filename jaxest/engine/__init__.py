@@ -43,7 +43,7 @@ from .inference.mismatch import mismatch_errors
 from .inference.moments import kalman_filter
 from .inference.posterior import Posterior
 from .inference.sampled_steady_state import sampled_steady_covariance
-from .inference.smoothing import smooth, target_matrix
+from .inference.smoothing import smoothed_nodes, target_matrix
 from .inference.solve import solve_model
 from .inference.steady_state import (
     constant_matrices,
@@ -61,7 +61,7 @@ from .kalman.sqrt import SqrtState
 from .kalman.sqrt_driver import initial_root
 from .request import Request
 from .solvers import Dense, Solver, Sweep, as_solver, attempts_of, compiled_estimator, method_of
-from .standard_form import at_own_times, padded, standard_form, with_known_prior
+from .standard_form import at_own_times, padded, with_known_prior
 
 __all__ = [
     "Anchors",
@@ -108,9 +108,8 @@ __all__ = [
     "riccati_span",
     "sampled_steady_covariance",
     "sizes_of",
-    "smooth",
+    "smoothed_nodes",
     "solve_model",
-    "standard_form",
     "stationary_form",
     "steady_covariance",
     "step_of",

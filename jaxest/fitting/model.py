@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxtyping import Array, Float
 
 from ..model.arrays import is_traced, working_dtype
-from ..model.functions import Function, text_of
+from ..model.functions import Function, is_opaque, text_of
 from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Problem
 from ..model.sensors import Interval, Points
@@ -47,16 +47,11 @@ def _is_diffuse(problem: Problem) -> bool:
     return not np.all(np.diagonal(Q0) if Q0.ndim == 2 else Q0)
 
 
-def _as_text(problems: Any, is_shared: Callable[[Function], bool] = lambda _: True) -> Any:
-    """`problems`, where each function that `is_shared` is known only by what it computes."""
+def _as_text(problems: Any) -> Any:
+    """`problems`, where each function is known only by its text."""
     is_function = lambda x: isinstance(x, Function)
-    as_text = lambda x: {x.program.text: x.constants} if is_function(x) and is_shared(x) else x
+    as_text = lambda x: {x.program.text: x.constants} if is_function(x) else x
     return jax.tree.map(as_text, problems, is_leaf=is_function)
-
-
-def _is_opaque(text: str) -> bool:
-    """Custom derivatives and callbacks are Python code, which a program's text does not show."""
-    return "custom_" in text or "callback" in text
 
 
 def stacked(trees: Sequence[Any]) -> Any:
@@ -117,7 +112,7 @@ class Model(eqx.Module):
             ) from error
         form, text = jax.tree.structure(_as_text(shapes)), text_of(traced)
         source = model if isinstance(model, Hashable) else object()
-        source = source if _is_opaque(f"{text}{form}") else None
+        source = source if is_opaque(f"{text}{form}") else None
         self.constants = tuple(map(jnp.asarray, traced.consts))
         self.program = _Program((text, form, source), traced.jaxpr, shapes)
         self.is_certain, self.is_list = seen["certain"], seen["is_list"]
@@ -128,9 +123,7 @@ class Model(eqx.Module):
         """The experiments in sets that differ only in their numbers. Each set is compiled once."""
         sets: dict[Hashable, list[int]] = {}
         for i, problem in enumerate(self.program.shapes):
-            leaves, form = jax.tree.flatten(
-                _as_text(problem, lambda f: not _is_opaque(f.program.text))
-            )
+            leaves, form = jax.tree.flatten(problem)
             sets.setdefault((form, *leaves, self.is_certain[i]), []).append(i)
         return list(sets.values())
 

@@ -17,9 +17,9 @@ from .arrays import as_float, working_dtype
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    """Compared by its text as well as its source, since a global that it reads may have changed."""
+    """Compared by its text, so that a fresh lambda which computes the same compiles nothing."""
 
-    source: Any
+    source: Any  # None, unless the text `is_opaque`
     text: str
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -46,6 +46,11 @@ def text_of(traced: Any) -> str:
     return f"{traced.jaxpr}{digest.hexdigest()}"
 
 
+def is_opaque(text: str) -> bool:
+    """Whether a program has custom derivatives or callbacks: Python code that its text hides."""
+    return "custom_" in text or "callback" in text
+
+
 class Function(eqx.Module):
     """A function of arguments of the given shapes, traced now; by default, of a time.
 
@@ -68,7 +73,8 @@ class Function(eqx.Module):
         self.constants = tuple(map(jnp.asarray, traced.consts))
         leaves, structure = jax.tree.flatten(eqx.filter(function, eqx.is_array, inverse=True))
         source = tuple(x if isinstance(x, Hashable) else object() for x in (*leaves, structure))
-        self.program = _Program(source, text_of(traced), traced.jaxpr)
+        text = text_of(traced)
+        self.program = _Program(source if is_opaque(text) else None, text, traced.jaxpr)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..engine import Request, Solver, padded
+from ..engine import Request, Solver, padded, smoothed_nodes
 from ..model.arrays import concrete, with_numpy_if_known
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure, has_code
@@ -25,7 +25,7 @@ from ..numerics.tolerances import epsilon
 from ..runtime.jit import compiled, is_direct_call
 from .extended_filter import extended_filter, why_not_filtered
 from .fixed_point import about_fixed_point
-from .gauss_newton import EVEN_NODES, Linear, Step, about_path, gauss_newton, on_host, smoothed_path
+from .gauss_newton import EVEN_NODES, Linear, Step, about_path, gauss_newton, on_host
 from .reference import Reference, nodes_of, restarting
 
 _MOST_STEPS = 200
@@ -133,7 +133,7 @@ def path_and_covariances(linear: Linear, solver: Solver) -> tuple[Array, Array, 
     (problem, request), ts = linear, with_numpy_if_known(_checked_times, linear.problem)
     times = ts[-EVEN_NODES:] if request.times is None else request.times
     request = dataclasses.replace(request, times=times, covariances=True)
-    found = smoothed_path(Linear(problem, request), solver)[0]
+    found = smoothed_nodes(problem, request, solver)[0]
 
     def at_times(_: Any, found: Any, t0: Any, ts: Any) -> Any:
         index = found.last_at(t0, ts)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..engine import Request, Solver, smooth, standard_form
+from ..engine import Request, Solver, smoothed_nodes
 from ..model.arrays import is_traced
 from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure, has_code, is_result
@@ -93,15 +93,6 @@ def about_path(
     return AboutPath(linear, nodes, jax.vmap(path)(nodes), precisions, result)
 
 
-def smoothed_path(linear: Linear, solver: Solver) -> tuple[Any, Float[Array, ""], RESULTS]:
-    """The smoother's `Nodes`, its misfit and its result. What is known comes back in NumPy."""
-    form, traced = standard_form(*linear, solver), is_traced(linear)
-    valid: Any = np.zeros((), bool)
-    found, result = smooth(form, valid, solver, differentiable_states=traced)
-    nodes, matrix, result = on_host((found.nodes, found.matrix, result))
-    return nodes, -matrix[0, 0], result
-
-
 def gauss_newton(about: AboutPath, start: Reference, solver: Solver) -> Step:
     """The step from the path `start`, of which `about` is the linearisation."""
     linear, *rest = about
@@ -110,7 +101,7 @@ def gauss_newton(about: AboutPath, start: Reference, solver: Solver) -> Step:
     if not (is_traced(earlier) or is_result(earlier, RESULTS.successful)):
         unknown: Any = np.float64(np.nan)
         return Step(start, start, unknown, unknown, earlier)
-    found, misfit, result = smoothed_path(linear, solver)
+    found, misfit, result = on_host(smoothed_nodes(*linear, solver))
     end = start._replace(states=found.state[found.last_at(t0, nodes)])
     if start.inputs is not None:
         end = end._replace(inputs=found.input[: 2 * len(nodes)].reshape(start.inputs.shape))

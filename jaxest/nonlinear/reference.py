@@ -87,9 +87,10 @@ def ode_through(
     rate = lambda t, x: drift(t, x, lax.stop_gradient(line))
     breaks = find_breaks(rate, start, stated=system.breaks, events=nodes, about=drift)
     field = Field(drift, None, breaks)
-    doses = jnp.zeros((0, len(start))) if system.jumps is None else system.jumps.sizes
-    doses = doses.reshape(-1, len(start))
-    jumps, restarts = pad(doses, (0, len(nodes) - len(doses))), None
+    jumps, restarts = jnp.zeros((len(nodes), len(start))), None
+    if (doses := system.jumps) is not None:
+        sizes = jnp.broadcast_to(doses.sizes.reshape(-1, len(start)), (len(doses.ts), len(start)))
+        jumps = pad(sizes, (0, len(nodes) - len(sizes)))
     rank = jnp.zeros(0, int) if breaks is None else breaks.rank
     order = sorting_order(rank)[0]  # of the nodes, and after them the other breakpoints
     if reference is not None and reference.runs_free is not True:

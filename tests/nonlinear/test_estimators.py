@@ -93,8 +93,8 @@ def test_a_pendulum_that_swings_over_the_top(readings):
 
     with compilations() as names:
         fewer = je.recover(pendulum(ts=TS[:17]), {"y": readings[1][:17]})
-        assert fewer.state(TS[:17]).shape == (17, 2) and fewer.sigma(je.StateAt([1, 0], 2.0)) > 0
-    assert not names
+        states, error = fewer.state(TS[:17]), fewer.sigma(je.StateAt([1, 0], 2.0))
+    assert not names and states.shape == (17, 2) and error > 0
     gaps = je.recover(pendulum(), {"y": np.where(np.arange(20) < 17, readings[1], np.nan)})
     assert_allclose(fewer.x0, gaps.x0, atol=1e-4 * gaps.x0_sigma.min())
 
@@ -242,3 +242,15 @@ def test_the_running_filter_takes_a_control():
 
     push = je.Signal([0, 0.4], [[0, 2.0], [0, -1.0]], hold=True)
     assert_allclose(after_a_second(None, known=push), after_a_second(push), rtol=1e-7)
+
+
+@slow
+def test_one_size_serves_every_dose():
+    def model(p):
+        doses = je.Jumps([0, 1, 2], p["dose"])
+        system = je.NonlinearSystem(lambda t, x: -x, 1, t1=5, jumps=doses)
+        return je.Problem(system, je.Gaussian(0.0), {"y": je.Points(TS, 1.0, je.White(0.01))})
+
+    since = TS[:, None] - np.arange(3)
+    levels = 3 * np.sum((since >= 0) * np.exp(-since), axis=1)
+    assert_allclose(je.fit(model, {"dose": 1.0}, {"y": levels}).parameters["dose"], 3, rtol=1e-7)

@@ -1,12 +1,12 @@
 """One run of the smoother for data and targets, as the program that most questions share."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...model.arrays import indexed
+from ...model.arrays import indexed, is_traced, with_numpy_if_known
 from ...model.problem import Problem
 from ...model.results import RESULTS, spoil
 from ...model.sensors import Points
@@ -77,6 +77,16 @@ def smooth(
     wanted: Any = np.isin(np.arange(form.request.columns), form.columns)
     arguments = form.problem, form.request, wanted, invalid, differentiable_states
     return few_steps_first(_smooth, *arguments, solver=solver)
+
+
+def smoothed_nodes(
+    problem: Problem, request: Request, solver: Solver
+) -> tuple[Nodes, Float[Array, ""], RESULTS]:
+    """The path at the nodes and the misfit, for a request with data and times."""
+    form, valid = standard_form(problem, request, solver), cast(Any, np.zeros((), bool))
+    found, result = smooth(form, valid, solver, differentiable_states=is_traced(problem, request))
+    assert found.nodes is not None
+    return found.nodes, with_numpy_if_known(lambda _, matrix: -matrix[0, 0], found.matrix), result
 
 
 def submatrix(matrix: Float[Array, "K K"], columns: list[int]) -> Float[Array, "J J"]:
