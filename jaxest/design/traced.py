@@ -65,7 +65,11 @@ def _one_optimum(inputs: Any, seed: Any, jaxpr: Any, settings: Settings) -> Any:
 def _optimum(inputs: Any, seed: Any, *, jaxpr: Any, settings: Settings) -> Any:
     """The best point and its free arrays; then the status, the first cost and the local costs."""
     arrays, rest = eqx.partition((inputs, seed), eqx.is_array)
-    one = lambda *arrays: _one_optimum(*eqx.combine(arrays, rest), jaxpr, settings)
+
+    def one(*arrays: Any) -> Any:
+        inputs, seed = eqx.combine(arrays, rest)
+        return _one_optimum(inputs, seed, jaxpr, settings)
+
     return in_tiles(one, _TILE if jax.default_backend() == "cpu" else None, arrays)
 
 

@@ -106,7 +106,8 @@ def cost_from(answer: Float[Array, " m+2"], question: Float[Array, " m"]) -> tup
 
 def _answers(form: Form, questions: Rows) -> Rows:
     def cost(moving: list[Any], fixed: list[Any]) -> tuple[Array, RESULTS]:
-        return target_cost(*form.structure.unflatten(eqx.combine(moving, fixed)), form.solver)
+        problem, request, invalid = form.structure.unflatten(eqx.combine(moving, fixed))
+        return target_cost(problem, request, invalid, form.solver)
 
     def answer(question: Array) -> Array:
         parts = zip(split(question, form.shapes), form.dtypes, strict=True)

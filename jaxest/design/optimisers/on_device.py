@@ -35,7 +35,7 @@ def _side_by_side(attempts: Attempts, step: Step, plans: Plan) -> Outcome:
 def _in_turn(attempts: Attempts, step: Step, plans: Plan) -> Outcome:
     """One active plan after another, in one loop. A member of a batch then waits for no other."""
     plan_at = lambda turn: jax.tree.map(lambda x: take(x, turn), plans)
-    index, first = jnp.arange(len(plans.active)), plans.active.argmax()
+    index, first = jnp.arange(len(plans.row)), plans.active.argmax()
     last = first + plans.active.sum() - 1
 
     def go_on(carry: Any) -> Any:

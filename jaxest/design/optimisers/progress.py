@@ -70,6 +70,7 @@ class Method(Protocol):
 
     def heads_for(self, state: Any, minimum: Vector, cost: Any) -> Flag:
         """Whether the descent is plainly on its way to a known minimum, which has this cost."""
+        ...
 
 
 def usually(condition: Flag, compute: Callable[[], Any], otherwise: Any) -> Any:
