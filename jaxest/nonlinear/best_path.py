@@ -113,7 +113,8 @@ def about_the_best_path(
         if is_direct_call(known):
             point, fraction, result = _iterate(*known, solver=solver)
         else:
-            point, fraction, result = _traced_iteration(*lax.stop_gradient((*known, solver)))
+            known = lax.stop_gradient(known)
+            point, fraction, result = _traced_iteration(known[0], known[1], solver)
         linear, later = about_fixed_point(problem, request, point, fraction, solver)
         linear = linear._replace(request=dataclasses.replace(linear.request, times=None))
     result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), result)
