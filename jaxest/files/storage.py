@@ -35,6 +35,8 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     An earlier file is replaced only once the new one is complete. Functions of t are code and are
     refused: sample them as a `Signal`.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"save takes the value and then the path, not a {type(path).__name__}.")
     arrays: list[np.ndarray] = []
     document = {"format": FORMAT, "value": _encode(value, arrays, "value")}
     content = io.BytesIO()

@@ -47,8 +47,8 @@ def text_of(traced: Any) -> str:
 
 
 def is_opaque(text: str) -> bool:
-    """Whether a program has custom derivatives or callbacks: Python code that its text hides."""
-    return "custom_" in text or "callback" in text
+    """Whether a program's text hides something: custom derivatives, callbacks or inline arrays."""
+    return any(sign in text for sign in ("custom_", "callback", "..."))
 
 
 class Function(eqx.Module):

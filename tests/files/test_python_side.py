@@ -123,6 +123,8 @@ def test_what_cannot_be_saved_is_named_and_spoils_nothing(tmp_path):
     with pytest.raises(ValueError, match=r"value\['s'\]\.A is a function"):
         je.save({"s": je.LinearSystem(jnp.sin, t1=1)}, tmp_path / "f")
     assert je.load(tmp_path / "f") == 1
+    with pytest.raises(TypeError, match="the value and then the path"):
+        je.save(tmp_path / "f", {"s": 1})
 
 
 @pytest.mark.parametrize(
