@@ -47,6 +47,18 @@ free = je.Free(lambda x: x, je.Within(0, 5))
 found = je.optimise(lambda x: 1 + (x - 3) ** 2, 1.0, free, optimiser=optax.sgd(0.3), starts=1)
 assert_allclose(found.best, 3, 1e-5)
 
+# What builds on JAX's programs: a search, a jitted gradient, a nonlinear path and a control loop.
+when = je.Free(lambda p: p.sensors["y"].ts, je.Within(0.5, 2))
+assert_allclose(je.optimise(cost, decay(-0.5), when).cost, 1 / (1 + np.exp(-0.5)))
+slope = jax.jit(jax.grad(lambda t: cost(decay(-0.5, t))))(1.0)
+assert_allclose(slope, np.exp(-1) / (1 + np.exp(-1)) ** 2)
+system, like = je.NonlinearSystem(lambda t, x: -0.5 * x, 1, t1=2), decay(-0.5)
+found = je.recover(je.Problem(system, like.prior, like.sensors), {"y": [1.0]})
+assert_allclose(found.x0, np.exp(-0.5) / (1 + np.exp(-1)), 1e-7)
+sensors = {"y": je.Points([0.0, 1.0], 1.0, je.Bounded(-0.1, 0.1))}
+estimator = je.PositionalEstimator(je.Problem(hard.system, hard.prior, sensors), [[1.0]])
+assert_allclose(estimator.update(0.5)[1].value, 0.6)
+
 # Files.
 frame = pd.DataFrame({"a long name of a column": [1.5, None, 2], "note": ["long text " * 5] * 3})
 frame.to_csv("table.csv", index=False)

@@ -104,6 +104,16 @@ def fitted(count, linear):
     return je.fit(model, start, {"blood": LEVELS[:count]}).standard_errors
 
 
+def fitted_with_process_noise(count):
+    def model(p):
+        system = je.LinearSystem([[-p["ka"], 0], [p["ka"], -p["ke"]]], [0, 1], t1=24)
+        blood = je.Points(HOURS[:count], [0, 1], je.White(0.25))
+        return je.Problem(system, je.Gaussian(0.1, p["V"], x0=[p["dose"], 0]), {"blood": blood})
+
+    start = {"ka": 1.0, "ke": 0.1, "dose": 10.0, "V": 0.1}
+    return je.fit(model, start, {"blood": LEVELS[:count]}, {"V": je.Positive()}).standard_errors
+
+
 def nonlinear_recovery(count):
     linear, system = problem(HOURS[:count]), je.NonlinearSystem(saturating, 2, B, C=[1, 0], t1=24)
     return je.recover(
@@ -122,6 +132,7 @@ CASES = {
     "`bounds`": hard_bounds,
     "`optimise` of 6 times": schedule,
     "`fit` of a linear model, with standard errors": lambda n: fitted(n, linear=True),
+    "the same with process noise": fitted_with_process_noise,
     "`fit` of a nonlinear one": lambda n: fitted(n, linear=False),
     "`recover` of a nonlinear problem": nonlinear_recovery,
     "`jit(grad(cost))`": lambda n: jax.jit(gradient)(HOURS[:n]),

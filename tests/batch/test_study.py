@@ -93,6 +93,7 @@ def cost(problem):
     return je.minimax_cost(problem, je.StateAt(1.0, 4.0), throw=False)
 
 
+@pytest.mark.slow
 def test_designs_of_different_lengths_share_a_batch():
     # For a constant, precisions add.
     designs = [

@@ -14,6 +14,7 @@ from tests.bounded.stepwise import KINDS, Stepwise, random_discrete
 BOXED = [kind for kind in KINDS if kind not in ("open", "one-sided")]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(BOXED))
 def test_bounds_are_exact(seed, kind):

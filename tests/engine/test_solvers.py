@@ -34,6 +34,7 @@ def test_a_long_record_needs_no_square_roots(prior, R):
     assert_allclose(quick.misfit, roots.misfit, rtol=1e-5 if R < 1e-8 else 1e-9)
 
 
+@pytest.mark.slow
 def test_constant_matrices_can_be_integrated_too(tmp_path):
     problem, integrated = sampled(6)[0], je.Sweep(diffrax.Tsit5(), always_integrate=True)
     cost = je.minimax_cost(problem, AREA)

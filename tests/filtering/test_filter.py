@@ -51,6 +51,7 @@ def test_claimed_error_of_the_string(alpha, claimed):
     assert (P[0] == P[0].T).all() and np.linalg.eigvalsh(P[0]).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-14, 1e-17, 1e-21, 1e-30])
 def test_an_alpha_that_rounding_swamps_is_refused(alpha):
     with pytest.raises(RuntimeError, match="raise alpha"):

@@ -47,6 +47,7 @@ def oscillator(prior, R):
     return je.Problem(system, prior, {"y": je.Points(TS, [1, 0.7], je.White(R))})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [je.Gaussian(1e10, 1e-6), je.Ellipsoid(0, 1e6)])
 def test_a_vague_start_and_a_sharp_sensor_under_scan(prior):
     ys = np.array([0.3, 0.1, -0.4, 1.0])

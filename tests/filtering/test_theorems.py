@@ -36,6 +36,7 @@ def perturbed(problem, eps, seed, modes=4):
     return eqx.tree_at(where, problem, new)
 
 
+@pytest.mark.slow
 def test_theorem_1_convergence_in_eps_then_alpha():
     truth = string(4)
     error = lambda eps, alpha: field_error(
@@ -120,6 +121,7 @@ def test_the_report_of_an_exact_model():
     assert report.eps_f == report.eps_B == report.eps_chi == 0 and report.second_bound > true
 
 
+@pytest.mark.slow
 def test_the_terms_of_theorem_4_follow_the_paper():
     problem, eps, c = string(4), 1e-3, 0.5
     report = je.accuracy_report(problem, np.eye(8)[0], 1e-3, eps, c=c)

@@ -122,6 +122,7 @@ def test_bands_have_first_and_second_derivatives():
     assert_allclose(second(x, direction)[1], expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_on_the_careful_route_against_mpmath():
     A, ts = np.array([[2, 1], [0, -0.1]]), np.arange(1, 21.0)
     cost = lambda ts: je.minimax_cost(two_states(A, 1e8, 0, ts, 1e-10), je.StateAt([0, 1], 7.5))

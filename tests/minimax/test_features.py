@@ -143,6 +143,7 @@ def test_a_prior_on_the_rate_bounds_the_input_at_an_instant():
         je.minimax_cost(rough, je.InputAt(1, 0.5))
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_rate_alone_recovers_a_steady_input():
     ts = np.linspace(0, 2, 5)
     sensor = je.Points(ts, 1, je.White(0.1))

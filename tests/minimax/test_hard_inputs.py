@@ -186,6 +186,7 @@ def test_growth_a_vague_prior_and_a_sharp_sensor_at_once(at, turn):
     )
 
 
+@pytest.mark.slow
 def test_what_64_bits_cannot_serve_is_an_error():
     # Over each gap one mode outgrows the other by 1e26, and both lie off the axes.
     problem = two_states([[1, 2], [2, 1]], 1, 1, np.array([15.0, 30, 45, 60]), 0.01)

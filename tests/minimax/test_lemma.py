@@ -100,6 +100,7 @@ def test_monte_carlo_the_worst_case_attains_sigma_and_others_stay_under_it():
     assert np.mean((biases - noise @ best.weights["blood"]) ** 2) < best.cost
 
 
+@pytest.mark.slow
 def test_a_drawn_member_lies_on_the_ellipsoid_and_obeys_the_system():
     problem, ts = with_intervals(shared=False), np.linspace(0, 2, 2049)
     drawn = je.simulate(problem, jax.random.key(1), ts)

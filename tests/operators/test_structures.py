@@ -78,6 +78,7 @@ def test_derivatives_at_the_repeated_frequencies_of_a_square_membrane():
     np.testing.assert_allclose(jax.jit(jax.hessian(total))(np.zeros(2)), second, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_basis_that_is_not_orthogonal():
     basis = je.Basis(lambda x: jnp.stack([x * (1 - x) * (2 * x - 1) ** k for k in range(9)]), 0, 1)
     own = je.Galerkin(basis, slopes)

@@ -36,6 +36,7 @@ def test_a_recovered_curve_with_its_band_and_readings(ax):
         plot.recovered_state(found, 2, ts=ts, ax=ax)
 
 
+@pytest.mark.slow
 def test_weights_and_the_worst_case(ax):
     best = je.guarantee(PROBLEM, AREA)
     assert_allclose(plot.weights(best, ax=ax).lines[0].get_ydata(), best.weights[NAME])
