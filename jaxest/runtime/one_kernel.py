@@ -106,7 +106,7 @@ def _through_a_kernel(module: Any, callee: Any, arguments: list[Any]) -> list[An
 
     packed = [stablehlo.tuple(arguments)]
     call = func.CallOp(_define(module, packed, kernel), packed)
-    marks = {key: ir.StringAttr.get(value) for key, value in _MARKS.items()}
+    marks: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _MARKS.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
     return list(call.results)[:-1]
 
