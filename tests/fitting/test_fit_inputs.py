@@ -106,3 +106,21 @@ def test_discrete_time_with_a_known_term(random):
     start = {"F": 0.5, "V": 1.0, "offset": 1.0}
     fitted = check(model, moments, start, drawn(*moments(0.8, 0.1, 2.0)))
     assert_allclose(fitted.problem.system.F, fitted.parameters["F"])
+
+
+@pytest.mark.slow
+def test_process_noise_is_fitted_with_many_states():
+    ts, rates = np.arange(60) / 2, np.linspace(0.5, 3, 10)
+    ys = np.random.default_rng(0).normal(size=60).cumsum() / 3
+
+    def model(p):
+        system = je.LinearSystem(-p["speed"] * np.diag(rates), np.eye(10), t1=ts[-1])
+        sensors = {"y": je.Points(ts, np.ones(10), je.White(0.01))}
+        return je.Problem(system, je.Gaussian(0.01, p["V"]), sensors)
+
+    start = {"speed": 1.0, "V": 1.0}
+    fitted = je.fit(model, start, {"y": ys}, dict.fromkeys(start, je.Positive()))
+    likelihood = lambda p: je.kalman_bucy(model(p), {"y": ys}, ts[-1]).log_likelihood
+    for name, value in fitted.parameters.items():
+        for factor in (0.99, 1.01):
+            assert likelihood(fitted.parameters | {name: value * factor}) < fitted.log_likelihood

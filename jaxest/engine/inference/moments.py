@@ -4,6 +4,7 @@ Values come from whichever form suits the record. Derivatives always come from d
 covariance form (differentiable.py), which stays smooth where a square root does not.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -97,7 +98,10 @@ def _kalman_filter_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
     model, _, start = primals
     if isinstance(solver, Attempt) and not solver.second and start is None:
         # This attempt stands only if the covariance form keeps its digits, and so its derivatives.
-        run = partial(covariance_filter, tree=solver.uses_tree)
+        def run(model: StateSpace, sources: Sources) -> Any:
+            plain = dataclasses.replace(model, cache=None)  # the cache has no derivative
+            return covariance_filter(plain, sources, solver.uses_tree)
+
         (found, accurate), (change, _) = eqx.filter_jvp(run, primals[:2], tangents[:2])
         rest = None, _verdict(accurate)
         return (found, *rest), (change, *no_tangent(rest))
