@@ -1,6 +1,6 @@
 """Sample times against SciPy and in batches, and sensors against greedy choice and PySensors.
 
-If JAXEST_PEER is the path of another checkout, its searches are timed as a peer too.
+If JAXEST_PEER is a checkout of the previous release, its searches are timed as a peer too.
 """
 
 import json
@@ -89,7 +89,7 @@ def against_the_peer(samples, matrices):
     """The rows of direct searches. Returns the timings of their loops, by the name of each."""
     loops = {"a loop of optimise": (ours := loops_in(ROOT, samples, matrices))}
     if PEER:
-        name = f"the checkout {Path(PEER).resolve().name}"
+        name = "the previous release"
         loops[f"a loop of optimise in {name}"] = theirs = loops_in(PEER, samples, matrices)
         for starts, how in search_loop.STARTS.items():
             what = f"One search of {samples} times {how}"

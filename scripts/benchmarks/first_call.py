@@ -1,6 +1,6 @@
 """The wait for a first answer on small problems, each in a new process.
 
-The clock starts once JAX is imported, so it counts the import of jaxest and Equinox.
+The clock starts once JAX and jaxest are imported.
 """
 
 import json
