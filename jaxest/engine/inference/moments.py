@@ -1,7 +1,8 @@
 """The Kalman filter's moments and the smoother's covariances, with their derivatives.
 
-Values come from whichever form suits the record. Derivatives always come from differentiating the
-covariance form (differentiable.py), which stays smooth where a square root does not.
+Values come from whichever form suits the record. Derivatives come from differentiating the
+covariance form (differentiable.py), which stays smooth where a square root does not. Only a first
+`Attempt` differentiates the plain filter, as its answer is dropped if that loses digits.
 """
 
 import dataclasses
