@@ -139,32 +139,19 @@ def is_result(result: RESULTS, code: Any) -> bool:
     return int(result._value) == int(code._value)
 
 
-@eqx.filter_custom_jvp
-def _guarding_derivatives(
-    tree: Tree, failed: Any, index: Any, *, messages: tuple[str, ...]
-) -> Tree:
-    return tree
-
-
-@_guarding_derivatives.def_jvp
-def _guarding_derivatives_jvp(primals: Any, tangents: Any, *, messages: tuple[str, ...]) -> Any:
-    _, failed, index = primals
-    one = eqx.branched_error_if(jnp.ones((), jnp.int8), failed, index, messages)
-    changes = jax.tree.map(lambda change: change * one, tangents[0])
-    return _guarding_derivatives(*primals, messages=messages), changes
-
-
 def error_if(tree: Tree, failed: Any, index: Any, messages: Sequence[str]) -> Tree:
     """Raise `messages[index]` if `failed`, when `tree` or only a derivative of it is used.
 
     Under vmap the message is that of the largest index among the members that failed.
     """
+    floats, others = eqx.partition(tree, eqx.is_inexact_array)
     if failures_as_nan.value:
-        factor = jnp.where(failed, jnp.nan, 1.0)
-        return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
-    index = batch_max(jnp.where(failed, index, 0))
-    tree = eqx.branched_error_if(tree, failed, index, messages)
-    return _guarding_derivatives(tree, failed, index, messages=tuple(messages))
+        one = where(failed, jnp.nan, 1.0)
+    else:
+        index = batch_max(where(failed, index, 0))
+        one, others = eqx.branched_error_if((jnp.ones(()), others), failed, index, messages)
+    # As a factor, the check is a part of every derivative too.
+    return eqx.combine(jax.tree.map(lambda x: one.astype(x.dtype) * x, floats), others)
 
 
 def raise_on_failure(tree: Tree, result: RESULTS) -> Tree:

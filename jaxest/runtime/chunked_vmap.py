@@ -27,7 +27,8 @@ def with_vmap_rule(function: Callable[..., Any], rule: Rule, arguments: Any) -> 
 
     @eqx.filter_custom_jvp
     def call(arguments: Any) -> Any:
-        one = jax.custom_batching.custom_vmap(lambda arguments: function(*arguments))
+        # JAX traces a custom_vmap again to lower it, which is quick for a single call of jit.
+        one = jax.custom_batching.custom_vmap(jax.jit(lambda arguments: function(*arguments)))
 
         @one.def_vmap
         def many(count: int, batched: Any, arguments: Any) -> Any:

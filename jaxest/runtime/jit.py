@@ -41,7 +41,7 @@ def compiler_options(small: bool, quick: bool) -> tuple[tuple[str, Any], ...]:
 def is_direct_call(*arguments: Any) -> bool:
     """Whether a call with these arguments runs now, outside every transformation."""
     # Under jit, even an operation on a constant gives a tracer.
-    return not is_traced(arguments, jax.device_put(np.float32(0)))
+    return not is_traced(jax.lax.stop_gradient(np.float32(0)), arguments)
 
 
 def is_small(arguments: Any, most: int = _SMALL_PROBLEM) -> bool:

@@ -33,6 +33,7 @@ from ..solvers import Solver
 from .conditioning import Conditioning, conditioning_of, is_ill_conditioned
 from .method import spans_of
 from .observations import SampledSensor, describe_samples, known_parts, on_nodes
+from .span import Span
 from .timeline import Timeline, jump_sizes, timeline_of
 
 
@@ -46,6 +47,7 @@ class Discretised(NamedTuple):
     timeline: Timeline
     coefficients: Coefficients
     passed: Passed
+    spans: Span  # of the segments, before jumps and the start are added
     samples: dict[str, SampledSensor]
     offsets: dict[str, Float[Array, "count m"]]  # the known parts of readings, if there are such
     present: Bool[Array, "m N"]  # which channels are read at each node
@@ -83,6 +85,10 @@ class Discretised(NamedTuple):
         """An adjoint at the nodes, as it is before any integrator starts afresh there."""
         kept = _not_reset(self.timeline, self.samples)
         return z if kept is None else z * kept
+
+    def with_only(self, *names: str) -> "Discretised":
+        """These parts, with None for the others. jit can return those that hold only arrays."""
+        return self._replace(**{name: None for name in self._fields if name not in names})
 
     def unit_readings(self) -> Sources:
         """The sources, then a column for each reading of each sensor, in which it alone is 1."""
@@ -193,15 +199,21 @@ def _not_reset(timeline: Timeline, samples: dict[str, SampledSensor]) -> Array |
     return functools.reduce(jnp.logical_and, each) if each else None
 
 
-def discretise(problem: Problem, request: Request, solver: Solver) -> Discretised:
-    """The state-space model of `problem`, with the sources that `request` asks for."""
+def discretise(
+    problem: Problem, request: Request, solver: Solver, known_spans: Span | None = None
+) -> Discretised:
+    """The state-space model of `problem`, with the sources that `request` asks for.
+
+    `known_spans` are from an earlier call. They serve a first derivative in `Points` sensors alone.
+    """
     coefficients, system, K = coefficients_of(problem, request), problem.system, request.columns
     sizes, jumps = coefficients.sizes, system.jumps if request.centred else None
 
     # The nodes, and the dynamics from each to the next.
     events = events_of(problem, request)
     timeline, passed = timeline_of(system, coefficients.timed(), events, {"jumps": jumps})
-    spans, cache, failed = spans_of(coefficients, passed, timeline.starts, timeline.times, solver)
+    segments = timeline.starts, timeline.times
+    spans, cache, failed = spans_of(coefficients, passed, *segments, solver, known_spans)
     F, G, J, b, e, k, logdet = spans
     samples = describe_samples(problem, sizes, request.gaps(problem), request.alpha)
     if (kept := _not_reset(timeline, samples)) is not None:
@@ -244,6 +256,7 @@ def discretise(problem: Problem, request: Request, solver: Solver) -> Discretise
         timeline,
         coefficients,
         passed,
+        spans,
         samples,
         offsets,
         present,

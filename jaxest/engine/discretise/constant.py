@@ -52,12 +52,16 @@ def _rates(coefficients: Coefficients, passed: Passed) -> Rates:
     return jax.vmap(at, out_axes=-1)(passed) if passed[0].ndim else at(passed)
 
 
-def _slope(coefficients: Coefficients, passed: Passed, h: Float[Array, "..."], span: Span) -> Span:
-    """The derivative of spans in their length."""
+def _slope(
+    coefficients: Coefficients, passed: Passed, h: Stack, span: Span, drive: Stack | None = None
+) -> Span:
+    """The derivative of spans in their length. A `drive` has combined their sources, if given."""
     rates = _rates(coefficients, passed)
     if rates.A.ndim < span.F.ndim:
         rates = jax.tree.map(lambda x: x[..., None], rates)
-    if _has_ramps(coefficients):
+    if drive is not None:
+        rates = rates.driven_by(drive)
+    elif _has_ramps(coefficients):
         L, spread = rates.v.shape[1], (...,) + (None,) * h.ndim
         rates = rates.driven_by(jnp.eye(L, 2 * L)[spread] + h * jnp.eye(L, 2 * L, L)[spread])
     # For constant matrices this form of dG/dt holds, and does not cancel when they are stiff.
@@ -230,11 +234,22 @@ def _drive(coefficients: Coefficients, passed: Passed, starts: Float[Array, " N"
 
 
 def constant_spans(
-    coefficients: Coefficients, passed: Passed, starts: Float[Array, " N"], ends: Float[Array, " N"]
+    coefficients: Coefficients,
+    passed: Passed,
+    starts: Float[Array, " N"],
+    ends: Float[Array, " N"],
+    known: Span | None = None,
 ) -> tuple[Span, StepCache | None]:
-    """The span of each segment, exact to rounding, and for many states their cache."""
-    spans, cache = _basis_spans(_matrices_only(coefficients), passed, ends - starts)
-    return spans.driven_by(_drive(coefficients, passed, starts)), cache
+    """The span of each segment, exact to rounding, and for many states their cache.
+
+    Spans that are `known` from an earlier call get only a first derivative in their lengths.
+    """
+    h, drive = ends - starts, _drive(coefficients, passed, starts)
+    if known is None or _has_ramps(coefficients):
+        spans, cache = _basis_spans(_matrices_only(coefficients), passed, h)
+        return spans.driven_by(drive), cache
+    slope, change = _slope(coefficients, passed, h, known, drive), h - lax.stop_gradient(h)
+    return jax.tree.map(lambda x, dx: x + dx * change, known, slope), None
 
 
 def few_constant_spans(

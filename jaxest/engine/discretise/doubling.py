@@ -26,7 +26,7 @@ from ...numerics.batched import (
     transpose,
 )
 from ...numerics.loops import batch_max
-from ...numerics.primitives import where
+from ...numerics.primitives import take, where
 from ..continuous.rates import Rates, growth_rate, hamiltonian
 from .span import Span
 
@@ -62,24 +62,21 @@ def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
     """
     rate = lax.stop_gradient(growth_rate(rates, 1 / (64 * horizon)))
     unit = 1 / rate
-    A, W, _, v, r, q = jax.tree.map(lambda x: x * unit, rates)
-    L = v.shape[1]
-    # The sources as polynomials in time: the constant coefficients, and those of t.
-    flat = jnp.eye(L, L * (1 + ramp))
-    sloped = jnp.eye(L, L * (1 + ramp), k=L) * unit
-    r0, r1, v0, v1 = matmul(r, flat), matmul(r, sloped), matmul(v, flat), matmul(v, sloped)
-    cross = matmul(transpose(flat), matmul(q, sloped))
-    q0, q1, q2 = (
-        matmul(transpose(flat), matmul(q, flat)),
-        cross + transpose(cross),
-        matmul(transpose(sloped), matmul(q, sloped)),
-    )
+    given: Rates = jax.tree.map(lambda x: x * unit, rates)
+    A, W, _, v0, r0, q0 = _with_ramps(given, ramp)[0]
+    v1 = r1 = q1 = q2 = None
+    if ramp:  # the sources are polynomials in t, and these are their further coefficients
+        L = given.v.shape[1]
+        sloped = jnp.eye(L, 2 * L, k=L) * unit
+        *_, v1, r1, q2 = given.driven_by(sloped)
+        cross = matmul(jnp.eye(2 * L, L), matmul(given.q, sloped))
+        q1 = cross + transpose(cross)
 
     def term(carry: Any, j: Array) -> tuple[Any, Array]:
         (F, G, b), (F_old, G_old, b_old) = carry
         db, de = matmul(A, b) + matmul(G, r0) + (j == 0) * v0, matmul(transpose(F), r0)
         rb, dk = matmul(transpose(r0), b), (j == 0) * q0
-        if ramp:
+        if r1 is not None:
             db, de = db + matmul(G_old, r1) + (j == 1) * v1, de + matmul(transpose(F_old), r1)
             rb, dk = rb + matmul(transpose(r1), b_old), dk + (j == 1) * q1 + (j == 2) * q2
         AG = matmul(A, G)
@@ -199,10 +196,11 @@ def repeat(step: Callable[[Any], Any], count: Int[Array, ""], x: Any, differenti
 
 def halvings(reach: Stack) -> tuple[Int[Array, ""], Stack]:
     """How often to halve the largest `reach` to bring it to 1, and 2^-count; NaN if too often."""
-    count = jnp.ceil(jnp.log2(jnp.maximum(jnp.max(lax.stop_gradient(reach)), 1)))
+    count = lax.ceil(jnp.log2(jnp.max(lax.stop_gradient(reach), initial=1)))
     possible = count <= MOST_DOUBLINGS
     count = batch_max(where(possible, count, 0).astype(jnp.int32))
-    return count, where(possible, jnp.ldexp(jnp.ones(()), -count), jnp.nan)
+    halves = np.ldexp(np.ones((), reach.dtype), -np.arange(MOST_DOUBLINGS + 1))
+    return count, where(possible, take(halves, count), np.nan)
 
 
 def longest(h: Stack) -> Stack:

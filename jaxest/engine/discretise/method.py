@@ -32,15 +32,19 @@ def spans_of(
     starts: Float[Array, " N"],
     ends: Float[Array, " N"],
     solver: Solver,
+    known: Span | None = None,
 ) -> tuple[Span, StepCache | None, Bool[Array, ""] | bool]:
-    """The spans of segments with no knot inside, their cache, and whether an integration failed."""
+    """The spans of segments with no knot inside, their cache, and whether an integration failed.
+
+    `known` is as in `constant_spans`.
+    """
     if coefficients.dt is not None:
         first, count = steps_on(coefficients, starts, ends)
         coefficients = with_sampled_input(coefficients)
         if not is_piecewise_constant(coefficients):
             spans, failed = varying_steps(coefficients, passed, first, count)
             return spans, None, failed
-        starts, ends = jnp.zeros_like(starts), count.astype(ends.dtype)
+        starts, ends, known = jnp.zeros_like(starts), count.astype(ends.dtype), None
     elif is_integrated(coefficients, solver):
         spans, failed = varying_spans(coefficients, passed, starts, ends, solver=solver)
         impulses = lambda passed: coefficients.on_segment(passed).impulse()
@@ -49,4 +53,4 @@ def spans_of(
         return spans, None, failed
     if isinstance(solver, FewSteps):
         return few_constant_spans(coefficients, passed, starts, ends)
-    return *constant_spans(coefficients, passed, starts, ends), False
+    return *constant_spans(coefficients, passed, starts, ends, known), False

@@ -7,7 +7,7 @@ each tile finishes its own gradient.
 
 import dataclasses
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from ...model.arrays import indexed
 from ...model.problem import Problem
 from ...model.results import RESULTS, spoil
+from ...model.sensors import Points
 from ...numerics.batched import SMALL
 from ...numerics.primitives import where
 from ...runtime.chunked_vmap import in_tiles
@@ -25,19 +26,19 @@ from ...runtime.jit import compiled, is_direct_call
 from ...runtime.padding import unpad_gradient
 from ..continuous.augmentation import sampled_sensors, sizes_of
 from ..discretise.assemble import discretise
+from ..discretise.span import Span
 from ..kalman.equations import stationary_form
 from ..kalman.model import Solution
 from ..request import Request
 from ..solvers import Solver
 from ..standard_form import StandardForm, standard_form, with_known_prior
+from .cost_gradient import Question, cost_and_gradient
 from .error_matrix import error_matrix
 from .few_steps import suits_few_steps
 from .smoothing import smooth, target_matrix
 from .solve import no_tangent
 
 _TILE_NUMBERS, _SMALLEST_TILE = 65_536, 16  # in one stack of matrices; in problems
-
-Question: TypeAlias = tuple[Problem, Request]
 
 
 def _tile_size(problem: Problem) -> int | None:
@@ -63,16 +64,19 @@ def _traced_cost(question: Question, invalid: Any, solver: Solver) -> Any:
 
 @compiled
 def _traced_gradient(moving: Question, fixed: Question, invalid: Any, solver: Solver) -> Any:
-    @partial(jax.value_and_grad, has_aux=True)
-    def both(moving: Question, fixed: Question, invalid: Any) -> Any:
-        return _cost(eqx.combine(moving, fixed), invalid, solver)
-
+    both = partial(cost_and_gradient, solver=solver)
     return in_tiles(both, _tile_size(eqx.combine(moving, fixed)[0]), (moving, fixed, invalid))
 
 
 @compiled
 def _gradient_from_solution(
-    moving: Any, fixed: Any, request: Request, solution: Solution, column: int, solver: Solver
+    moving: Any,
+    fixed: Any,
+    request: Request,
+    solution: Solution,
+    spans: Span | None,
+    column: int,
+    solver: Solver,
 ) -> Any:
     """The gradient of the stationary form in `moving`, a part of (problem, target)."""
     solution = jax.tree.map(lambda x: x[:, column : column + 1], solution)
@@ -82,7 +86,7 @@ def _gradient_from_solution(
         targets = list(request.targets)
         targets[column - request.centred] = target
         asked = dataclasses.replace(request, targets=tuple(targets))
-        discretised = discretise(problem, asked, solver)
+        discretised = discretise(problem, asked, solver, spans)
         sources = jax.tree.map(lambda x: x[:, column : column + 1], discretised.sources)
         value = stationary_form(discretised.model, sources, solution)
         return value[0, 0] + discretised.constant[column, column]
@@ -98,9 +102,15 @@ def _smooth_and_differentiate(
     (column,), cost = form.columns, indexed(smoothed.matrix, (*form.columns, *form.columns))
     given = form.problem, form.request.targets[column - form.request.centred]
     flags = jax.tree.leaves((is_moving[0], is_moving[1].targets[0]))
-    parts = eqx.partition(given, jax.tree.structure(given).unflatten(flags))
-    gradient = _gradient_from_solution(*parts, form.request, smoothed.solution, column, solver)
-    return cost, result, gradient
+    moving, fixed = eqx.partition(given, jax.tree.structure(given).unflatten(flags))
+    is_points = lambda x: isinstance(x, Points)
+    only_points = all(map(is_points, jax.tree.leaves(moving, is_leaf=is_points)))
+    found = smoothed.solution, smoothed.spans if only_points and not traced else None
+    return (
+        cost,
+        result,
+        _gradient_from_solution(moving, fixed, form.request, *found, column, solver),
+    )
 
 
 def _many_states_gradient(

@@ -62,10 +62,22 @@ def error_matrix(
     model, sources = discretised.model, discretised.sources
     if differentiable_solution:
         solution, diagnostics = solve_model(model, sources, solver=solver)
-        matrix = stationary_form(model, sources, solution)
+        value = stationary_form(model, sources, solution)
     else:
-        matrix, solution, diagnostics = stationary_value(model, sources, solver=solver)
-    matrix, is_target = matrix + discretised.constant, np.zeros(len(matrix), bool)
+        value, solution, diagnostics = stationary_value(model, sources, solver=solver)
+    return checked_matrix(discretised, value, solution, diagnostics, targets)
+
+
+def checked_matrix(
+    discretised: Discretised,
+    value: Float[Array, "K K"],
+    solution: Solution,
+    diagnostics: Diagnostics,
+    targets: slice,
+) -> ErrorMatrix:
+    """The matrix from the stationary `value`, and whether rounding has left the targets' errors."""
+    model, matrix = discretised.model, value + discretised.constant
+    is_target = np.zeros(len(matrix), bool)
     is_target[targets] = True
     if not is_target.any():
         return ErrorMatrix(matrix, solution, diagnostics)

@@ -10,8 +10,10 @@ from ...model.arrays import indexed, is_traced, with_numpy_if_known
 from ...model.problem import Problem
 from ...model.results import RESULTS, spoil
 from ...model.sensors import Points
+from ...runtime.jit import is_small
 from ..continuous.augmentation import initial_centre
 from ..discretise.assemble import discretise
+from ..discretise.span import Span
 from ..kalman.model import Diagnostics, Solution
 from ..request import Request
 from ..solvers import Solver, compiled_estimator
@@ -32,6 +34,7 @@ class Smoothed(NamedTuple):
     solution: Solution
     z_ends: Float[Array, "n 1 N"]  # its adjoint at the end of each segment
     segments: Segments
+    spans: Span | None  # of a small problem, for the gradient in its sample times
     nodes: Nodes | None  # if the request has times
 
 
@@ -63,7 +66,9 @@ def _smooth(
     z_ends = discretised.before_resets(solution.z[:, :1, 1:])
     accurate = jnp.broadcast_to(~inaccurate, wanted.shape)
     segments, nodes = segments_of(discretised), nodes_from(discretised, solution, request, solver)
-    return Smoothed(matrix, accurate, x0, at_samples, solution, z_ends, segments, nodes), result
+    small = discretised.model.cache is None and is_small((problem, request))
+    kept = solution, z_ends, segments, discretised.spans if small else None, nodes
+    return Smoothed(matrix, accurate, x0, at_samples, *kept), result
 
 
 def smooth(
