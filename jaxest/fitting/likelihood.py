@@ -23,7 +23,8 @@ from ..model.problem import Problem
 from ..model.results import RESULTS, earlier_failure_or, first_failure
 from ..nonlinear.dynamics import efforts_of, nearest_equivalent
 from ..numerics.batched import decorrelate, eye, matmul
-from ..numerics.primitives import sum_axes, where
+from ..numerics.primitives import where
+from ..numerics.short_sums import sum_axes
 from .model import Model, stacked
 from .parameters import Layout
 from .predictions import (

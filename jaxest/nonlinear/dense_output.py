@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..numerics.ode import Method, Solution, Step, interpolate
-from ..numerics.primitives import pad, sum_axes, take, where
+from ..numerics.primitives import pad, take, where
+from ..numerics.short_sums import sum_axes
 
 _DEGREE = 7  # diffrax's interpolations have at most 6, so the table holds them exactly
 _POINTS = (1 + np.cos(np.pi * np.arange(_DEGREE) / _DEGREE)) / 2

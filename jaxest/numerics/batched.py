@@ -4,7 +4,6 @@ XLA's CPU back end pays per operation and per LAPACK call. With the batch last, 
 matrices is one vectorised loop. Larger matrices go to BLAS and LAPACK.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -14,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .primitives import sum_axes, where
+from .primitives import take, where
+from .short_sums import small_matmul, sum_axes
 
 Stack: TypeAlias = Float[Array, "..."]
 
@@ -33,25 +33,19 @@ def materialise(x: Stack, unknown: Float[Array, ""]) -> Stack:
     return lax.cond(jnp.isnan(unknown), lambda x: x * unknown, lambda x: x, x)
 
 
-@jax.jit
 def matmul(a: Stack, b: Stack) -> Stack:
     """a b. Both have the same number of batch axes, which broadcast."""
     if a.shape[1] == 1:
         return a * b
     one_small_pair = a.ndim == 2 and max(a.shape + b.shape) <= 2 * SMALL  # not worth a call to BLAS
     if one_small_pair or a.shape[0] * a.shape[1] * b.shape[1] <= 2 * SMALL**3:
-        return sum_axes(lax.expand_dims(a, (2,)) * lax.expand_dims(b, (0,)), (1,))
+        return small_matmul(a, b)
     return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
 
 
 def matvec(a: Stack, x: Float[Array, "columns *batch"]) -> Float[Array, "rows *batch"]:
     """a x, for a vector x."""
     return matmul(a, x[:, None])[:, 0]
-
-
-def transposable(function: Callable[[Any], Any], x: Any) -> Any:
-    """`function(x)` for a linear function, in a form that JAX can transpose; `sum_axes` is not."""
-    return jax.jvp(function, (jax.tree.map(jnp.zeros_like, x),), (x,))[1]
 
 
 def transpose(a: Stack) -> Stack:
@@ -98,7 +92,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     (a, b), (da, db), n = primals, tangents, len(primals[0])
     both, logdet = solve(a, jnp.concatenate([jnp.broadcast_to(eye(a), (n, n, *b.shape[2:])), b], 1))
     inverse, x = both[:, :n], both[:, n:]
-    dx = transposable(lambda d: matmul(inverse, d[1] - matmul(d[0], x)), (da, db))
+    dx = matmul(inverse, db - matmul(da, x))
     return (x, logdet), (dx, jnp.sum(transpose(inverse) * da, axis=(0, 1)))
 
 
@@ -157,17 +151,16 @@ def _eliminated(a: Stack, b: Stack) -> tuple[Stack, Stack]:
     rows = jnp.arange(n).reshape(n, 1, *[1] * len(batch))
 
     def eliminate(both: Stack, j: Int[Array, ""]) -> tuple[Stack, Stack]:
-        size = where(rows >= j, jnp.abs(lax.dynamic_slice_in_dim(both, j, 1, 1)), -1)
+        column = lambda M: lax.dynamic_slice_in_dim(M, j, 1, 1, allow_negative_indices=False)
+        size = where(rows >= j, lax.abs(column(both)), -1)
         chosen = rows == jnp.min(where(size == size.max(0), rows, n - 1), axis=0)
         top = sum_axes(where(chosen, both, 0), (0,))[None]
-        both = where(chosen, both[j], both)
-        pivot = top[0, j]
+        both, pivot = where(chosen, take(both, j), both), column(top)
         top = top / pivot
-        both = where(rows == j, top, both - lax.dynamic_slice_in_dim(both, j, 1, 1) * top)
-        return both, pivot
+        return where(rows == j, top, both - column(both) * top), pivot
 
     both, pivots = lax.scan(eliminate, jnp.concatenate([a, b], axis=1), jnp.arange(n))
-    return both[:, n:], jnp.sum(jnp.log(jnp.abs(pivots)), axis=0)
+    return both[:, n:], sum_axes(lax.log(lax.abs(pivots)), (0, 1, 2))
 
 
 def decorrelate(R: Stack) -> tuple[Stack, Stack]:

@@ -4,7 +4,6 @@ Most functions of `jax.numpy` are compiled functions of their own, and tracing o
 takes about a millisecond. A filter has hundreds, so the commonest are written here with `lax`.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -93,22 +92,9 @@ def argmax(x: Float[Array, " n"]) -> Int[Array, ""]:
     return lax.argmax(x, 0, np.int32)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def sum_axes(x: Array, axes: tuple[int, ...]) -> Array:
-    """The sum over `axes`. XLA would hand a plain sum to a library that is slow on short axes."""
-    return lax.reduce(x, np.zeros((), x.dtype), _add, [i % x.ndim for i in axes])
-
-
-sum_axes.defjvp(lambda axes, x, dx: (sum_axes(x[0], axes), jnp.sum(dx[0], axes)))
-
-
 def max_last(x: Array) -> Array:
-    """The maximum over the last axis, also kept from that library. It has no derivative."""
+    """The maximum over the last axis, with no call to a library. It has no derivative."""
     return lax.reduce(x, np.full((), -np.inf, x.dtype), _larger, [x.ndim - 1])
-
-
-def _add(a: Array, b: Array) -> Array:
-    return lax.sub(a, lax.neg(b))
 
 
 def _larger(a: Array, b: Array) -> Array:

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .batched import matmul, solve
-from .primitives import sum_axes, where
+from .primitives import where
+from .short_sums import sum_axes
 
 Slope = Callable[[Any, Array], Array]
 

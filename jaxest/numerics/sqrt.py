@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .batched import diagonal, eye, matmul
-from .primitives import argmax, max_last, outer, sum_axes, take, where
+from .primitives import argmax, max_last, outer, take, where
+from .short_sums import sum_axes
 from .tolerances import epsilon
 
 Matrix: TypeAlias = Float[Array, "rows columns"]

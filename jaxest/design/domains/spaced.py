@@ -18,7 +18,7 @@ from ...numerics.backend import (
 )
 from ...numerics.batched import SMALL
 from ...numerics.hashing import bell, index_below
-from ...numerics.primitives import sum_axes
+from ...numerics.short_sums import sum_axes
 from ..validation import check_order, fixed_mask, indices, limit, limits, require
 from .base import (
     Chart,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ...model.arrays import working_dtype
 from ...numerics.backend import has_tracer, select, xp
-from ...numerics.primitives import sum_axes
+from ...numerics.short_sums import sum_axes
 from ...runtime.repeated import Repeated
 from ..domains.base import Vector
 from ..domains.product import Space

@@ -18,7 +18,8 @@ from ...model.signals import value_at
 from ...model.targets import Functional, InputAt, StateAt
 from ...numerics.batched import SMALL, Stack, diagonal, matmul, transpose
 from ...numerics.loops import steps_first, steps_last
-from ...numerics.primitives import gather, pad, sum_axes, where
+from ...numerics.primitives import gather, pad, where
+from ...numerics.short_sums import sum_axes
 from ..continuous.augmentation import (
     coefficients_of,
     initial_prior,
@@ -204,7 +205,8 @@ def discretise(
 ) -> Discretised:
     """The state-space model of `problem`, with the sources that `request` asks for.
 
-    `known_spans` are from an earlier call. They serve a first derivative in `Points` sensors alone.
+    Given the `known_spans` of an earlier call, the model serves only for its first derivative in
+    the arrays of `Points` sensors.
     """
     coefficients, system, K = coefficients_of(problem, request), problem.system, request.columns
     sizes, jumps = coefficients.sizes, system.jumps if request.centred else None
@@ -247,7 +249,8 @@ def discretise(
     if not request.use_observations:
         H, R, y = H[:0], R[:0, :0], y[:0]
 
-    model = StateSpace(prior, F, G, J, H, R, effort, is_information, cache)
+    free_input = coefficients.Q2 is not None and sizes.input_states > 0  # at the start
+    model = StateSpace(prior, F, G, J, H, R, effort, is_information, cache, free_input)
     return Discretised(
         model if C is None else model.with_first_transition(C),
         Sources(pad(b, (0, 0), (0, 0), (1, 0)), r, y),

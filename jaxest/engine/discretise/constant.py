@@ -242,14 +242,15 @@ def constant_spans(
 ) -> tuple[Span, StepCache | None]:
     """The span of each segment, exact to rounding, and for many states their cache.
 
-    Spans that are `known` from an earlier call get only a first derivative in their lengths.
+    If F, G and b are `known` from an earlier call, only the first-order change of the spans with
+    their lengths may come back. It is zero, but has their derivative.
     """
     h, drive = ends - starts, _drive(coefficients, passed, starts)
     if known is None or _has_ramps(coefficients):
         spans, cache = _basis_spans(_matrices_only(coefficients), passed, h)
         return spans.driven_by(drive), cache
     slope, change = _slope(coefficients, passed, h, known, drive), h - lax.stop_gradient(h)
-    return jax.tree.map(lambda x, dx: x + dx * change, known, slope), None
+    return jax.tree.map(lambda x: x * change, slope), None
 
 
 def few_constant_spans(

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...numerics.batched import diagonal, eye, matmul
-from ...numerics.primitives import sum_axes, where
+from ...numerics.primitives import where
+from ...numerics.short_sums import sum_axes
 from ...numerics.sqrt import flushed_product
 from ...numerics.tolerances import allowed_error, epsilon, rank_tolerance
 from ..discretise.assemble import Discretised

@@ -34,7 +34,7 @@ class Smoothed(NamedTuple):
     solution: Solution
     z_ends: Float[Array, "n 1 N"]  # its adjoint at the end of each segment
     segments: Segments
-    spans: Span | None  # of a small problem, for the gradient in its sample times
+    spans: Span | None  # F, G and b of a small problem, for the gradient in its sample times
     nodes: Nodes | None  # if the request has times
 
 
@@ -66,8 +66,10 @@ def _smooth(
     z_ends = discretised.before_resets(solution.z[:, :1, 1:])
     accurate = jnp.broadcast_to(~inaccurate, wanted.shape)
     segments, nodes = segments_of(discretised), nodes_from(discretised, solution, request, solver)
-    small = discretised.model.cache is None and is_small((problem, request))
-    kept = solution, z_ends, segments, discretised.spans if small else None, nodes
+    spans = None
+    if discretised.model.cache is None and is_small((problem, request)):
+        spans = discretised.spans._replace(J=None, e=None, k=None, logdet=None)
+    kept = solution, z_ends, segments, spans, nodes
     return Smoothed(matrix, accurate, x0, at_samples, *kept), result
 
 

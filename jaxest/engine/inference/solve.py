@@ -5,7 +5,6 @@ through the filter: the derivative of the solution is one more solve, and that o
 value needs the solution alone.
 """
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ...numerics.batched import matmul, transposable, transpose
+from ...numerics.batched import matmul, transpose
 from ...numerics.primitives import pad, where
 from ..kalman.dense import dense_solve
 from ..kalman.equations import multiply, stationary_form
@@ -76,7 +75,7 @@ def _linear_solve(model: StateSpace, sources: Sources, solver: Solver) -> Soluti
         found = solve_fixed(Sources(z, r, where(on, -nu / where(on, fixed.effort, 1.0), 0.0)))
         return flat((found.z, found.x, uncoupled - fixed.effort * found.nu))
 
-    matvec = partial(transposable, lambda found: flat(multiply(model, Solution(*unravel(found)))))
+    matvec = lambda found: flat(multiply(model, Solution(*unravel(found))))
     return Solution(*unravel(lax.custom_linear_solve(matvec, right, forward, transposed)))
 
 

@@ -4,7 +4,7 @@ A diffuse start is handled as de Jong does ("The diffuse Kalman filter", 1991): 
 from a known x0, and x0 is then estimated by generalised least squares from the whole record.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...numerics.backend import when
 from ...numerics.batched import SMALL, Stack, diagonal, eye, invert, matmul, symmetrise, transpose
-from ...numerics.loops import if_needed, steps_first, steps_last
-from ...numerics.primitives import gather, max_last, pad, sum_axes, where
+from ...numerics.loops import steps_first, steps_last
+from ...numerics.primitives import gather, max_last, pad, where
+from ...numerics.short_sums import sum_axes
 from ...numerics.tolerances import allowed_error, amplification_limit, epsilon
 from .covariance import Adjoint, FilterState
 from .distinct_steps import StepCache
@@ -85,11 +87,11 @@ def _invert_checked(information: Stack) -> tuple[Stack, Bool[Array, ""]]:
     return P, jnp.all((inflation > 0.5) & (inflation < amplification_limit()))
 
 
-def prior_state(model: StateSpace, sources: Sources) -> tuple[FilterState, Bool[Array, ""]]:
+def prior_state(model: StateSpace, sources: Sources) -> tuple[FilterState, Any]:
     """The state at node 0, and whether the prior has a covariance. If not, P is zero."""
     if not model.prior_is_information:
         return FilterState(model.prior, sources.b[..., 0]), jnp.ones((), bool)
-    P, proper = _invert_checked(model.prior)
+    P, proper = (model.prior, np.False_) if model.surely_diffuse else _invert_checked(model.prior)
     return FilterState(where(proper, P, 0.0), jnp.zeros(sources.b.shape[:2])), proper
 
 
@@ -118,7 +120,7 @@ def solve_once(model: StateSpace, sources: Sources, tree: bool) -> tuple[Solutio
 
         if not model.prior_is_information:
             return prior
-        return prior._replace(mean=if_needed(~proper, estimate_x0, prior.mean))
+        return prior._replace(mean=when(~proper, estimate_x0, prior.mean))
 
     swept = sweep(start, elements_of(model, channels, sources), Adjoint(end), tree, model.cache)
     assert swept.first is not None and swept.smoothed is not None

@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import eye, matmul
 from ...numerics.loops import scan_short
-from ...numerics.primitives import argmax, outer, pad, sum_axes, where
+from ...numerics.primitives import argmax, outer, pad, where
+from ...numerics.short_sums import sum_axes
 from ...numerics.sqrt import Matrix, flush, flushed_product, householder, triangularise
 from ...numerics.tolerances import epsilon
 from .model import Element, Solution

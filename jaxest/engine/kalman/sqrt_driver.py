@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import Stack, diagonal, eye, matmul
 from ...numerics.loops import steps_first, steps_last
-from ...numerics.primitives import max_last, pad, sum_axes, take, where
+from ...numerics.primitives import max_last, pad, take, where
+from ...numerics.short_sums import sum_axes
 from ...numerics.sqrt import Cholesky, Matrix, flushed_product, pivoted_cholesky
 from ...numerics.tolerances import allowed_error, epsilon, pivot_tolerance, rank_tolerance
 from . import sqrt
