@@ -1,7 +1,9 @@
 """The settings that the command, unlike the library, makes for the whole process."""
 
+import atexit
 import contextlib
 import functools
+import gc
 import glob
 import os
 import re
@@ -22,9 +24,13 @@ CACHE_BYTES = 500 * 2**20
 def start_jax() -> None:
     """Turn on 64-bit floats, and keep compiled programs for the next run where that is possible."""
     os.environ.setdefault("MPLBACKEND", "agg")
+    # Importing and tracing make a million lasting objects, which the collector would scan in vain.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -5,6 +5,7 @@ kind, and for each component of x0, whichever was asked: that costs far less tha
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from ..numerics.batched import SMALL
 from ..runtime.jit import is_direct_call, is_small
 from ..runtime.padding import first_rows, pad_readings, pad_sensors, pad_signals, pad_times
 from .continuous.augmentation import mean_square_prior, sampled_sensors, sizes_of
+from .continuous.terms import Sizes
 from .request import Request
 from .solvers import Solver, Sweep
 
@@ -60,16 +62,23 @@ def at_own_times(values: Any, request: Request) -> Any:
     return first_rows(values, len(request.times))
 
 
-def _blank_targets(problem: Problem) -> list[Target]:
-    """A target of each kind that the problem allows, with weights of zero."""
-    system, (n, r, input_states, _) = problem.system, sizes_of(problem)
+@functools.lru_cache(maxsize=16)
+def _blank_targets(
+    sizes: Sizes, k: int, t0: float, t1: float, dtype: Any
+) -> tuple[tuple[Target, ...], tuple[Target, ...]]:
+    """A target of each kind that a problem allows, with weights of zero; and the k parts of x0.
+
+    They are kept, since building them takes longer than the smoother does.
+    """
+    n, r, input_states, _ = sizes
     blanks: list[Target] = [
-        Functional(np.zeros(system.initial_size)),
-        StateAt(np.zeros(n), system.t0),
-        StateIntegral(np.zeros(n), system.t0, system.t1),
+        Functional(np.zeros(k)),
+        StateAt(np.zeros(n), t0),
+        StateIntegral(np.zeros(n), t0, t1),
     ]
-    blanks += [InputMean(np.zeros(r), system.t0, system.t1)] if r else []
-    return blanks + ([InputAt(np.zeros(r), system.t0)] if input_states else [])
+    blanks += [InputMean(np.zeros(r), t0, t1)] if r else []
+    blanks += [InputAt(np.zeros(r), t0)] if input_states else []
+    return tuple(blanks), tuple(map(Functional, np.eye(k)))
 
 
 def _with_data_of_zero(problem: Problem, request: Request) -> Request:
@@ -119,7 +128,9 @@ def standard_form(problem: Problem, request: Request, solver: Solver) -> Standar
     problem, request = padded(problem, request, solver)
     if not (isinstance(solver, Sweep) and solver.careful and is_small((problem, request))):
         return StandardForm(problem, request, own, [])
-    targets, places = _blank_targets(problem), []
+    k, horizon = problem.system.initial_size, map(float, (problem.system.t0, problem.system.t1))
+    blanks, parts_of_x0 = _blank_targets(sizes_of(problem), k, *horizon, working_dtype())
+    targets, places = list(blanks), []
     kinds = [jax.tree.structure(blank) for blank in targets]
     for target in request.targets:
         kind = jax.tree.structure(target)
@@ -129,8 +140,7 @@ def standard_form(problem: Problem, request: Request, solver: Solver) -> Standar
         targets[place] = jax.tree.map(
             lambda x, blank: reshaped(x, blank.shape), target, targets[place]
         )
-    k, data_columns = problem.system.initial_size, [0] if request.centred else []
-    targets += map(Functional, np.eye(k))
-    request = dataclasses.replace(_with_data_of_zero(problem, request), targets=tuple(targets))
+    data_columns, request = [0] if request.centred else [], _with_data_of_zero(problem, request)
+    request = dataclasses.replace(request, targets=(*targets, *parts_of_x0))
     columns = data_columns + [request.centred + place for place in places]
     return StandardForm(problem, request, columns, list(range(request.columns))[-k:])

@@ -1,20 +1,24 @@
 """A search for the alpha at which a criterion is least."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..model.arrays import as_scalar, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure, spoil
+from ..numerics.backend import select
+from ..numerics.primitives import take, where
 from ..runtime.jit import compiled
 
-_GRID, _REFINEMENTS = 17, 22
+_GRID, _MOST_EVALUATIONS = 17, 80
+_PRECISION = 1e-7  # of the choice, as a share of the grid's spacing
 
 
 class AlphaChoice(eqx.Module):
@@ -41,30 +45,55 @@ class AlphaChoice(eqx.Module):
 Criterion = Callable[[Array, Any], tuple[Array, Array]]
 
 
+class _Search(NamedTuple):
+    """The state of a search. All places are in log alpha."""
+
+    count: Int[Array, ""]  # of evaluations
+    trial: Float[Array, ""]
+    low: Float[Array, ""]  # the minimum lies between this and `high`
+    high: Float[Array, ""]
+    best: Float[Array, ""]
+    least: Float[Array, ""]  # the criterion at `best`
+    slope: Float[Array, ""]  # and its slope there
+    moves: Float[Array, " 2"]  # the lengths of the last two steps, the later one last
+    values: Float[Array, " 17"]  # on the grid
+
+
 @eqx.filter_custom_jvp
 def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Array, Any]:
-    """The best of a grid in log alpha, then bisection on the sign of the criterion's slope."""
+    """The best of a grid in log alpha, then a zero of the slope by secant steps and bisection.
+
+    As in Brent's method, a secant step must stay in the bracket and halve the step before last.
+    """
     grid = jnp.linspace(ends[0], ends[1], _GRID)
     spacing = grid[1] - grid[0]
 
     # Both stages are one loop, so that the criterion is compiled once.
-    def step(carry: Any, i: Array) -> tuple[Any, Array]:
-        (low, high, best, least), on_grid = carry, i < _GRID
-        s = jnp.where(on_grid, grid[jnp.minimum(i, _GRID - 1)], (low + high) / 2)
+    def step(old: _Search) -> _Search:
+        s, on_grid = old.trial, old.count < _GRID
         value, slope = criterion(s, args)
-        better = jnp.where(on_grid, value < least, ~jnp.isnan(value))
+        better = where(on_grid, value < old.least, ~jnp.isnan(value))
         # The best point of the grid starts a bracket, which ends at its neighbour downhill.
-        left = jnp.where(on_grid, jnp.maximum(s - spacing, grid[0]), low)
-        right = jnp.where(on_grid, jnp.minimum(s + spacing, grid[-1]), high)
+        left = where(on_grid, jnp.maximum(s - spacing, grid[0]), old.low)
+        right = where(on_grid, jnp.minimum(s + spacing, grid[-1]), old.high)
         # A point that cannot be computed sends the search back towards the best one.
-        rising = jnp.where(jnp.isnan(slope), s > best, slope > 0)
-        low = jnp.where(better | ~on_grid, jnp.where(rising, left, s), low)
-        high = jnp.where(better | ~on_grid, jnp.where(rising, s, right), high)
-        return (low, high, jnp.where(better, s, best), jnp.where(better, value, least)), value
+        rising = where(jnp.isnan(slope), s > old.best, slope > 0)
+        low = where(better | ~on_grid, where(rising, left, s), old.low)
+        high = where(better | ~on_grid, where(rising, s, right), old.high)
 
-    start = (grid[0], grid[-1], jnp.full((), jnp.nan), jnp.full((), jnp.inf))
-    (low, high, best, least), values = lax.scan(step, start, jnp.arange(_GRID + _REFINEMENTS))
-    return best, least, ((high == grid[0]) | (low == grid[-1]), values[:_GRID])
+        secant = s - slope * (s - old.best) / (slope - old.slope)
+        safe = ~on_grid & (low <= secant) & (secant <= high) & (abs(secant - s) < old.moves[0] / 2)
+        count, found = old.count + 1, select(better, (s, value, slope), old[4:7])
+        trial = where(count < _GRID, take(grid, count), where(safe, secant, (low + high) / 2))
+        moves = jnp.stack([old.moves[1], where(count < _GRID, np.inf, abs(trial - found[0]))])
+        values = where(np.arange(_GRID) == old.count, value, old.values)
+        return _Search(count, trial, low, high, *found, moves, values)
+
+    going = lambda now: (now.moves[1] > _PRECISION * spacing) & (now.count < _MOST_EVALUATIONS)
+    nan, inf = (np.array(x, grid.dtype) for x in (np.nan, np.inf))
+    start = np.int32(0), grid[0], grid[0], grid[-1], nan, inf, nan, np.full(2, inf), grid * nan
+    last = lax.while_loop(going, step, _Search(*start))
+    return last.best, last.least, ((last.high == grid[0]) | (last.low == grid[-1]), last.values)
 
 
 @_search.def_jvp

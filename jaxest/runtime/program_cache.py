@@ -18,6 +18,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.sharding import SingleDeviceSharding
 
 from .description import Indescribable, describe, restore
 from .source_hash import source_hash
@@ -112,5 +113,8 @@ def _program(content: bytes, options: tuple[Any, ...]) -> Callable[..., Any]:
 
     description, _, serialised = content.partition(b"\n")
     results, exported = json.loads(description), jax.export.deserialize(bytearray(serialised))
-    run = jax.jit(exported.call, compiler_options=dict(options))
+    # JAX commits these results to their device, and would compile again for such an argument.
+    devices = jax.devices()
+    placed: Any = {"in_shardings": SingleDeviceSharding(devices[0])} if len(devices) == 1 else {}
+    run = jax.jit(exported.call, compiler_options=dict(options), **placed)
     return lambda *arguments: restore(results, iter(run(*_arrays(arguments))))
