@@ -108,16 +108,12 @@ def settings_of(solver: Sweep) -> dict[str, Any]:
     return {field.name: getattr(solver, field.name) for field in dataclasses.fields(Sweep)}
 
 
-def _as_attempt(argument: Any, second: bool) -> Any:
-    if type(argument) is not Sweep or not argument.careful:
-        return argument
-    return Attempt(**settings_of(argument), second=second)
-
-
-def attempts_of(solver: Solver) -> list[Solver]:
+@functools.lru_cache(maxsize=64)
+def attempts_of(solver: Solver) -> tuple[Solver, ...]:
     """The solvers that a direct call tries in turn, while each loses precision."""
-    first, second = (_as_attempt(solver, second) for second in (False, True))
-    return [solver] if first is solver else [first, second]
+    if type(solver) is not Sweep or not solver.careful:
+        return (solver,)
+    return tuple(Attempt(**settings_of(solver), second=second) for second in (False, True))
 
 
 def compiled_estimator(function: Function) -> Function:
@@ -133,9 +129,10 @@ def compiled_estimator(function: Function) -> Function:
             return run_large(*arguments)
         if not is_direct_call(arguments):
             return run(*arguments)
-        value, result = run(*(_as_attempt(x, second=False) for x in arguments))
-        if is_result(result, RESULTS.lost_precision):
-            return run(*(_as_attempt(x, second=True) for x in arguments))
-        return value, result
+        place, found = next(i for i, x in enumerate(arguments) if isinstance(x, Solver)), None
+        for attempt in attempts_of(arguments[place]):
+            if found is None or is_result(found[1], RESULTS.lost_precision):
+                found = run(*arguments[:place], attempt, *arguments[place + 1 :])
+        return found
 
     return cast(Function, call)

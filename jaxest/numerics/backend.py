@@ -24,12 +24,11 @@ _KNOWN = frozenset({np.ndarray, np.float64, np.bool_, np.int64, float, int, bool
 
 def has_tracer(value: Any) -> bool:
     """Whether `value` is traced, or is a nest of lists and tuples that holds a traced value."""
-    if isinstance(value, list | tuple):
-        for item in value:  # noqa: SIM110 (a generator takes twice as long)
-            if type(item) not in _KNOWN and has_tracer(item):
-                return True
+    if type(value) in _KNOWN:
         return False
-    return type(value) not in _KNOWN and isinstance(value, Tracer)
+    if not isinstance(value, (list, tuple)):
+        return isinstance(value, Tracer)
+    return not _KNOWN.issuperset(map(type, value)) and any(map(has_tracer, value))
 
 
 class _Namespace:
@@ -42,7 +41,8 @@ class _Namespace:
         known, traced = (getattr(module, name) for module in self._modules)
 
         def call(*arguments: Any, **options: Any) -> Any:
-            return (traced if has_tracer(arguments) else known)(*arguments, **options)
+            plain = _KNOWN.issuperset(map(type, arguments)) or not has_tracer(arguments)
+            return (known if plain else traced)(*arguments, **options)
 
         setattr(self, name, call)
         return call
@@ -59,7 +59,14 @@ def clip(x: Any, lower: Any, upper: Any) -> Any:
 
 def largest(x: Any) -> Any:
     """The largest magnitude in `x`; 0 if it is empty."""
+    if type(x) is np.ndarray and x.size:
+        return (sizes := abs(x)).flat[sizes.argmax()]  # `max` takes three times as long
     return abs(x).max(initial=0)
+
+
+def take(x: Any, index: Any) -> Any:
+    """`x[index]`, where the index may be traced though `x` is not."""
+    return jnp.take(x, index, axis=0) if has_tracer(index) else x[index]
 
 
 def nonzero_or_one(x: Any) -> Any:

@@ -7,7 +7,7 @@ compiled with little optimisation. Direct calls also use the program cache.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -21,12 +21,14 @@ from .one_kernel import one_kernel
 from .program_cache import cached_program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Answer = TypeVar("Answer")
+Options: TypeAlias = tuple[tuple[str, Any], ...]
 
 _SMALL_PROBLEM = 10_000  # numbers in its description
 _unknown_options: set[str] = set()
 
 
-def compiler_options(small: bool, quick: bool) -> tuple[tuple[str, Any], ...]:
+def _compiler_options(small: bool, quick: bool) -> Options:
     """XLA's options for a direct call. The older code generator is quicker on small arrays."""
     if not small or jax.default_backend() != "cpu":
         return ()
@@ -36,6 +38,21 @@ def compiler_options(small: bool, quick: bool) -> tuple[tuple[str, Any], ...]:
     if quick:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     return tuple(option for option in options.items() if option[0] not in _unknown_options)
+
+
+def with_compiler_options(run: Callable[[Options], Answer], *, small: bool, quick: bool) -> Answer:
+    """`run(options)`, outside every transformation. XLA's options come and go with its versions,
+    so one that it refuses is dropped."""
+    while True:
+        options = _compiler_options(small, quick)
+        try:
+            # A custom rule under a plain `jax.grad` would otherwise compile its own copy.
+            with jax.core.eval_context():
+                return run(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name, _ in options if name in str(error)]):
+                raise
+            _unknown_options.update(unknown)
 
 
 def is_direct_call(*arguments: Any) -> bool:
@@ -62,13 +79,6 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def drops_an_option(options: tuple[tuple[str, Any], ...], error: Exception) -> bool:
-    """Whether the error names one of XLA's options, which come and go. It is not used again."""
-    unknown = [name for name, _ in options if name in str(error)]
-    _unknown_options.update(unknown)
-    return bool(unknown)
-
-
 @functools.cache
 def as_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as it is traced: once for each shape, in full precision, and as one kernel."""
@@ -76,7 +86,7 @@ def as_program(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], options: tuple[Any, ...]) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], options: Options) -> Callable[..., Any]:
     return eqx.filter_jit(as_program(function), compiler_options=dict(options))  # pyright: ignore
 
 
@@ -90,16 +100,12 @@ def run_compiled(
     if not is_direct_call(arguments):
         with jax.named_scope(ESTIMATOR_SCOPE):
             return as_program(function)(*arguments)
-    options = compiler_options(is_small(arguments, small), quick)
-    try:
-        # A custom rule under a plain `jax.grad` would otherwise compile its own copy.
-        with jax.core.eval_context():
-            program = cached_program(as_program(function), arguments, options)
-            return (program or _jitted(function, options))(*arguments)
-    except jax.errors.JaxRuntimeError as error:
-        if not drops_an_option(options, error):
-            raise
-        return run_compiled(function, arguments, quick, small)
+
+    def run(options: Options) -> Any:
+        program = cached_program(as_program(function), arguments, options)
+        return (program or _jitted(function, options))(*arguments)
+
+    return with_compiler_options(run, small=is_small(arguments, small), quick=quick)
 
 
 def compiled(function: Function, small: int = _SMALL_PROBLEM) -> Function:

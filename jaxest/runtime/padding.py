@@ -1,7 +1,7 @@
 """Padding records to a few standard lengths, so that similar problems share one compiled program.
 
 A sensor gets copies of its last sample, marked as missing, and a signal copies of its last knot.
-Neither changes any answer. All of this runs in NumPy, where a new shape costs nothing.
+Neither changes any answer. Known values are padded in NumPy, where a new shape costs nothing.
 """
 
 from typing import Any
@@ -14,6 +14,7 @@ from ..model.discrete import of_any_length
 from ..model.problem import Problem
 from ..model.sensors import Averages, Points, per_sample_fields
 from ..model.signals import Signal
+from ..numerics.backend import xp
 
 _FEW = 4
 
@@ -27,8 +28,8 @@ def standard_length(count: int) -> int:
 
 
 def _repeat_last(x: Any, length: int) -> Any:
-    x = np.asarray(x)
-    return np.concatenate([x, np.repeat(x[-1:], length - len(x), axis=0)])
+    x = xp.asarray(x)
+    return xp.concatenate([x, xp.repeat(x[-1:], length - len(x), axis=0)])
 
 
 def pad_times(x: Any) -> Any:
@@ -47,9 +48,9 @@ def pad_signals(tree: Any) -> Any:
     return jax.tree.map(padded, tree, is_leaf=callable)
 
 
-def _pad_sensor(sensor: Points | Averages) -> Points | Averages:
-    """A sampled sensor with a standard number of samples."""
-    length, names = standard_length(len(sensor.ts)), per_sample_fields(sensor)
+def pad_sensor(sensor: Any, length: int) -> Any:
+    """`Points` or known `Averages` with `length` samples."""
+    names = per_sample_fields(sensor)
     names += ["ts"] if isinstance(sensor, Points) else ["starts", "ends"]
 
     def padded(path: Any, x: Any) -> Any:
@@ -64,9 +65,8 @@ def _pad_sensor(sensor: Points | Averages) -> Points | Averages:
 def pad_sensors(problem: Problem) -> Problem:
     """`problem` with every sampled sensor padded, unless it has no sample at all."""
     sampled = lambda sensor: isinstance(sensor, Points | Averages) and len(sensor.ts)
-    pad_all = lambda sensors: {
-        name: _pad_sensor(s) if sampled(s) else s for name, s in sensors.items()
-    }  # pyright: ignore
+    pad_one = lambda s: pad_sensor(s, standard_length(len(s.ts))) if sampled(s) else s
+    pad_all = lambda sensors: {name: pad_one(sensor) for name, sensor in sensors.items()}
     is_part = lambda x: x is problem.sensors or x is problem.system
     standard = lambda x: pad_all(x) if x is problem.sensors else of_any_length(x)
     return jax.tree.map(standard, problem, is_leaf=is_part)

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.core
 
-from .jit import as_program, compiler_options, drops_an_option, is_small
+from .jit import Options, as_program, is_small, with_compiler_options
 from .program_cache import cached_program
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], options: tuple[Any, ...]) -> Callable[..., Any]:
-    return jax.jit(as_program(function), static_argnums=0, compiler_options=dict(options))
+@functools.lru_cache(maxsize=256)
+def _jitted(function: Callable[..., Any], static: Any, options: Options) -> Callable[..., Any]:
+    """jit would hash and compare a static argument in every call, so it is bound here."""
+    bound = functools.wraps(function)(lambda *arrays: as_program(function)(static, *arrays))
+    return jax.jit(bound, compiler_options=dict(options))
 
 
 class Repeated:
@@ -24,18 +26,15 @@ class Repeated:
         self.program: Callable[..., Any] | None = None
 
     def __call__(self, *arrays: Any) -> Any:
-        arguments = self.static, *arrays
+        if self.program is None:
+            first = functools.partial(self._first_call, arrays)
+            return with_compiler_options(first, small=is_small(arrays), quick=self.quick)
         with jax.core.eval_context():
-            if self.program is not None:
-                return self.program(*arguments)
-            options = compiler_options(is_small(arguments), self.quick)
-            program = cached_program(as_program(self.function), arguments, options)
-            program = program or _jitted(self.function, options)
-            try:
-                answer = program(*arguments)
-            except jax.errors.JaxRuntimeError as error:
-                if not drops_an_option(options, error):
-                    raise
-                return self(*arrays)
-        self.program = program
+            return self.program(*arrays)
+
+    def _first_call(self, arrays: tuple[Any, ...], options: Options) -> Any:
+        function, static = self.function, self.static
+        kept = cached_program(as_program(function), (static, *arrays), options)
+        program = functools.partial(kept, static) if kept else _jitted(function, static, options)
+        answer, self.program = program(*arrays), program
         return answer

@@ -19,7 +19,7 @@ from ...model.arrays import is_missing, is_traced, with_nan
 from ...model.checks import Checks
 from ...model.problem import Problem
 from ...model.sensors import channels
-from ...runtime.jit import compiler_options, drops_an_option, in_full_precision
+from ...runtime.jit import in_full_precision, with_compiler_options
 from ..program import Readings, sensors_of
 from .arguments import check_update
 from .stretch import Arrival
@@ -110,13 +110,8 @@ def _compile(structure: Any, leaves: tuple[Any, ...], device: Any) -> Any:
 
     with jax.core.eval_context(), jax.default_device(device):
         lowered = jax.jit(in_full_precision(update)).lower(list(filter(is_shape, parts)), *changing)
-    while True:
-        options = compiler_options(small=True, quick=False)
-        try:
-            return lowered.compile(dict(options))
-        except jax.errors.JaxRuntimeError as error:
-            if not drops_an_option(options, error):
-                raise
+    compile_with = lambda options: lowered.compile(dict(options))
+    return with_compiler_options(compile_with, small=True, quick=False)
 
 
 def _update(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from ...numerics.backend import xp
+from ...numerics.backend import has_tracer, xp
 from .base import AT_ZERO, CHOICES, Chart, Flag, Rows, Tangent, Values, Vector, joined
 
 
@@ -32,6 +32,7 @@ class Space:
         self.start = _concatenate([chart.start for chart in charts]) / self.scale
         self.reach = xp.hstack([chart.reach for chart in charts])
         self.may_vanish = xp.hstack([xp.broadcast_to(c.may_vanish, c.start.shape) for c in charts])
+        self._any_may_vanish = has_tracer(self.may_vanish) or self.may_vanish.any()
         self.valid = xp.stack([chart.valid for chart in charts]).all() & xp.isfinite(scale).all()
 
     def values(self, u: Vector) -> list[Values]:
@@ -43,7 +44,7 @@ class Space:
         """Gradients in the free arrays, as one gradient in `u`."""
         u, pairs = u * self.scale, zip(self.parts, gradients, strict=True)
         pulled = _concatenate([chart.pull(u[part], g) for (chart, part), g in pairs]) * self.scale
-        return xp.where(self.vanished(u), 0.0, pulled)
+        return xp.where(self.vanished(u), 0.0, pulled) if self._any_may_vanish else pulled
 
     def vanished(self, u: Vector) -> Bool[np.ndarray, " n"]:
         """Which coordinates stand for a quantity that has reached its limit of 0."""

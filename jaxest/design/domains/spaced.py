@@ -13,6 +13,7 @@ from ...numerics.backend import (
     nonzero_or_one,
     running_max,
     select,
+    take,
     when,
     xp,
 )
@@ -89,6 +90,9 @@ class Line(Chart):
     def __init__(self, domain: Spaced, value: Values) -> None:
         self.domain, self.given, self.gap = domain, value, domain.gap
         self.slack = rounding() * xp.maximum(abs(domain.lower), abs(domain.upper))
+        # NumPy works in 64 bits. The gaps must still hold when the times are rounded to 32.
+        rounded = (self.gap > 0) & (working_dtype() == np.float32)
+        self.gap_before_rounding = self.gap + self.slack / 4 * rounded
         flat, self.stays = value.ravel(), fixed_mask(domain.fixed, value.shape, "Spaced").ravel()
         moving, zones = np.flatnonzero(~self.stays), domain.forbidden
         self.valid, count = _check(domain), len(moving)
@@ -144,7 +148,7 @@ class Line(Chart):
     def limits(self, at: Vector) -> Float[np.ndarray, "2 n"]:
         """The ends of the stretch that holds each time, or else of the next one."""
         if len(self.stretches) == 1:
-            return self.stretches.T + np.zeros(len(at))
+            return self.stretches.T.repeat(len(at), axis=1)
         index = (at[:, None] > self.stretches[:-1, 1] + self.slack).sum(1)
         return xp.take(self.stretches.T, index, axis=1)
 
@@ -172,26 +176,28 @@ class Line(Chart):
     def value(self, u: Vector) -> Values:
         if not len(u):
             return self.given
-        value = xp.where(self.stays, self.given.ravel(), xp.take(u, self.places))
+        value = take(u, self.places)
+        if len(u) < self.given.size:
+            value = xp.where(self.stays, self.given.ravel(), value)
         return value.reshape(self.given.shape)
 
     def pull(self, u: Vector, gradient: Values) -> Vector:
-        return xp.take(gradient.ravel(), self.order)
+        return take(gradient.ravel(), self.order)
 
     def project(self, v: Vector, at: Vector) -> Vector:
         if not len(v):
             return v
-        lower, upper = self.limits(at)
-        # NumPy works in 64 bits. The gaps must still hold when the times are rounded to 32.
-        rounded_later = working_dtype() == np.float32 and not has_tracer(v)
-        gap = self.gap + self.slack / 4 * (self.gap > 0) if rounded_later else self.gap
-        return nearest_spaced(v, lower, upper, gap, self.slack)
+        limits, gap = self.limits(at), self.gap if has_tracer(v) else self.gap_before_rounding
+        return nearest_spaced(v, limits[0], limits[1], gap, self.slack)
 
     def tangent(self, u: Vector, at: Vector) -> Tangent:
         lower, upper = self.limits(at)
         held = (u <= lower + self.slack) | (u >= upper - self.slack)
         # Times that touch move as one.
-        group = xp.append(0, (u[1:] - u[:-1] > self.gap + self.slack).cumsum())[: len(u)]
+        apart = u[1:] - u[:-1] > self.gap + self.slack
+        if not has_tracer(apart) and not has_tracer(held) and apart.all():
+            return lambda moves: moves * ~held[:, None]
+        group = xp.append(0, apart.cumsum())[: len(u)]
         together = group[:, None] == group
         projector = together * (~(together & held).any(1) / together.sum(1))
         if has_tracer(projector) and len(u) <= SMALL:  # XLA is slow at a batch of small products

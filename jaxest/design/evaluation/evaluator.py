@@ -61,9 +61,13 @@ class Evaluator(FreeArrays):
             for form in in_full_precision(forms_of)(self.template, self.arrays, batch):
                 after = Repeated(stage, self.template, quick=self.first_stage.quick)
                 self.later_stages.append((SharedCost(form), after))
-        for answer, after in self.later_stages:
-            answers.append(answer(questions))
-            questions, found = after(self.arrays, batch, *answers)
+        for cost, after in self.later_stages:
+            # The next stage is dispatched while the cost runs, and seldom has to be repeated.
+            following = after(self.arrays, batch, *answers, first := cost.first(questions))
+            answers.append(cost.with_fallback(questions, first))
+            if answers[-1] is not first:
+                following = after(self.arrays, batch, *answers)
+            questions, found = following
         return np.asarray(found, float)
 
     def _batch(self, trials: Sequence[Trial]) -> list[tuple[float, list[Values]]]:

@@ -22,16 +22,18 @@ from ...engine import Request, Solver, Sweep, attempts_of, sizes_of, target_cost
 from ...model.arrays import working_dtype
 from ...model.problem import Problem
 from ...model.results import RESULTS
-from ...model.sensors import Points, channels, per_sample_fields
+from ...model.sensors import Points, channels
 from ...model.system import LinearSystem
 from ...numerics.backend import xp
 from ...numerics.batched import SMALL
 from ...runtime.jit import is_small
+from ...runtime.padding import pad_sensor
 from ...runtime.repeated import Repeated
 from ..free import split
 from .rows import Rows, as_rows, for_each_row
 
 _SAMPLES = 16
+_LOST = int(RESULTS.lost_precision._value)
 
 
 class Form(NamedTuple):
@@ -58,14 +60,8 @@ def _padded(problem: Problem, request: Request) -> tuple[Problem, Request, int]:
     points = {name: s for name, s in problem.sensors.items() if isinstance(s, Points) and len(s.ts)}
     step, missing = max(4, _SAMPLES // max(len(points), 1)), dict(request.missing or {})
     for name, sensor in points.items():
-        count, fields = len(sensor.ts), ["ts", *per_sample_fields(sensor)]
-        more = -count % step
-
-        def longer(path: Any, x: Any, fields: list[str] = fields, more: int = more) -> Any:
-            per_sample = jax.tree_util.keystr(path, simple=True, separator=".") in fields
-            return xp.concatenate([x, xp.repeat(x[-1:], more, axis=0)]) if per_sample else x
-
-        points[name] = jax.tree.map_with_path(longer, sensor)
+        count, more = len(sensor.ts), -len(sensor.ts) % step
+        points[name] = pad_sensor(sensor, count + more)
         own = missing.get(name, np.zeros((count, channels(sensor)), bool))
         missing[name] = xp.concatenate([own, np.ones((more, channels(sensor)), bool)])
     problem = eqx.tree_at(lambda p: p.sensors, problem, problem.sensors | points)
@@ -123,18 +119,18 @@ def _answers(form: Form, questions: Rows) -> Rows:
 
 
 class SharedCost:
-    """Answers batches of questions of one form."""
+    """Answers batches of questions of one form: `first(questions)`, and then `with_fallback`."""
 
     def __init__(self, form: Form) -> None:
         forms = [form._replace(solver=solver) for solver in attempts_of(form.solver)]
         self.first, *self.fallbacks = (Repeated(_answers, one, quick=form.quick) for one in forms)
 
-    def __call__(self, questions: Rows) -> Rows:
-        """The batch of the answers."""
-        answers = np.array(self.first(questions))
+    def with_fallback(self, questions: Rows, answers: Rows) -> Rows:
+        """`answers` itself, or a copy with square roots where it has lost precision."""
         for fallback in self.fallbacks:
-            lost = (answers[:, 0] > 0) & (answers[:, 2] == RESULTS.lost_precision._value)
-            if lost.any():
+            wanted, _, code = np.asarray(answers).T[:3]
+            if _LOST in code and (lost := (code == _LOST) & (wanted > 0)).any():
                 again = as_rows(np.asarray(questions)[lost, 1:], len(answers))
+                answers = np.array(answers)
                 answers[lost] = np.asarray(fallback(again))[: lost.sum()]
         return answers

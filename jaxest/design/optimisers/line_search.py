@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics.backend import clip, largest, select, xp
 from ..domains.base import Flag, Vector
-from .progress import INFINITY, ZERO, Point
+from .progress import INFINITY, ZERO, Point, usually
 
 _MOST_TRIALS = 30
 
@@ -38,17 +38,20 @@ def advance(line: Line, best: Point, trial: Point, noise: Any) -> tuple[Line, Po
     fall = base.gradient @ moved
     better = trial.rank < best.cost + select(found | (fall > 0), ZERO, 1e-4 * fall)
     levelled = (trial.gradient @ moved >= 0.9 * fall) | (length >= line.longest) | ~trial.usable
-    low, high = select(better, (length, line.too_long), (line.too_short, length))
 
-    excess = trial.cost - base.cost - fall
-    parabola = trial.usable & (excess > 0) & (fall < 0)
-    shorter = length * select(parabola, clip(-fall / (2 * excess), 0.1, 0.5), 0.25)
-    longer = select(high == np.inf, xp.minimum(4 * length, line.longest), (low + high) / 2)
+    def another_trial() -> tuple[Line, Flag]:
+        low, high = select(better, (length, line.too_long), (line.too_short, length))
+        excess = trial.cost - base.cost - fall
+        parabola = trial.usable & (excess > 0) & (fall < 0)
+        shorter = length * select(parabola, clip(-fall / (2 * excess), 0.1, 0.5), 0.25)
+        longer = select(high == np.inf, xp.minimum(4 * length, line.longest), (low + high) / 2)
+        following = select(better | found, longer, shorter)
 
-    # The path may stand still, where the domain ends.
-    settled = found & (largest(trial.u - best.u) <= 1e-3 * largest(moved))
-    hopeless = ~found & ((abs(fall) <= noise) | (-length * (base.gradient @ line.step) <= noise))
-    ended = select(better, levelled, hopeless) | settled | (line.trials >= _MOST_TRIALS)
-    length = select(better | found, longer, shorter)
-    line = Line(base, line.step, length, line.longest, low, high, line.trials + 1)
+        # The path may stand still, where the domain ends.
+        settled = found & (largest(trial.u - best.u) <= 1e-3 * largest(moved))
+        no_gain = (abs(fall) <= noise) | (-length * (base.gradient @ line.step) <= noise)
+        ended = (~better & ~found & no_gain) | settled | (line.trials >= _MOST_TRIALS)
+        return Line(base, line.step, following, line.longest, low, high, line.trials + 1), ended
+
+    line, ended = usually(~(better & levelled), another_trial, (line, np.True_))
     return line, select(better, trial, best), ended

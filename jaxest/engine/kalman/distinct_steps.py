@@ -68,3 +68,14 @@ def product_per_step(
 
     shared, used = batch_max(jnp.sum(counts > 1)), batch_max(jnp.sum(counts > 0))
     return lax.fori_loop(shared, used, single, lax.fori_loop(1, shared, repeated, whole(0))).T
+
+
+@jax.custom_jvp
+def refuse_derivatives(matrices: Any) -> Any:
+    """Marks matrices whose place a cache takes. A cache has no derivative, and would lose theirs."""
+    return matrices
+
+
+@refuse_derivatives.defjvp
+def _refuse(*_: Any) -> Any:
+    raise NotImplementedError("A model with a cache of steps cannot be differentiated.")

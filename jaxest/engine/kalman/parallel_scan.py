@@ -23,7 +23,7 @@ from ...numerics.primitives import pad, take
 from ...numerics.tolerances import agreement_tolerance
 from ...runtime.one_kernel import one_kernel
 from .covariance import Adjoint, FilterState, SmoothedStep, StepRecord, filter_step, smoother_step
-from .distinct_steps import StepCache
+from .distinct_steps import StepCache, refuse_derivatives
 from .model import Element, StateSpace
 
 
@@ -136,7 +136,10 @@ def sweep(
     n, _, count = elements.b.shape
     length = chunk_length(count, n, tree)
     if length == count:
-        elements = steps_first(elements._replace(F=None, G=None, J=None) if cache else elements)
+        if cache:
+            refuse_derivatives(elements[:3])
+            elements = elements._replace(F=None, G=None, J=None)
+        elements = steps_first(elements)
         state = start(lambda: _combine(elements, cache)[0])
         passes = _in_one_kernel if cache else _filter_and_smooth
         last, first, stacks = passes(state, elements, end, cache)
