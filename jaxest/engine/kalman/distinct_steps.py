@@ -72,7 +72,7 @@ def product_per_step(
 
 @jax.custom_jvp
 def refuse_derivatives(matrices: Any) -> Any:
-    """Marks matrices whose place a cache takes. A cache has no derivative, and would lose theirs."""
+    """Marks matrices whose place a cache takes, which would lose their derivatives."""
     return matrices
 
 

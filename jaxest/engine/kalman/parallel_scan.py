@@ -86,6 +86,10 @@ def _filter_and_smooth(
     return last, first, (filtered, records, after, smoothed)
 
 
+# The rest of a long record's program is too large for one kernel, but this part is not.
+_coarse_passes = one_kernel(_filter_and_smooth)
+
+
 @partial(one_kernel, sequential=True)
 def _in_one_kernel(start: FilterState, *rest: Any) -> tuple[Any, ...]:
     """`_filter_and_smooth`, less the stacks that nobody reads: a kernel would write them anyway."""
@@ -127,11 +131,12 @@ def sweep(
     end: Adjoint | None,
     tree: bool,
     cache: StepCache | None = None,
+    coarse: bool = False,
 ) -> Swept:
     """Filter the elements, which lie along the last axis, and given `end`, smooth them too.
 
     `start` gives the first state. It is offered the whole record as one step, from which it can
-    estimate a diffuse x0. `tree` asks for logarithmic depth.
+    estimate a diffuse x0. `tree` asks for logarithmic depth. `coarse` elements are whole chunks.
     """
     n, _, count = elements.b.shape
     length = chunk_length(count, n, tree)
@@ -141,7 +146,7 @@ def sweep(
             elements = elements._replace(F=None, G=None, J=None)
         elements = steps_first(elements)
         state = start(lambda: _combine(elements, cache)[0])
-        passes = _in_one_kernel if cache else _filter_and_smooth
+        passes = _in_one_kernel if cache else _coarse_passes if coarse else _filter_and_smooth
         last, first, stacks = passes(state, elements, end, cache)
         filtered, records, after, smoothed = steps_last(stacks)
         return Swept(state, last, filtered, records, jnp.ones((), bool), first, after, smoothed)
@@ -149,29 +154,29 @@ def sweep(
     empty_step = jax.tree.map(lambda _: 0, elements)._replace(F=eye(elements.F), d=1)
     chunks = jax.tree.map(lambda x, fill: to_chunks(x, length, fill), elements, empty_step)
     combined, sums = _combine(chunks)
-    coarse = sweep(start, combined, end, tree)
-    ends = coarse.filtered._replace(
+    outer = sweep(start, combined, end, tree, coarse=True)
+    ends = outer.filtered._replace(
         **{
-            name: getattr(coarse.filtered, name) + jnp.cumsum(getattr(sums, name), axis=-1)
+            name: getattr(outer.filtered, name) + jnp.cumsum(getattr(sums, name), axis=-1)
             for name in ("quadratic", "logdet")
-            if getattr(coarse.start, name) is not None
+            if getattr(outer.start, name) is not None
         }
     )
     shift = lambda first, rest: jnp.concatenate([first[..., None], rest[..., :-1]], axis=-1)
-    starts = jax.tree.map(shift, coarse.start, ends)
-    last, first, stacks = _filter_and_smooth(starts, chunks, coarse.after)
+    starts = jax.tree.map(shift, outer.start, ends)
+    last, first, stacks = _filter_and_smooth(starts, chunks, outer.after)
 
     # Chunks are combined starting from P = 0, which loses digits if the system is unstable.
     deviation = jnp.sqrt(jnp.abs(diagonal(last.P)))
-    agree = coarse.chunks_agree & _agree(last.P, ends.P, deviation * transpose(deviation))
+    agree = outer.chunks_agree & _agree(last.P, ends.P, deviation * transpose(deviation))
     if elements.probe is None:
         agree &= _agree(last.mean, ends.mean, jnp.abs(last.mean).max(-1, keepdims=True))
-    if coarse.smoothed is not None and elements.probe is None:
+    if outer.smoothed is not None and elements.probe is None:
         x = stacks[3].x[0]
-        agree &= _agree(x, coarse.smoothed.x, jnp.abs(x).max(-1, keepdims=True))
+        agree &= _agree(x, outer.smoothed.x, jnp.abs(x).max(-1, keepdims=True))
     filtered, records, after, smoothed = jax.tree.map(lambda x: from_chunks(x, count), stacks)
     first, last = jax.tree.map(lambda x: x[..., 0], first), jax.tree.map(lambda x: x[..., -1], last)
-    return Swept(coarse.start, last, filtered, records, agree, first, after, smoothed)
+    return Swept(outer.start, last, filtered, records, agree, first, after, smoothed)
 
 
 def in_chunked_layout(model: StateSpace, tree: bool) -> Callable[[], StateSpace]:
