@@ -57,7 +57,8 @@ def next_times(p, ts, ys):
     cost = lambda new: log_error(p, jnp.append(ts, new), effort)
     start = jnp.array([0.3, 1.5, 5.0, 20.0])
     found = je.optimise(cost, start, HOURS, starts=1, tolerance=1e-10, throw=False)
-    return found.best, found.result != je.RESULTS.successful
+    # With equal rates the information is singular, whatever the times.
+    return found.best, found.result != je.RESULTS.successful, abs(p["ka"] / p["ke"] - 1) < 1e-3
 
 
 def fixed_schedule(rng):
@@ -80,8 +81,9 @@ def simulate(count):
     ts, ys, found = fixed.copy(), np.full(fixed.shape, np.nan), None
     for visit in np.arange(VISITS * SAMPLES).reshape(VISITS, SAMPLES):
         if found is not None:
-            ts[:, visit], failed = redesign_all(found, ts, ys)
-            print(f"Redesigned a visit. {failed.sum()} searches found no minimum.", flush=True)
+            ts[:, visit], failed, equal = redesign_all(found, ts, ys)
+            print(f"Redesigned a visit. {failed.sum()} searches found no minimum,", end=" ")
+            print(f"{(failed & equal).sum()} of them after a fit with ka = ke.", flush=True)
         ys[:, visit] = (levels(truth, ts) + noise)[:, visit]
         found = fit_all(ts, ys)
 

@@ -15,9 +15,10 @@ from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure, spoil
 from ..numerics.backend import select
 from ..numerics.primitives import take, where
+from ..numerics.tolerances import epsilon
 from ..runtime.jit import compiled
 
-_GRID, _MOST_EVALUATIONS = 17, 80
+_GRID = 17
 _PRECISION = 1e-7  # of the choice, as a share of the grid's spacing
 
 
@@ -67,6 +68,7 @@ def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Arr
     """
     grid = jnp.linspace(ends[0], ends[1], _GRID)
     spacing = grid[1] - grid[0]
+    tolerance = _PRECISION * abs(spacing) + 4 * epsilon() * jnp.max(abs(ends))
 
     # Both stages are one loop, so that the criterion is compiled once.
     def step(old: _Search) -> _Search:
@@ -81,15 +83,20 @@ def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Arr
         low = where(better | ~on_grid, where(rising, left, s), old.low)
         high = where(better | ~on_grid, where(rising, s, right), old.high)
 
-        secant = s - slope * (s - old.best) / (slope - old.slope)
-        safe = ~on_grid & (low <= secant) & (secant <= high) & (abs(secant - s) < old.moves[0] / 2)
+        # A least length lets the step after the last useful one close the bracket.
+        length = jnp.maximum(abs(slope * (s - old.best) / (slope - old.slope)), tolerance / 2)
+        secant = s + where(rising, -length, length)
+        safe = ~on_grid & (low < secant) & (secant < high) & (length < old.moves[0] / 2)
         count, found = old.count + 1, select(better, (s, value, slope), old[4:7])
         trial = where(count < _GRID, take(grid, count), where(safe, secant, (low + high) / 2))
         moves = jnp.stack([old.moves[1], where(count < _GRID, np.inf, abs(trial - found[0]))])
         values = where(np.arange(_GRID) == old.count, value, old.values)
         return _Search(count, trial, low, high, *found, moves, values)
 
-    going = lambda now: (now.moves[1] > _PRECISION * spacing) & (now.count < _MOST_EVALUATIONS)
+    def going(now: _Search) -> Bool[Array, ""]:
+        is_wide = (now.high - now.low > tolerance) & ~jnp.isnan(now.best)
+        return (now.count < _GRID) | is_wide
+
     nan, inf = (np.array(x, grid.dtype) for x in (np.nan, np.inf))
     start = np.int32(0), grid[0], grid[0], grid[-1], nan, inf, nan, np.full(2, inf), grid * nan
     last = lax.while_loop(going, step, _Search(*start))

@@ -1,4 +1,7 @@
-"""The wait for each example's answer, and what 32-bit floats cost."""
+"""The wait for each example's answer, and what 32-bit floats cost.
+
+If JAXEST_PEER is a checkout of the previous release, its first runs are timed too.
+"""
 
 import collections
 import contextlib
@@ -8,6 +11,7 @@ import os
 import sys
 import tempfile
 import time
+from unittest import mock
 
 
 def example(name):
@@ -68,6 +72,13 @@ def run(quick):
             )
             what = f"`jaxest example {name}`, first and second run (import + trace + compile)"
             yield Figure(what, f"{parts(first)}; {parts(second)}")
+            if peer := os.environ.get("JAXEST_PEER"):
+                with mock.patch.dict(os.environ, PYTHONPATH=peer, XDG_CACHE_HOME=f"{folder}/peer"):
+                    before = in_new_process(__file__, "example", name)[0]["total"]
+                share = f"{first['total'] / before:.0%}"
+                yield Figure(
+                    "Its first run in the previous release", f"{before:.1f} s; now {share}"
+                )
     found = {}
     for x64 in "01":
         os.environ |= {"JAX_ENABLE_X64": x64, "PYTHONWARNINGS": "ignore"}

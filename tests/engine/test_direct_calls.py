@@ -66,6 +66,30 @@ def test_a_plain_gradient_in_every_array_is_the_jitted_one(Q0):
         assert_allclose(a, b, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["held", "ramp", "stiff", "smooth input"])
+def test_a_plain_gradient_in_the_samples_takes_the_smoothers_spans(kind):
+    knots, rate = np.array([0, 0.7, 2]), 1e9 if kind == "stiff" else 1.0
+    system = je.LinearSystem(
+        je.Signal(knots, [A, 2 * A, A], hold=True) if kind == "held" else A * [[rate], [1]],
+        np.diag([rate**0.5, 1]),
+        t1=2,
+    )
+    prior = je.Ellipsoid(0, 1, Q2=1) if kind == "smooth input" else je.Ellipsoid(2, 1)
+    others = {"mean": je.Averages([0.2, 1.0], [0.9, 1.6], [0, 1], je.White(0.3))}
+    if kind == "held":
+        others["line"] = je.Interval(0.4, 1.3, [1, 0], je.White(0.5))
+    weight = je.Signal(knots, [[0, 1], [1, 2], [1, 0]]) if kind == "ramp" else [1, 1]
+
+    def cost(ts, R):
+        sensors = others | {"y": je.Points(ts, H, je.White(R))}
+        return je.minimax_cost(je.Problem(system, prior, sensors), je.StateIntegral(weight, 0.3, 2))
+
+    slopes, given = jax.grad(cost, (0, 1)), (np.array([1.4, 0.1, 0.5, 0.5, 1.9]), 0.1)
+    for plain, jitted in zip(slopes(*given), jax.jit(slopes)(*given), strict=True):
+        assert_allclose(plain, jitted, rtol=1e-6 if kind == "stiff" else 1e-9)
+
+
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.slow
 def test_kept_answers_need_no_sweep_and_are_those_of_one(smooth, monkeypatch):

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxest as je
 from jaxest.engine import Request, discretise
 from jaxest.engine.inference.few_steps import suits_few_steps
+from jaxest.engine.kalman.covariance_driver import covariance_filter
 from jaxest.engine.kalman.distinct_steps import StepCache, product_per_step
 from jaxest.engine.kalman.modal import in_modal_order
 from jaxest.engine.solvers import Attempt, FewSteps
@@ -241,3 +242,16 @@ def test_a_discrete_system_read_every_few_steps_from_a_mixed_start(coupling):
     problem = je.Problem(system, je.Gaussian(1, 1), {"y": sensor})
     for solver in [QUICK, Attempt()] if coupling else [QUICK]:
         assert_close(je.recover(problem, {"y": y}, solver=solver).state(sensor.ts), expected, 9)
+
+
+def test_a_sweep_through_a_cache_refuses_a_derivative():
+    rng = np.random.default_rng(0)
+    problem, _ = posed(modal(10, rng), rng)
+
+    def last_covariance(A):
+        moved = eqx.tree_at(lambda p: p.system.A, problem, A)
+        model, sources, *_ = discretise(moved, Request(missing={}), je.Sweep())
+        return covariance_filter(model, sources, tree=False)[0].cov[-1]
+
+    with pytest.raises(NotImplementedError, match="cache"):
+        jax.eval_shape(jax.jacfwd(last_covariance), problem.system.A)

@@ -11,6 +11,7 @@ import pytest
 import jaxest as je
 from jaxest.runtime import description, program_cache
 from jaxest.runtime.jit import run_compiled
+from tests.compiling import compilations
 
 X = np.arange(3.0)
 TRACED = []
@@ -59,6 +60,13 @@ def test_a_program_is_found_again_only_for_the_same_call(folder, monkeypatch):
     assert traces(X, 2) and not traces(X, 2)
     monkeypatch.setattr(program_cache, "source_hash", lambda: "a later release")
     assert traces(X, 2)
+
+
+def test_a_kept_program_takes_its_own_results_without_compiling_again(folder):
+    first = run_compiled(doubled, (jax.device_put(X),), quick=True)
+    with compilations() as compiled:
+        np.testing.assert_array_equal(run_compiled(doubled, (first,), quick=True), 4 * X)
+    assert not compiled or jax.device_count() > 1
 
 
 def test_what_cannot_be_kept_runs_as_usual(folder, monkeypatch):
