@@ -13,7 +13,7 @@ A question passes through four packages, in this order:
 
 Start with kalman/model.py, which states the model and the equations that the smoother solves.
 standard_form.py, inference/cost.py, inference/few_steps.py and ../runtime only save time, and
-change no answer.
+change no answer. inference/cost_gradient.py spells out the gradient of a cost in three steps.
 """
 
 from .continuous.augmentation import (
@@ -60,7 +60,16 @@ from .kalman.model import Diagnostics, Moments
 from .kalman.sqrt import SqrtState
 from .kalman.sqrt_driver import initial_root
 from .request import Request
-from .solvers import Dense, Solver, Sweep, as_solver, attempts_of, compiled_estimator, method_of
+from .solvers import (
+    Dense,
+    Solver,
+    Sweep,
+    as_solver,
+    attempts_of,
+    compiled_estimator,
+    first_precise,
+    method_of,
+)
 from .standard_form import at_own_times, padded, with_known_prior
 
 __all__ = [
@@ -88,6 +97,7 @@ __all__ = [
     "discretise",
     "error_matrix",
     "few_steps_first",
+    "first_precise",
     "follow",
     "has_constant_matrices",
     "initial_centre",

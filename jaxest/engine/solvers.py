@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, cast
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 from ..model.arrays import working_dtype
 from ..model.results import RESULTS, is_result
 from ..numerics.ode import Method
-from ..runtime.jit import Function, compiled, is_direct_call
+from ..runtime.jit import Answer, Function, compiled, is_direct_call
 
 
 class _Integrating(eqx.Module):
@@ -116,6 +117,16 @@ def attempts_of(solver: Solver) -> tuple[Solver, ...]:
     return tuple(Attempt(**settings_of(solver), second=second) for second in (False, True))
 
 
+def first_precise(answers: Iterator[Answer], result_of: Callable[[Answer], RESULTS]) -> Answer:
+    """The first answer that has not lost precision, or else the last. No further one is made."""
+    answer = next(answers)
+    while is_result(result_of(answer), RESULTS.lost_precision):
+        if (following := next(answers, None)) is None:
+            break
+        answer = following
+    return answer
+
+
 def compiled_estimator(function: Function) -> Function:
     """`compiled`, for a function that takes a solver and returns a value and its `RESULTS`.
 
@@ -129,10 +140,8 @@ def compiled_estimator(function: Function) -> Function:
             return run_large(*arguments)
         if not is_direct_call(arguments):
             return run(*arguments)
-        place, found = next(i for i, x in enumerate(arguments) if isinstance(x, Solver)), None
-        for attempt in attempts_of(arguments[place]):
-            if found is None or is_result(found[1], RESULTS.lost_precision):
-                found = run(*arguments[:place], attempt, *arguments[place + 1 :])
-        return found
+        place = next(i for i, x in enumerate(arguments) if isinstance(x, Solver))
+        run_with = lambda solver: run(*arguments[:place], solver, *arguments[place + 1 :])
+        return first_precise(map(run_with, attempts_of(arguments[place])), lambda found: found[1])
 
     return cast(Function, call)

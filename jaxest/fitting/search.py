@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine import Solver, attempts_of
-from ..model.results import RESULTS, first_failure, has_code, is_result
+from ..engine import Solver, attempts_of, first_precise
+from ..model.results import RESULTS, first_failure, has_code
 from ..numerics.backend import clip, has_tracer, select, while_loop, xp
 from ..numerics.tolerances import epsilon
 from ..runtime.jit import as_program
@@ -78,12 +78,8 @@ def _direct_likelihood(experiments: Experiments, solver: Solver) -> Callable[...
     programs = [Repeated(_likelihood, attempt, quick=quick) for attempt in attempts]
 
     def at(*point: Any) -> Any:
-        found: Any = None
-        for program in programs:
-            found = jax.tree.map(np.asarray, program(experiments, *point))
-            if not is_result(found.result, RESULTS.lost_precision):
-                break
-        return found
+        answers = (jax.tree.map(np.asarray, program(experiments, *point)) for program in programs)
+        return first_precise(answers, lambda found: found.result)
 
     return at
 

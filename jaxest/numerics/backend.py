@@ -64,7 +64,7 @@ def largest(x: Any) -> Any:
     return abs(x).max(initial=0)
 
 
-def take(x: Any, index: Any) -> Any:
+def entries(x: Any, index: Any) -> Any:
     """`x[index]`, where the index may be traced though `x` is not."""
     return jnp.take(x, index, axis=0) if has_tracer(index) else x[index]
 

@@ -61,11 +61,16 @@ def _sum_batched(arguments: Any, mapped: Any, *, axes: tuple[int, ...]) -> tuple
     return sum_axes(x, [i + (i >= axis) for i in axes]), axis - sum(i < axis for i in axes)
 
 
-_sum.def_impl(jax.jit(_sum.bind, static_argnames="axes"))
+_sum.def_impl(lambda x, axes: jnp.sum(x, axes))
 _sum.def_abstract_eval(_sum_type)
 ad.deflinear2(_sum, _sum_transposed)
 batching.primitive_batchers[_sum] = _sum_batched
 mlir.register_lowering(_sum, lambda ctx, x, axes: [_lower_sum(x, axes, ctx.avals_in[0].dtype)])
+
+
+def _terms(a: Array, b: Array) -> Array:
+    """The terms of a product: (rows, inner, columns, *batch)."""
+    return lax.mul(lax.expand_dims(a, (2,)), lax.expand_dims(b, (0,)))
 
 
 def _product_type(a: Any, b: Any) -> Any:
@@ -96,11 +101,10 @@ def _transposed(a: Array) -> Array:
 
 
 def _product_batched(arguments: Any, mapped: Any) -> tuple[Array, int]:
-    terms = lambda a, b: lax.mul(lax.expand_dims(a, (2,)), lax.expand_dims(b, (0,)))
-    return sum_axes(jax.vmap(terms, mapped)(*arguments), (2,)), 0
+    return sum_axes(jax.vmap(_terms, mapped)(*arguments), (2,)), 0
 
 
-_product.def_impl(jax.jit(_product.bind))
+_product.def_impl(jax.jit(lambda a, b: jnp.sum(_terms(a, b), 1)))
 _product.def_abstract_eval(_product_type)
 ad.defbilinear(
     _product,

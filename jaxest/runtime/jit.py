@@ -41,8 +41,7 @@ def _compiler_options(small: bool, quick: bool) -> Options:
 
 
 def with_compiler_options(run: Callable[[Options], Answer], *, small: bool, quick: bool) -> Answer:
-    """`run(options)`, outside every transformation. XLA's options come and go with its versions,
-    so one that it refuses is dropped."""
+    """`run(options)`, outside every transformation. An option that this XLA lacks is dropped."""
     while True:
         options = _compiler_options(small, quick)
         try:

@@ -44,7 +44,9 @@ def test_values_and_derivatives_are_those_of_einsum(shapes):
 
 def test_direct_calls_mixed_types_and_wrong_shapes():
     a, b = np.arange(6).reshape(2, 3), np.linspace(0, 1, 6).reshape(3, 2)
-    assert_allclose(small_matmul(a, b), a @ b)
-    assert_allclose(sum_axes(b, (-1,)), b.sum(1))
+    for disabled in (False, True):
+        with jax.disable_jit(disabled):
+            assert_allclose(small_matmul(a, b), a @ b)
+            assert_allclose(sum_axes(b, (-1,)), b.sum(1))
     with pytest.raises(TypeError, match="no product"):
         jax.eval_shape(small_matmul, b, b)

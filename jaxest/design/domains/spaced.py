@@ -9,11 +9,11 @@ from ...model.arrays import working_dtype
 from ...numerics.backend import (
     accumulate,
     clip,
+    entries,
     has_tracer,
     nonzero_or_one,
     running_max,
     select,
-    take,
     when,
     xp,
 )
@@ -176,13 +176,13 @@ class Line(Chart):
     def value(self, u: Vector) -> Values:
         if not len(u):
             return self.given
-        value = take(u, self.places)
+        value = entries(u, self.places)
         if len(u) < self.given.size:
             value = xp.where(self.stays, self.given.ravel(), value)
         return value.reshape(self.given.shape)
 
     def pull(self, u: Vector, gradient: Values) -> Vector:
-        return take(gradient.ravel(), self.order)
+        return entries(gradient.ravel(), self.order)
 
     def project(self, v: Vector, at: Vector) -> Vector:
         if not len(v):
@@ -193,10 +193,10 @@ class Line(Chart):
     def tangent(self, u: Vector, at: Vector) -> Tangent:
         lower, upper = self.limits(at)
         held = (u <= lower + self.slack) | (u >= upper - self.slack)
-        # Times that touch move as one.
         apart = u[1:] - u[:-1] > self.gap + self.slack
         if not has_tracer(apart) and not has_tracer(held) and apart.all():
             return lambda moves: moves * ~held[:, None]
+        # Times that touch move as one.
         group = xp.append(0, apart.cumsum())[: len(u)]
         together = group[:, None] == group
         projector = together * (~(together & held).any(1) / together.sum(1))

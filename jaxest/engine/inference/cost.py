@@ -1,4 +1,4 @@
-"""The cost of one target, with its gradient from the rule in solve.py, arranged to be quick.
+"""The cost of one target, with its gradient as in cost_gradient.py, arranged to be quick.
 
 Under `jax.grad` without jit the inputs are concrete, so the compiled smoother is reused and only
 the gradient is compiled. Under `vmap`, a long batch runs in tiles that fit the CPU's cache, and

@@ -91,7 +91,9 @@ def prior_state(model: StateSpace, sources: Sources) -> tuple[FilterState, Any]:
     """The state at node 0, and whether the prior has a covariance. If not, P is zero."""
     if not model.prior_is_information:
         return FilterState(model.prior, sources.b[..., 0]), jnp.ones((), bool)
-    P, proper = (model.prior, np.False_) if model.surely_diffuse else _invert_checked(model.prior)
+    P, proper = model.prior, np.False_
+    if not model.prior_is_singular:
+        P, proper = _invert_checked(model.prior)
     return FilterState(where(proper, P, 0.0), jnp.zeros(sources.b.shape[:2])), proper
 
 

@@ -50,9 +50,7 @@ class StateSpace(eqx.Module):
     effort: Float[Array, " N"]
     prior_is_information: bool = eqx.field(static=True)
     cache: StepCache | None = None
-    surely_diffuse: bool = eqx.field(
-        static=True, default=False
-    )  # the prior is known to be singular
+    prior_is_singular: bool = eqx.field(static=True, default=False)  # whatever its values
 
     @property
     def has_few_steps(self) -> bool:
