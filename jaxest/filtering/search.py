@@ -49,7 +49,7 @@ Criterion = Callable[[Array, Any], tuple[Array, Array]]
 class _Search(NamedTuple):
     """The state of a search. All places are in log alpha."""
 
-    count: Int[Array, ""]  # of evaluations
+    evaluations: Int[Array, ""]
     trial: Float[Array, ""]
     low: Float[Array, ""]  # the minimum lies between this and `high`
     high: Float[Array, ""]
@@ -72,7 +72,7 @@ def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Arr
 
     # Both stages are one loop, so that the criterion is compiled once.
     def step(old: _Search) -> _Search:
-        s, on_grid = old.trial, old.count < _GRID
+        s, on_grid = old.trial, old.evaluations < _GRID
         value, slope = criterion(s, args)
         better = where(on_grid, value < old.least, ~jnp.isnan(value))
         # The best point of the grid starts a bracket, which ends at its neighbour downhill.
@@ -87,19 +87,20 @@ def _search(args: Any, ends: Array, *, criterion: Criterion) -> tuple[Array, Arr
         length = jnp.maximum(abs(slope * (s - old.best) / (slope - old.slope)), tolerance / 2)
         secant = s + where(rising, -length, length)
         safe = ~on_grid & (low < secant) & (secant < high) & (length < old.moves[0] / 2)
-        count, found = old.count + 1, select(better, (s, value, slope), old[4:7])
+        best, least, slope = select(better, (s, value, slope), (old.best, old.least, old.slope))
+        count = old.evaluations + 1
         trial = where(count < _GRID, take(grid, count), where(safe, secant, (low + high) / 2))
-        moves = jnp.stack([old.moves[1], where(count < _GRID, np.inf, abs(trial - found[0]))])
-        values = where(np.arange(_GRID) == old.count, value, old.values)
-        return _Search(count, trial, low, high, *found, moves, values)
+        moves = jnp.stack([old.moves[1], where(count < _GRID, np.inf, abs(trial - best))])
+        values = where(np.arange(_GRID) == old.evaluations, value, old.values)
+        return _Search(count, trial, low, high, best, least, slope, moves, values)
 
     def going(now: _Search) -> Bool[Array, ""]:
         is_wide = (now.high - now.low > tolerance) & ~jnp.isnan(now.best)
-        return (now.count < _GRID) | is_wide
+        return (now.evaluations < _GRID) | is_wide
 
-    nan, inf = (np.array(x, grid.dtype) for x in (np.nan, np.inf))
-    start = np.int32(0), grid[0], grid[0], grid[-1], nan, inf, nan, np.full(2, inf), grid * nan
-    last = lax.while_loop(going, step, _Search(*start))
+    none, nan, inf = jnp.zeros((), np.int32), spacing * np.nan, jnp.full(2, np.inf, grid.dtype)
+    start = _Search(none, grid[0], grid[0], grid[-1], nan, inf[0], nan, inf, grid * nan)
+    last = lax.while_loop(going, step, start)
     return last.best, last.least, ((last.high == grid[0]) | (last.low == grid[-1]), last.values)
 
 

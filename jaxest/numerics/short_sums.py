@@ -22,7 +22,7 @@ ir = mlir.ir
 _sum, _product = Primitive("short_sum"), Primitive("small_matmul")
 
 
-def sum_axes(x: Array, axes: Sequence[int]) -> Array:
+def sum_axes(x: Any, axes: Sequence[int]) -> Any:
     """The sum over `axes`."""
     return _sum.bind(x, axes=tuple(sorted(i % x.ndim for i in axes)))
 

@@ -297,3 +297,14 @@ def test_descents_that_merge_keep_minima_apart():
     assert found.cost == pytest.approx(minima.min(), rel=1e-8)
     misses = np.abs(found.local_costs[:, None] - np.append(minima, plain(np.array([-3, 3]))))
     assert misses.min(1).max() < 1e-7 and len(set(misses.argmin(1))) > 8
+
+
+def test_an_objective_that_cannot_be_hashed_is_named():
+    class Changeable:
+        __hash__ = None
+
+        def __call__(self, x):
+            return x**2
+
+    with pytest.raises(ValueError, match="holds a Changeable"):
+        je.optimise(Changeable(), 1.0, je.Free(lambda x: x, je.Within(0, 5)))

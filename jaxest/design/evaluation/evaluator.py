@@ -1,7 +1,7 @@
 """The objective as a function of the free arrays, for batches of known trial designs."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -47,6 +47,11 @@ class Evaluator(FreeArrays):
         leaves = [None if i in slots else leaf for i, leaf in enumerate(leaves)]
         self.arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        if unhashable := [type(x).__name__ for x in others if not isinstance(x, Hashable)]:
+            raise ValueError(
+                f"The design or the objective holds a {unhashable[0]}, which JAX can neither trace "
+                "nor hash. Make it an eqx.Module, or use it from within a function."
+            )
         self.template = Template(structure, others, slots, self.layout.shapes)
         # A search over a few numbers of a small problem ends sooner than a thorough compilation.
         few = sum(x.size for x in self.given) <= _FEW_NUMBERS

@@ -64,7 +64,6 @@ def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
     unit = 1 / rate
     given: Rates = jax.tree.map(lambda x: x * unit, rates)
     A, W, _, v0, r0, q0 = _with_ramps(given, ramp)[0]
-    v1 = r1 = q1 = q2 = None
     if ramp:  # the sources are polynomials in t, and these are their further coefficients
         L = given.v.shape[1]
         sloped = jnp.eye(L, 2 * L, k=L) * unit
@@ -76,7 +75,7 @@ def series_of(rates: Rates, ramp: bool, horizon: Stack) -> Series:
         (F, G, b), (F_old, G_old, b_old) = carry
         db, de = matmul(A, b) + matmul(G, r0) + (j == 0) * v0, matmul(transpose(F), r0)
         rb, dk = matmul(transpose(r0), b), (j == 0) * q0
-        if r1 is not None:
+        if ramp:
             db, de = db + matmul(G_old, r1) + (j == 1) * v1, de + matmul(transpose(F_old), r1)
             rb, dk = rb + matmul(transpose(r1), b_old), dk + (j == 1) * q1 + (j == 2) * q2
         AG = matmul(A, G)
@@ -200,7 +199,7 @@ def halvings(reach: Stack) -> tuple[Int[Array, ""], Stack]:
     possible = count <= MOST_DOUBLINGS
     count = batch_max(where(possible, count, 0).astype(jnp.int32))
     halves = np.ldexp(np.ones((), reach.dtype), -np.arange(MOST_DOUBLINGS + 1))
-    return count, where(possible, take(halves, count), np.nan)
+    return count, where(possible, take(jnp.asarray(halves), count), np.nan)
 
 
 def longest(h: Stack) -> Stack:
