@@ -3,6 +3,7 @@
 If JAXEST_PEER is a checkout of the previous release, its searches are timed as a peer too.
 """
 
+import contextlib
 import json
 import os
 import subprocess
@@ -73,28 +74,50 @@ def sample_times(count):
         yield harness.Figure(f"Cost reached {what}", f"{cost:.7f}, and SciPy {other:.7f}")
 
 
-def loops_in(checkout, samples, matrices):
-    """By number of starts, the timing of one direct search with that checkout's jaxest."""
+@contextlib.contextmanager
+def searching_in(checkout, samples, matrices):
+    """A function from the number of starts to the time of one direct search there, and costs."""
     checkout = Path(checkout).resolve()
     command = [sys.executable, search_loop.__file__, str(samples), json.dumps(matrices.tolist())]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    found = json.loads(subprocess.check_output(command, env=environment))
-    if Path(found["package"]).parents[1] != checkout:
-        raise AssertionError(f"{checkout} is no checkout of jaxest: {found['package']} was timed")
-    timings = [harness.Timing(**x | {"value": np.array(x["value"])}) for x in found["timings"]]
-    return dict(zip(search_loop.STARTS, timings, strict=True))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        command, env=os.environ | {"PYTHONPATH": str(checkout)}, **pipes
+    ) as child:
+        if Path(package := json.loads(child.stdout.readline())).parents[1] != checkout:
+            raise AssertionError(f"{checkout} is no checkout of jaxest: {package} would be timed")
+
+        def loop(starts):
+            print(starts, file=child.stdin, flush=True)
+            return json.loads(child.stdout.readline())
+
+        yield loop
 
 
 def against_the_peer(samples, matrices):
-    """The rows of direct searches. Returns the timings of their loops, by the name of each."""
-    loops = {"a loop of optimise": (ours := loops_in(ROOT, samples, matrices))}
-    if PEER:
-        name = "the previous release"
-        loops[f"a loop of optimise in {name}"] = theirs = loops_in(PEER, samples, matrices)
-        for starts, how in search_loop.STARTS.items():
-            what = f"One search of {samples} times {how}"
-            yield harness.compare(what, name, ours[starts], theirs[starts], 1e-9)
-    return loops
+    """The rows of direct searches. Returns the timings of their loops, by the name of each.
+
+    The two checkouts take turns, so that a change in the machine's speed meets both.
+    """
+    ours, theirs = "a loop of optimise", "a loop of optimise in the previous release"
+    checkouts = {ours: ROOT} | ({theirs: PEER} if PEER else {})
+    timings = {name: {} for name in checkouts}
+    with contextlib.ExitStack() as stack:
+        loops = [
+            stack.enter_context(searching_in(x, samples, matrices)) for x in checkouts.values()
+        ]
+        for starts in search_loop.STARTS:
+            turns = [[loop(starts) for loop in loops] for _ in range(6 if starts > 1 else 22)]
+            for name, ((first, costs), *later) in zip(
+                checkouts, zip(*turns, strict=True), strict=True
+            ):
+                each = float(np.median([seconds for seconds, _ in later]))
+                compiling = max(first - each, 0.0) * len(matrices)
+                timings[name][starts] = harness.Timing(each, compiling, np.array(costs))
+    for starts, how in search_loop.STARTS.items() if PEER else ():
+        both = timings[ours][starts], timings[theirs][starts]
+        what = f"One search of {samples} times {how}"
+        yield harness.compare(what, "the previous release", *both, 1e-9)
+    return timings
 
 
 def many_searches(count):

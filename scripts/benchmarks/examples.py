@@ -17,6 +17,9 @@ from unittest import mock
 def example(name):
     """Run an example as the command does, and print where the time went."""
     start, spent = time.perf_counter(), collections.Counter()
+    from jaxest.cli.runtime import start_jax
+
+    start_jax()  # as the command does before its imports
     import equinox  # noqa: F401
     import jax.monitoring
     import matplotlib.figure  # noqa: F401

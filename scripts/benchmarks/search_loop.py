@@ -1,4 +1,4 @@
-"""Time direct searches with whichever jaxest is on the path, and print the result as JSON.
+"""Time direct searches with whichever jaxest is on the path, and print the results as JSON.
 
 design.py runs this on this checkout and on a peer, so it keeps to the calls of the first release.
 """
@@ -29,16 +29,14 @@ def best_cost(A, samples, starts):
     return je.optimise(exposure_cost, start, times, starts=starts, progress=False, throw=False).cost
 
 
-def loop(matrices, samples, starts):
-    """The time of one search in a Python loop, and the cost that each reaches."""
-    search = lambda A: float(best_cost(A, samples, starts))
-    first = harness.measure_once(search, matrices[0]).seconds
-    whole = harness.measure(lambda: [search(A) for A in matrices], budget=1.0, least=1)
-    each = whole.seconds / len(matrices)
-    return harness.Timing(each, max(first - each, 0.0), whole.value)
+def serve(samples, matrices):
+    """For each number of starts that is read, print the time of one search and all the costs."""
+    print(json.dumps(je.__file__), flush=True)
+    for line in sys.stdin:
+        loop = lambda starts: [float(best_cost(A, samples, starts)) for A in matrices]
+        timing = harness.measure_once(loop, int(line))
+        print(json.dumps([timing.seconds / len(matrices), timing.value]), flush=True)
 
 
 if __name__ == "__main__":
-    samples, matrices = int(sys.argv[1]), np.array(json.loads(sys.argv[2]))
-    timings = [vars(loop(matrices, samples, starts)) for starts in STARTS]
-    print(json.dumps({"package": je.__file__, "timings": timings}))
+    serve(int(sys.argv[1]), np.array(json.loads(sys.argv[2])))
