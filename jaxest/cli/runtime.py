@@ -24,7 +24,7 @@ CACHE_BYTES = 500 * 2**20
 def start_jax() -> None:
     """Turn on 64-bit floats, and keep compiled programs for the next run where that is possible."""
     os.environ.setdefault("MPLBACKEND", "agg")
-    # Importing and tracing make a million lasting objects, which the collector would scan in vain.
+    # Importing and tracing make many lasting objects, which the collector would scan in vain.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     import jax

@@ -68,7 +68,7 @@ def _blank_targets(
 ) -> tuple[tuple[Target, ...], tuple[Target, ...]]:
     """A target of each kind that a problem allows, with weights of zero; and the k parts of x0.
 
-    They are kept, since building them takes longer than the smoother does.
+    They are kept, for each working `dtype`, since building them takes longer than the smoother.
     """
     n, r, input_states, _ = sizes
     blanks: list[Target] = [

@@ -41,8 +41,7 @@ class _Namespace:
         known, traced = (getattr(module, name) for module in self._modules)
 
         def call(*arguments: Any, **options: Any) -> Any:
-            plain = _KNOWN.issuperset(map(type, arguments)) or not has_tracer(arguments)
-            return (known if plain else traced)(*arguments, **options)
+            return (traced if has_tracer(arguments) else known)(*arguments, **options)
 
         setattr(self, name, call)
         return call
@@ -60,7 +59,7 @@ def clip(x: Any, lower: Any, upper: Any) -> Any:
 def largest(x: Any) -> Any:
     """The largest magnitude in `x`; 0 if it is empty."""
     if type(x) is np.ndarray and x.size:
-        return (sizes := abs(x)).flat[sizes.argmax()]  # `max` takes three times as long
+        return (sizes := abs(x)).flat[sizes.argmax()]  # `max` goes through Python
     return abs(x).max(initial=0)
 
 

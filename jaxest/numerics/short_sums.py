@@ -1,8 +1,8 @@
 """Sums over short axes, and products of small matrices, as primitives of JAX.
 
 XLA hands a plain sum to a library that is slow on short axes. A sum that is written as a - (-b)
-stays in XLA's own loops, where it fuses with its terms. As primitives, the two also take a tenth
-of the time to trace, and a filter has some hundreds.
+stays in XLA's own loops, where it fuses with its terms. As primitives, the two are also quick to
+trace, and a filter has some hundreds.
 """
 
 from collections.abc import Sequence
@@ -96,10 +96,6 @@ def _slope_in_factor(left: Array, right: Array, factor: Any) -> Array:
     return lax.expand_dims(sum_axes(slope, axes), axes) if axes else slope
 
 
-def _transposed(a: Array) -> Array:
-    return lax.transpose(a, (1, 0, *range(2, a.ndim)))
-
-
 def _product_batched(arguments: Any, mapped: Any) -> tuple[Array, int]:
     return sum_axes(jax.vmap(_terms, mapped)(*arguments), (2,)), 0
 
@@ -108,8 +104,8 @@ _product.def_impl(jax.jit(lambda a, b: jnp.sum(_terms(a, b), 1)))
 _product.def_abstract_eval(_product_type)
 ad.defbilinear(
     _product,
-    lambda cotangent, a, b: _slope_in_factor(cotangent, _transposed(b), a),
-    lambda cotangent, a, b: _slope_in_factor(_transposed(a), cotangent, b),
+    lambda cotangent, a, b: _slope_in_factor(cotangent, b.swapaxes(0, 1), a),
+    lambda cotangent, a, b: _slope_in_factor(a.swapaxes(0, 1), cotangent, b),
 )
 batching.primitive_batchers[_product] = _product_batched
 mlir.register_lowering(_product, _lower_product)

@@ -129,7 +129,7 @@ class SharedCost:
         """`answers` itself, or a copy with square roots where it has lost precision."""
         for fallback in self.fallbacks:
             wanted, _, code = np.asarray(answers).T[:3]
-            if _LOST in code and (lost := (code == _LOST) & (wanted > 0)).any():
+            if (lost := (code == _LOST) & (wanted > 0)).any():
                 again = as_rows(np.asarray(questions)[lost, 1:], len(answers))
                 answers = np.array(answers)
                 answers[lost] = np.asarray(fallback(again))[: lost.sum()]

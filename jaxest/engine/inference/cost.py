@@ -105,12 +105,9 @@ def _smooth_and_differentiate(
     moving, fixed = eqx.partition(given, jax.tree.structure(given).unflatten(flags))
     is_points = lambda x: isinstance(x, Points)
     only_points = all(map(is_points, jax.tree.leaves(moving, is_leaf=is_points)))
-    found = smoothed.solution, smoothed.spans if only_points and not traced else None
-    return (
-        cost,
-        result,
-        _gradient_from_solution(moving, fixed, form.request, *found, column, solver),
-    )
+    solution, spans = smoothed.solution, smoothed.spans if only_points and not traced else None
+    gradient = _gradient_from_solution(moving, fixed, form.request, solution, spans, column, solver)
+    return cost, result, gradient
 
 
 def _many_states_gradient(
