@@ -45,19 +45,33 @@ def cached_program(
     """
     if (folder := _folder()) is None:
         return None
-    try:
-        call = describe((inspect.unwrap(function), _canonical(arguments)), arrays := [])
-    except Indescribable:
-        return None
-    shapes = [(x.shape, str(x.dtype), getattr(x, "weak_type", False)) for x in arrays]
-    switches = {name: value for name, value in os.environ.items() if name.startswith("EQX_")}
-    settings = sorted((name, repr(x)) for name, x in (jax.config.values | switches).items())
-    key = json.dumps([source_hash(), call, shapes, settings, jax.devices()[0].device_kind])
-    path = folder / hashlib.sha256(key.encode()).hexdigest()
-    if (path, options) not in _loaded:
+    leaves, structure = jax.tree.flatten(arguments)
+    switches = {name: os.environ[name] for name in os.environ if name.startswith("EQX_")}
+    settings = repr(sorted((jax.config.values | switches).items()))
+    # This is far quicker to make than the entry's name, which only a first call needs.
+    signature = function, structure, tuple(map(_signature, leaves)), settings, options
+    if signature not in _loaded:
+        try:
+            path = folder / _entry_name(function, arguments, settings)
+        except Indescribable:
+            return None
         content = _read(path) or _export(function, arguments, path)
-        _loaded[path, options] = None if content is None else _program(content, options)
-    return _loaded[path, options]
+        _loaded[signature] = None if content is None else _program(content, options)
+    return _loaded[signature]
+
+
+def _signature(leaf: Any) -> tuple[Any, ...]:
+    """All that tracing can learn from a leaf."""
+    if eqx.is_array(leaf):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return type(leaf), leaf
+
+
+def _entry_name(function: Callable[..., Any], arguments: tuple[Any, ...], settings: str) -> str:
+    call = describe((inspect.unwrap(function), _canonical(arguments)), arrays := [])
+    shapes = repr(list(map(_signature, arrays)))
+    key = json.dumps([source_hash(), call, shapes, settings, jax.devices()[0].device_kind])
+    return hashlib.sha256(key.encode()).hexdigest()
 
 
 def _canonical(tree: Any) -> Any:
