@@ -57,6 +57,7 @@ from .inference.trajectories import Trajectories, trajectories
 from .kalman.covariance import FilterState, predict, update
 from .kalman.equations import stationary_form
 from .kalman.model import Diagnostics, Moments
+from .kalman.noise_roots import noise_roots
 from .kalman.sqrt import SqrtState
 from .kalman.sqrt_driver import initial_root
 from .request import Request
@@ -112,6 +113,7 @@ __all__ = [
     "method_of",
     "mismatch_errors",
     "move",
+    "noise_roots",
     "padded",
     "predict",
     "relative_error",

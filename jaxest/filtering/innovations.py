@@ -26,7 +26,7 @@ from ..model.sensors import Interval
 from ..model.signals import value_at
 from ..nonlinear.dynamics import efforts_of, nearest_equivalent
 from ..nonlinear.extended_filter import extended_filter
-from ..numerics.batched import eye, invert_weight, matmul, solve, transpose
+from ..numerics.batched import eye, matmul, solve, transpose
 from ..numerics.loops import steps_first, steps_last
 
 
@@ -53,11 +53,12 @@ def _of_interval(
 ) -> tuple[Array, Array, Array]:
     def at(t: Array, mean: Array, P: Array) -> tuple[Array, Array, Array]:
         here = discretised.coefficients.at_time(t)
-        H, R, effort, missing = here.reading(here.sensor(name), t - here.origin)
+        reading = here.reading(here.sensor(name), t - here.origin)
+        H, _, effort, missing = reading
         known = known_part(problem.sensors[name], len(H), [mean_square_prior(problem).f0], t[None])
         predicted = H @ mean + (0 if known is None else known[0])
         value = jnp.where(missing, jnp.nan, as_vector(value_at(data, t), len(H)) - predicted)
-        return value, R / effort, P @ H.T @ invert_weight(R) * effort
+        return value, reading.R / effort, P @ H.T @ reading.precision
 
     mean, P = (discretised.at("queries", x, nodes_first=True) for x in moments[:2])
     return jax.vmap(at)(ts, mean[..., 0], P)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
@@ -18,6 +17,7 @@ from ..engine import (
     as_solver,
     discretise,
     initial_centre,
+    noise_roots,
 )
 from ..model.arrays import as_times, indexed
 from ..model.checks import Checks
@@ -66,8 +66,7 @@ def _random_forcing(discretised: Discretised, key: PRNGKeyArray) -> tuple[Array,
     model, b = discretised.model, discretised.sources.b[:, 1:, 1:]
     first, middle, last = jr.split(key, 3)
     tolerance = pivot_tolerance(len(model.prior))
-    roots = jax.vmap(lambda G: pivoted_cholesky(G, tolerance), -1, -1)(model.G)
-    unit = jr.normal(middle, model.G.shape[1:])
+    roots, unit = noise_roots(model), jr.normal(middle, model.G.shape[1:])
     explained = jnp.einsum("ijN,jKN->iKN", roots.inverse, b)
     rest = discretised.constant[1:, 1:] - jnp.einsum("iKN,iLN->KL", explained, explained)
     within = jnp.einsum("iKN,iN->K", explained, unit)

@@ -14,7 +14,6 @@ from ..model.problem import Problem
 from ..model.results import RESULTS
 from ..model.sensors import Interval, is_one_row
 from ..model.signals import Signal
-from ..numerics.batched import invert_weight
 from ..runtime.jit import compiled
 from .queries import ask
 
@@ -53,9 +52,9 @@ def _seen(
 
     def at(t: Array, p: Array) -> Array:
         here = coefficients.at_time(t)
-        H, R, effort, _ = here.reading(here.sensor(name), t - coefficients.origin)
-        seen = H[:, : len(p)] @ p
-        return effort * invert_weight(R) @ seen if weighted else seen
+        reading = here.reading(here.sensor(name), t - coefficients.origin)
+        seen = reading.H[:, : len(p)] @ p
+        return reading.precision @ seen if weighted else seen
 
     return jax.vmap(at)(ts, p)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 _FEW_PAIRS = 4_096
 
@@ -116,3 +116,16 @@ def sorting_order(values: Float[Array, " N"]) -> tuple[Int[Array, " N"], Int[Arr
         return order, index.at[order].set(index, unique_indices=True)
 
     return lax.cond(jnp.all(values[1:] >= values[:-1]), lambda: (index, index), sort)
+
+
+@jax.custom_jvp
+def _one_if_differentiated(x: Array) -> Float[Array, ""]:
+    return jnp.zeros(())
+
+
+_one_if_differentiated.defjvp(lambda x, dx: (jnp.ones(()), jnp.zeros(())))
+
+
+def is_differentiated(x: Array) -> Bool[Array, ""]:
+    """Whether a derivative in `x` is being taken. XLA drops a branch that this rules out."""
+    return _one_if_differentiated(x) > 0

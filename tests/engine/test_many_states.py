@@ -255,3 +255,37 @@ def test_a_sweep_through_a_cache_refuses_a_derivative():
 
     with pytest.raises(NotImplementedError, match="cache"):
         jax.eval_shape(jax.jacfwd(last_covariance), problem.system.A)
+
+
+def watched(A, rng):
+    """A problem of 10 states with a cache of steps, and both kinds of sensor."""
+    sensors = {
+        "y": je.Points(TS[:6], rng.normal(size=(2, 10)), je.White([0.1, 1e-9])),
+        "c": je.Interval(0.1, 0.25, rng.normal(size=(2, 10)), je.White([0.5, 0.01])),
+    }
+    system = je.LinearSystem(A, rng.normal(size=(10, 2)), t1=0.4)
+    return je.Problem(system, je.Gaussian(1, 1), sensors)
+
+
+@slow
+def test_the_square_root_form_takes_its_steps_from_the_cache():
+    rng = np.random.default_rng(0)
+    problem, target = watched(modal(10, rng), rng), je.StateAt(np.ones(10), 0.4)
+    expected = je.minimax_cost(problem, target, solver=je.Dense())
+    assert_allclose(je.minimax_cost(problem, target, solver=ROOTS), expected, rtol=1e-8)
+    assert_allclose(je.riccati(problem, 0.4, solver=ROOTS).sum(), expected, rtol=1e-8)
+
+
+@slow
+def test_a_simulation_through_the_cache_has_its_derivative():
+    A = modal(10, np.random.default_rng(0))
+
+    def end(V):
+        system = je.LinearSystem(A, np.eye(10), t1=1.0)
+        problem = je.Problem(system, je.Gaussian(0, V), {})
+        return je.simulate(problem, jax.random.key(0), np.linspace(0, 1, 6)).state[-1]
+
+    value, slope = jax.jvp(end, (4.0,), (1.0,))  # the state is proportional to the root of V
+    assert np.abs(value).min() > 1e-3
+    assert_allclose(end(4.0), value, rtol=1e-10)
+    assert_allclose(slope, value / 8, rtol=1e-9)

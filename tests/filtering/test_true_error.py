@@ -84,6 +84,20 @@ def test_gradient_in_alpha_and_positions():
     assert_allclose(both(x)[1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_derivatives_in_a_time_that_ties_with_another():
+    model, truth, x = string(1), string(2), np.array([2.0, 0.01])
+
+    def cost(t, alpha):
+        ts = jnp.array([2.0, t])
+        return je.true_error(model, truth, ts, alpha, embedding=embedding(1, 2))[1, 0, 0]
+
+    slope_of = lambda f: (f(2 + 1e-5, x[1]) - f(2 - 1e-5, x[1])) / 2e-5
+    assert_allclose(jax.jit(jax.grad(cost))(*x), slope_of(cost), rtol=1e-6)
+    in_alpha = jax.jit(jax.grad(cost, 1))
+    assert_allclose(jax.jacfwd(in_alpha)(*x), slope_of(in_alpha), rtol=1e-6)
+
+
 def test_mismatched_problems_are_refused():
     with pytest.raises(ValueError, match="embedding"):
         je.true_error(string(2), string(4), [1.0])

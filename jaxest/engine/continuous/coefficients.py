@@ -20,6 +20,7 @@ from .terms import (
     ContinuousSensor,
     Integrand,
     Piece,
+    Reading,
     Sizes,
     Source,
     augmented_rows,
@@ -131,23 +132,22 @@ class Coefficients(eqx.Module):
             return missing
         return missing | jnp.isnan(self._at(sensor.missing, jnp.zeros(())))
 
-    def reading(
-        self, sensor: ContinuousSensor, t: Float[Array, ""]
-    ) -> tuple[Stack, Stack, Stack, Array]:
-        """A sensor's H, the intensity of its errors, its effort, and which channels are missing."""
+    def reading(self, sensor: ContinuousSensor, t: Float[Array, ""]) -> Reading:
+        """A sensor at `t`. Its noise includes alpha."""
         H, noise = jnp.atleast_2d(self._at(sensor.H, t, sensor.window)), sensor.noise
         if isinstance(noise, Correlated):
             R = noise.eps * invert_weight(self._at(noise.D, t, sensor.window))
         else:
             R = self._at(noise.R, t, sensor.window)
-        R = as_square(R, len(H))
-        R = R if self.alpha is None else R + self.alpha * eye(R)
+        if self.alpha is not None:
+            R += self.alpha * (eye(R) if R.ndim == 2 else 1)
         effort = (
             jnp.ones(()) if sensor.effort is None else self._at(sensor.effort, t, sensor.window)
         )
         missing = as_vector(self.missing(sensor), len(H))
         H = where(missing[:, None], 0, augmented_rows(H, sensor.feedthrough, self.sizes))
-        return H, decouple_missing(R, missing), effort, missing
+        R = decouple_missing(R, missing) if R.ndim == 2 else where(missing, 1.0, R)
+        return Reading(H, R, effort, missing)
 
     def input_gain(self, t: Float[Array, ""]) -> tuple[Stack, Stack]:
         """B, and the intensity V of whatever is white: the input, or what drives its states."""
@@ -208,7 +208,8 @@ class Coefficients(eqx.Module):
             v["l0"], q["l0", "l0"] = matmul(B, V), V
             W = matmul(v["l0"], transpose(B))
         for sensor in self.sensors:
-            H, R, effort, missing = self.reading(sensor, t)
+            reading = self.reading(sensor, t)
+            H, _, effort, missing = reading
             data, own, noise = (
                 ("data", sensor.name),
                 ("weights", sensor.name),
@@ -216,7 +217,7 @@ class Coefficients(eqx.Module):
             )
             known = self._known_terms(sensor, len(H))
             if self.use_observations:
-                precision = where(missing[:, None], 0, effort * invert_weight(R))
+                precision = where(missing[:, None], 0, reading.precision)
                 weight[data], q[data, data] = matmul(transpose(H), precision), -precision
                 S.append(matmul(weight[data], H))
                 for kind, M in known.items():  # these are taken off the data
@@ -228,7 +229,7 @@ class Coefficients(eqx.Module):
                             transpose(L), q[data, kind]
                         )
             else:
-                weight[own], q[noise, noise] = -transpose(H), R / effort
+                weight[own], q[noise, noise] = -transpose(H), reading.R / effort
                 for kind, M in known.items():
                     q[own, kind], q[kind, own] = -M, -transpose(M)
         bases = {kind: _basis(sources) for kind, sources in self._by_kind().items()}

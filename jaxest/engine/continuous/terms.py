@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from ...model.arrays import as_square
 from ...model.breaks import Piecewise
 from ...model.noise import Correlated, White
 from ...model.signals import Coefficient, Signal
-from ...numerics.batched import Stack, eye
+from ...numerics.batched import Stack, decorrelate, eye, invert_weight
 from ...numerics.primitives import pad, where
 
 Passed: TypeAlias = list[Int[Array, "..."]]
@@ -32,6 +33,31 @@ class ContinuousSensor(eqx.Module):
     feedthrough: Float[Array, "..."] | None
     missing: Signal | None
     name: str = eqx.field(static=True)
+
+
+class Reading(NamedTuple):
+    """A continuous sensor at one instant. A missing channel reads nothing, with a noise of 1."""
+
+    H: Float[Array, "m n"]
+    noise: Float[Array, "..."]  # its intensity: (m,) for independent channels, else (m, m)
+    effort: Float[Array, ""]
+    missing: Bool[Array, " m"]
+
+    @property
+    def R(self) -> Float[Array, "m m"]:
+        """The intensity of the noise as a matrix."""
+        return as_square(self.noise, len(self.H))
+
+    @property
+    def precision(self) -> Float[Array, "m m"]:
+        """The effort times the inverse of R."""
+        return as_square(self.effort * invert_weight(self.noise), len(self.H))
+
+    @property
+    def is_singular(self) -> Bool[Array, ""]:
+        """Whether some combination of the channels has no noise."""
+        variances = self.noise if self.noise.ndim == 1 else decorrelate(self.noise)[1]
+        return (variances <= 0).any()
 
 
 class Integrand(eqx.Module):

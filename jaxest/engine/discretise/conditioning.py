@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...numerics.batched import Stack, decorrelate, invert_weight, matmul
+from ...numerics.batched import Stack, matmul
 from ...numerics.primitives import where
+from ...numerics.short_sums import sum_axes
 from ...numerics.tolerances import allowed_error, epsilon
 from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed
@@ -32,9 +33,8 @@ def conditioning_of(coefficients: Coefficients, passed: Passed, timeline: Timeli
     def at(passed: Passed, t: Array) -> tuple[Array, Stack]:
         here = coefficients.on_segment(passed)
         readings = [here.reading(sensor, t) for sensor in here.sensors]
-        singular = [jnp.any(decorrelate(R)[1] <= 0) for _, R, _, _ in readings]
-        S = [jnp.sum(effort * H * matmul(invert_weight(R), H), 0) for H, R, effort, _ in readings]
-        return jnp.stack(singular).any(), jnp.stack(S).sum(0)
+        S = [sum_axes(x.H * matmul(x.precision, x.H), (0,)) for x in readings]
+        return jnp.stack([x.is_singular for x in readings]).any(), sum(S[1:], S[0])
 
     times = starts[None] if is_piecewise_constant(coefficients) else jnp.stack([starts, ends])
     singular, S = jax.vmap(jax.vmap(at), (None, 0))(passed, times)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...model.signals import Signal
 from ...numerics.batched import SMALL, Stack, matmul, transpose
 from ...numerics.loops import chunk_length, map_chunks, scan_last
-from ...numerics.primitives import where
+from ...numerics.primitives import is_differentiated, where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates
 from ..continuous.terms import Passed, Source
@@ -82,15 +82,6 @@ def _lengthened(
     return scan_last(jax.checkpoint(lambda _, x: (None, change(x))), None, (passed, h, spans, by))[
         1
     ]
-
-
-@jax.custom_jvp
-def _is_differentiated(h: Array) -> Float[Array, ""]:
-    """1 while a derivative in `h` is being taken, else 0."""
-    return jnp.zeros(())
-
-
-_is_differentiated.defjvp(lambda h, dh: (jnp.ones(()), jnp.zeros(())))
 
 
 def _regimes(coefficients: Coefficients, passed: Passed, count: int) -> Int[Array, " N"]:
@@ -174,7 +165,7 @@ def _compute(
         tied = lambda x: jax.tree.map(
             jnp.add, x, _lengthened(coefficients, passed, h, x, h - fixed)
         )
-        spans = lax.cond(_is_differentiated(h) > 0, tied, lambda x: x, spans)
+        spans = lax.cond(is_differentiated(h), tied, lambda x: x, spans)
     return spans, cache
 
 

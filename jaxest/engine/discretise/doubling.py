@@ -146,7 +146,8 @@ def taylor_step(rates: Rates, ramp: bool, h: Stack) -> Span:
     span = Span(F[:n, :n], G, None, F[:n, n:], -J[:n, n:], -J[n:, n:], None)
     if S is None:
         return span
-    logdet = solve(eye(E22) + E22, E22[:, :0])[1]
+    own = E22[:n, :n]  # the sources add a triangular block with ones on its diagonal
+    logdet = solve(eye(own) + own, own[:, :0])[1]
     return span._replace(J=J[:n, :n], logdet=logdet + h * jnp.sum(diagonal(A), axis=(0, 1)))
 
 

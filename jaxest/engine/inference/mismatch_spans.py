@@ -15,10 +15,10 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ...numerics.batched import Stack, diagonal, eye, invert_weight, solve_coupled, symmetrise
+from ...numerics.batched import Stack, diagonal, eye, solve_coupled, symmetrise
 from ...numerics.ode import Ode, packed, unpacked
 from ...numerics.ode_derivatives import integrate
-from ...numerics.primitives import where
+from ...numerics.primitives import is_differentiated, where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates
 from ..discretise.doubling import (
@@ -84,17 +84,24 @@ class Pair(eqx.Module):
 
         r, noise = jnp.zeros((n, N)), jnp.zeros((n, n))
         for sensor in model.sensors:
-            H, R, effort, _ = model.reading(sensor, t)
-            H_true, R_true, effort_true, missing = truth.reading(truth.sensor(sensor.name), t)
-            gain = effort * H.T @ invert_weight(R)
-            r += gain @ H_true
-            noise += gain @ (R_true / where(missing.all() | (effort == 0), 1, effort_true)) @ gain.T
+            believed, real = model.reading(sensor, t), truth.reading(truth.sensor(sensor.name), t)
+            gain = believed.H.T @ believed.precision
+            unread = real.missing.all() | (believed.effort == 0)
+            r += gain @ real.H
+            noise += gain @ (real.R / where(unread, 1, real.effort)) @ gain.T
         A = block_diag(true.A, jnp.eye(2, k=-1)).at[:N].add(known(truth, true))
         S = jnp.zeros((n, n)) if own.S is None else own.S
         bare = Rates(own.A, own.W, S, own.v[:, :0], own.r[:, :0], own.q[:0, :0])
         return _Coupled(
             bare, A, jnp.pad(true.W, (0, 2)), known(model, own), jnp.pad(r, ((0, 0), (0, 2))), noise
         )
+
+
+def _empty(c: _Coupled) -> Joint:
+    """The joint span of no time."""
+    (n, N), O, none = c.v.shape, jnp.zeros_like(c.model.A), c.model.v
+    span = Span(jnp.eye(n), O, O, none, none, c.model.q, jnp.zeros(()))
+    return Joint(span, jnp.eye(N + 2 * n, N), jnp.zeros((N + 2 * n, N + 2 * n)))
 
 
 def _by_doubling(c: _Coupled, h: Float[Array, ""]) -> Joint:
@@ -177,7 +184,11 @@ def joint_span(
     if pair.model.dt is not None:
         return _by_steps(pair, passed, start, end, solver)
     if not (is_integrated(pair.model, solver) or is_integrated(pair.truth, solver)):
-        return _by_doubling(pair.coupled(passed, start, True), end - start), jnp.zeros((), bool)
+        c, h = pair.coupled(passed, start, True), end - start
+        # Tied nodes leave many empty segments, which matter only to a derivative in time.
+        is_empty = (h == 0) & ~is_differentiated(h)
+        joint = lax.cond(is_empty, lambda c, _: _empty(c), _by_doubling, c, h)
+        return joint, jnp.zeros((), bool)
     # Narrow pulses lie at the ends. No symmetry of a function makes an uneven fraction a zero.
     at = lambda fraction: pair.coupled(passed, start + fraction * (end - start), False)
     sampled = jax.vmap(at)(jnp.array([0, 0.4142, 1]))
@@ -187,10 +198,8 @@ def joint_span(
         A=frozen.A.at[:N, N:].set(peak(sampled.A[:, :N, N:])), v=peak(sampled.v)
     )
     sizes = _sizes(_by_doubling(*lax.stop_gradient((frozen, end - start))))
-    empty = jax.tree.map(jnp.zeros_like, sizes)
-    empty = Joint(empty.span._replace(F=eye(empty.span.F)), jnp.eye(*empty.T.shape), empty.Sigma)
     args = pair, passed, start, end - start, sizes
-    ode = Ode(_slope, args, packed(empty), None, packed(sizes), jnp.ones(1))
+    ode = Ode(_slope, args, packed(_empty(frozen)), None, packed(sizes), jnp.ones(1))
     y, failed = integrate(ode, method=method_of(solver))
     span, T, Sigma = unpacked(y, sizes)
     model, truth = pair.on_segment(passed)

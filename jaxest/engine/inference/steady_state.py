@@ -17,10 +17,8 @@ from ...model.problem import Problem
 from ...model.results import RESULTS, first_failure, spoil
 from ...numerics.batched import (
     Stack,
-    decorrelate,
     diagonal,
     eye,
-    invert_weight,
     matmul,
     symmetrise,
     transpose,
@@ -74,7 +72,7 @@ def constant_matrices(problem: Problem) -> ConstantMatrices:
     """The matrices of a problem whose sensors are all `Interval`s."""
     here, t = _while_all_read(problem, None), jnp.zeros(())
     readings, rates = [here.reading(sensor, t) for sensor in here.sensors], here.rates(t)
-    H, R = jnp.vstack([r[0] for r in readings]), block_diag(*[r[1] for r in readings])
+    H, R = jnp.vstack([x.H for x in readings]), block_diag(*[x.R for x in readings])
     return ConstantMatrices(rates.A, rates.W, H, R)
 
 
@@ -203,9 +201,9 @@ def steady_covariance(
         accurate &= ~is_ill_conditioned(diagonal(rates.S) * time_constant, diagonal(P))
     gains, singular = {}, jnp.zeros((), bool)
     for sensor in here.sensors:
-        H, R, effort, _ = here.reading(sensor, jnp.zeros(()))
-        gains[sensor.name] = (effort * P @ H.T @ invert_weight(R))[:n]
-        singular |= jnp.any(decorrelate(R)[1] <= 0)
+        reading = here.reading(sensor, jnp.zeros(()))
+        gains[sensor.name] = (P @ reading.H.T @ reading.precision)[:n]
+        singular |= reading.is_singular
     result = first_failure(
         (invalid, RESULTS.invalid_input),
         (singular, RESULTS.singular_noise),

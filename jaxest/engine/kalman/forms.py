@@ -5,12 +5,11 @@ lost digits. A direct call compiles the second only when it is needed, but a tra
 hold both, unless the record is so short that square roots alone cost no noticeable time.
 """
 
-import operator
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -19,7 +18,6 @@ from ...numerics.loops import if_needed
 from ...runtime.chunked_vmap import with_vmap_rule
 from ...runtime.one_kernel import one_kernel
 from ..solvers import Attempt, Sweep
-from .distinct_steps import per_step
 from .model import Diagnostics, StateSpace
 from .parallel_scan import in_chunked_layout
 
@@ -32,22 +30,16 @@ def has_fallback(solver: Sweep) -> bool:
     return solver.careful and not (isinstance(solver, Attempt) and not solver.second)
 
 
-_spans = operator.attrgetter("F", "G", "J")
-
-
 @partial(one_kernel, sequential=True)
-def _with_spans_restored(form: Callable[..., Any], model: StateSpace, *more: Any) -> Any:
-    if model.cache is not None:
-        spans = per_step(model.cache[:3], model.cache.slot)
-        model = eqx.tree_at(_spans, model, spans, is_leaf=lambda x: x is None)
-    return form(model, *more)
+def _call(form: Callable[..., Any], *arguments: Any) -> Any:
+    return form(*arguments)
 
 
 def _in_one_kernel(form: Callable[..., Any], model: StateSpace, *more: Any) -> Any:
     """A kernel's arguments are all written to memory, so it gets no matrices that a cache holds."""
     if model.cache is not None:
-        model = eqx.tree_at(_spans, model, (None,) * 3, is_leaf=lambda x: x is None)
-    return _with_spans_restored(form, model, *more)
+        model = dataclasses.replace(model, F=None, G=None, J=None)
+    return _call(form, model, *more)
 
 
 def run_best_form(

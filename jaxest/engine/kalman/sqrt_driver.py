@@ -17,11 +17,12 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import Stack, diagonal, eye, matmul
 from ...numerics.loops import steps_first, steps_last
-from ...numerics.primitives import max_last, pad, take, where
+from ...numerics.primitives import identity, max_last, pad, take, where
 from ...numerics.short_sums import sum_axes
 from ...numerics.sqrt import Cholesky, Matrix, flushed_product, pivoted_cholesky
 from ...numerics.tolerances import allowed_error, epsilon, pivot_tolerance, rank_tolerance
 from . import sqrt
+from .distinct_steps import StepCache
 from .model import (
     Channels,
     Diagnostics,
@@ -42,15 +43,30 @@ class _Filtered(NamedTuple):
 
     elements: Element
     start: SqrtState
+    states: SqrtState  # after each step
     records: SqrtRecord
     last: SqrtState  # with the sources at the last node added
     tolerance: Array
 
 
-def _perturbed(x: Array, amount: Array) -> Array:
-    """`x` with each entry changed by a pseudo-random fraction of up to twice `amount`."""
-    hashed = (lax.iota(np.uint32, x.size) * np.uint32(2654435761)) >> np.uint32(24)
-    return x * (1 + amount * (hashed.astype(x.dtype) / 64 - 2)).reshape(x.shape)
+class _Settings(NamedTuple):
+    """What differs between the two runs."""
+
+    perturbation: Array  # of the input, relative to each entry
+    pivot_tolerance: Array
+    rank_tolerance: Array
+
+    def perturbed(self, x: Array, step: Array | None = None) -> Array:
+        """Each entry times a pseudo-random factor near 1. `x` may be one `step` of a stack."""
+        index = lax.iota(np.uint32, x.size)
+        index = index if step is None else index + step * np.uint32(x.size)
+        hashed = (index * np.uint32(2654435761)) >> np.uint32(24)
+        return x * (1 + self.perturbation * (hashed.astype(x.dtype) / 64 - 2)).reshape(x.shape)
+
+    def inflated(self, M: Array) -> Array:
+        """A covariance, or a stack of them, with its diagonal perturbed so that it stays one."""
+        n = M.shape[-1]
+        return M * (1 + 8 * n * self.perturbation * identity(n, n))
 
 
 def _prior_as_state(model: StateSpace, sources: Sources, prior: Cholesky) -> SqrtState:
@@ -67,6 +83,57 @@ def initial_root(model: StateSpace, sources: Sources) -> SqrtState:
     return _prior_as_state(model, sources, prior)
 
 
+def _all_roots(prior: Matrix, elements: Element, settings: _Settings) -> tuple[Cholesky, Element]:
+    """The prior's factors, and the steps with roots for G and J. One call is compiled for all."""
+    N, covariances = len(elements.G), [M for M in (elements.G, elements.J) if M is not None]
+    matrices = lax.concatenate([prior[None], *map(settings.inflated, covariances)], 0)
+    is_prior = lax.iota(np.int32, len(matrices)) == 0
+    tolerances = where(is_prior, pivot_tolerance(len(prior)), settings.pivot_tolerance)
+    factors = jax.vmap(pivoted_cholesky)(matrices, tolerances)
+    G, J = factors.root[1 : N + 1], None if elements.J is None else factors.root[N + 1 :]
+    elements = elements._replace(F=settings.perturbed(elements.F), G=G, J=J)
+    return Cholesky(*(x[0] for x in factors)), elements
+
+
+def _from_cache(element: Element, cache: StepCache, step: Array, settings: _Settings) -> Element:
+    """One step of a large model, whose roots for all steps would take much memory."""
+    F, G, J = jax.tree.map(lambda rows: take(rows, take(cache.slot, step)), cache[:3])
+    root = lambda M: pivoted_cholesky(settings.inflated(M), settings.pivot_tolerance).root
+    G, J = jax.tree.map(root, (G, J))
+    return element._replace(F=settings.perturbed(F, step), G=G, J=J)
+
+
+def _filter(
+    model: StateSpace,
+    sources: Sources,
+    given: Element,
+    start: SqrtState | None,
+    settings: _Settings,
+) -> _Filtered:
+    """One run of the filter over the steps that are `given`."""
+    b, e, y = map(settings.perturbed, (given.b, given.e, given.y))
+    given, cache, tolerance = given._replace(b=b, e=e, y=y), model.cache, settings.rank_tolerance
+
+    def step(state: SqrtState, element: Element) -> tuple[SqrtState, Any]:
+        state, record = sqrt.filter_step(state, element, tolerance)
+        return state, (state, record)
+
+    def cached_step(state: SqrtState, x: tuple[Element, Array]) -> tuple[SqrtState, Any]:
+        state, found = step(state, element := _from_cache(x[0], cache, x[1], settings))  # pyright: ignore
+        return state, (element, found)
+
+    if cache is None:
+        prior, elements = _all_roots(model.prior, given, settings)
+        start = start or _prior_as_state(model, sources, prior)
+        last, (states, records) = lax.scan(step, start, elements)
+    else:
+        start, steps = start or initial_root(model, sources), lax.iota(np.uint32, len(b))
+        last, (elements, (states, records)) = lax.scan(cached_step, start, (given, steps))
+    sums = source_sums(last, sources.r[..., -1], tolerance)
+    last = last._replace(U=lax.concatenate([last.U[:, : len(model.prior)], sums], 1))
+    return _Filtered(elements, start, states, records, last, tolerance)
+
+
 def _run_twice(
     model: StateSpace,
     sources: Sources,
@@ -74,29 +141,11 @@ def _run_twice(
     start: SqrtState | None = None,
 ) -> tuple[Any, Any]:
     """`finish` of the filter on the model, and of the filter on the perturbed model."""
-    (n, _, N), eps = model.F.shape, epsilon()
+    n, eps, strength = len(model.prior), epsilon(), lax.sqrt(model.effort)
     given = elements_of(model, independent_channels(model), sources)
-    strength = lax.sqrt(model.effort)
     given = steps_first(given._replace(h=given.h * strength, y=given.y * strength))
-
-    def run(settings: Array) -> Any:
-        amount, pivot, tolerance = settings[0], settings[1], settings[2]
-        F, b, e, y = (_perturbed(x, amount) for x in (given.F, given.b, given.e, given.y))
-        # All Cholesky factors come from one call, so that it is compiled once.
-        inflation = 1 + 8 * n * amount * eye(model.prior)
-        matrices = [M * inflation for M in (given.G, given.J) if M is not None]
-        matrices = lax.concatenate([model.prior[None], *matrices], 0)
-        pivots = where(lax.iota(np.int32, len(matrices)) == 0, pivot_tolerance(n), pivot)
-        factors = jax.vmap(pivoted_cholesky)(matrices, pivots)
-        G, J = factors.root[1 : N + 1], None if given.J is None else factors.root[N + 1 :]
-        elements = given._replace(F=F, G=G, J=J, b=b, e=e, y=y)
-        first = start or _prior_as_state(model, sources, Cholesky(*(x[0] for x in factors)))
-        last, records = lax.scan(partial(sqrt.filter_step, tolerance=tolerance), first, elements)
-        sums = source_sums(last, sources.r[..., -1], tolerance)
-        last = last._replace(U=lax.concatenate([last.U[:, :n], sums], 1))
-        return finish(_Filtered(elements, first, records, last, tolerance))
-
-    settings = np.array([[0, 2 * n * eps, rank_tolerance()], [eps, 0, eps**0.72]], model.F.dtype)
+    run = lambda row: finish(_filter(model, sources, given, start, _Settings(*row)))
+    settings = np.array([[0, 2 * n * eps, rank_tolerance()], [eps, 0, eps**0.72]], strength.dtype)
     both = lax.map(run, settings)
     return jax.tree.map(lambda x: take(x, 0), both), jax.tree.map(lambda x: take(x, 1), both)
 
@@ -116,9 +165,7 @@ def _source_variance(run: _Filtered) -> Float[Array, " K"]:
 
 def _all_states(run: _Filtered) -> SqrtState:
     """The filter's state at every node, stacked along the leading axis."""
-    (U, mean, diffuse), (n, K) = run.records.state, run.start.mean.shape
-    U = lax.concatenate([U[..., :n], U[..., U.shape[-1] - K :]], 2)
-    return jax.tree.map(_prepend, run.start, SqrtState(U, mean[:, :n], diffuse))
+    return jax.tree.map(_prepend, run.start, run.states)
 
 
 def _prepend(first: Array, rest: Array) -> Array:
@@ -137,9 +184,10 @@ def _keeps_the_mean(run: _Filtered) -> Bool[Array, " K"]:
     That happens after an unstable system has long gone unread. The mean may then cancel to exactly
     zero in both runs, so that comparing them does not show it.
     """
-    states, (F, _, _, b, _, h, d, y, *_) = _all_states(run), steps_last(run.elements)
-    U, mean = steps_last(states.U[1:, :, : len(run.start.mean)]), steps_last(states.mean)
-    infinite = states.diffuse[1:].T[:, None] & (U != 0)
+    states, (F, _, _, b, _, h, d, y, *_) = run.states, steps_last(run.elements)
+    U = steps_last(states.U[..., : len(run.start.mean)])
+    mean = steps_last(_prepend(run.start.mean, states.mean))
+    infinite = states.diffuse.T[:, None] & (U != 0)
     sigma = lax.sqrt(sum_axes(where(infinite, np.inf, U * U), (0,)))[:, None]
     after = mean[..., 1:]
     rounding = epsilon() * lax.abs(matmul(F, mean[..., :-1]) + b - after)

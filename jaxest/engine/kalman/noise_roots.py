@@ -1,0 +1,36 @@
+"""Square roots of each step's process noise, from which that noise can be drawn."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ...numerics.loops import batch_max
+from ...numerics.primitives import take
+from ...numerics.sqrt import Cholesky, pivoted_cholesky
+from ...numerics.tolerances import pivot_tolerance
+from .distinct_steps import map_first, per_step
+from .model import StateSpace
+
+
+def _roots(model: StateSpace) -> Cholesky:
+    factor = lambda G: pivoted_cholesky(G, pivot_tolerance(len(G)))
+    if (cache := model.cache) is None:
+        return jax.vmap(factor, -1, -1)(model.G)
+    rows = map_first(lambda i: factor(take(cache.G, i)), batch_max(cache.slot) + 1, len(cache.G))
+    return per_step(rows, cache.slot)
+
+
+@eqx.filter_custom_jvp
+def noise_roots(model: StateSpace) -> Cholesky:
+    """The factors of each step's G, as stacks. Equal steps of a large model share theirs."""
+    return _roots(model)
+
+
+@noise_roots.def_jvp
+def _noise_roots_jvp(primals: Any, tangents: Any) -> Any:
+    plain = lambda model: _roots(
+        dataclasses.replace(model, cache=None)
+    )  # a cache has no derivative
+    return eqx.filter_jvp(plain, primals, tangents)
