@@ -4,6 +4,7 @@ XLA's CPU back end pays per operation and per LAPACK call. With the batch last, 
 matrices is one vectorised loop. Larger matrices go to BLAS and LAPACK.
 """
 
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .primitives import take, where
+from .primitives import where
 from .short_sums import small_matmul, sum_axes
 
 Stack: TypeAlias = Float[Array, "..."]
@@ -37,8 +38,8 @@ def matmul(a: Stack, b: Stack) -> Stack:
     """a b. Both have the same number of batch axes, which broadcast."""
     if a.shape[1] == 1:
         return a * b
-    one_small_pair = a.ndim == 2 and max(a.shape + b.shape) <= 2 * SMALL  # not worth a call to BLAS
-    if one_small_pair or a.shape[0] * a.shape[1] * b.shape[1] <= 2 * SMALL**3:
+    sizes = *a.shape[:2], b.shape[1]
+    if max(sizes) <= 2 * SMALL or math.prod(sizes) <= 2 * SMALL**3:  # not worth a call to BLAS
         return small_matmul(a, b)
     return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
 
@@ -147,20 +148,23 @@ def _one_at_a_time_vmap(size: int, batched: Any, a: Stack, b: Stack) -> Any:
 
 
 def _eliminated(a: Stack, b: Stack) -> tuple[Stack, Stack]:
+    """Gauss-Jordan elimination. Rows change places only at the end: a swap does not vectorise."""
     n, batch = len(a), a.shape[2:]
-    rows = jnp.arange(n).reshape(n, 1, *[1] * len(batch))
+    rows = lax.broadcasted_iota(a.dtype, (n, 1, *[1] * len(batch)), 0)
 
-    def eliminate(both: Stack, j: Int[Array, ""]) -> tuple[Stack, Stack]:
-        column = lambda M: lax.dynamic_slice_in_dim(M, j, 1, 1, allow_negative_indices=False)
-        size = where(rows >= j, lax.abs(column(both)), -1)
+    def eliminate(carry: tuple[Stack, Stack], j: Int[Array, ""]) -> tuple[Any, Stack]:
+        both, unknown = carry  # the unknown that each row gives, or -1 before it has been a pivot
+        column = lax.dynamic_slice_in_dim(both, j, 1, 1, allow_negative_indices=False)
+        size = where(unknown < 0, lax.abs(column), -1)
         chosen = rows == jnp.min(where(size == size.max(0), rows, n - 1), axis=0)
-        top = sum_axes(where(chosen, both, 0), (0,))[None]
-        both, pivot = where(chosen, take(both, j), both), column(top)
-        top = top / pivot
-        return where(rows == j, top, both - column(both) * top), pivot
+        pivot = sum_axes(where(chosen, column, 0 * column), (0,))[None]  # NaN if any entry is
+        top = sum_axes(where(chosen, both, 0), (0,))[None] / pivot
+        return (where(chosen, top, both - column * top), where(chosen, j, unknown)), pivot
 
-    both, pivots = lax.scan(eliminate, jnp.concatenate([a, b], axis=1), jnp.arange(n))
-    return both[:, n:], sum_axes(lax.log(lax.abs(pivots)), (0, 1, 2))
+    start = jnp.concatenate([a, b], axis=1), jnp.full((n, 1, *batch), -1, a.dtype)
+    (both, unknown), pivots = lax.scan(eliminate, start, jnp.arange(n))
+    x = small_matmul((rows == transpose(unknown)).astype(a.dtype), both[:, n:])
+    return x, sum_axes(lax.log(lax.abs(pivots)), (0, 1, 2))
 
 
 def decorrelate(R: Stack) -> tuple[Stack, Stack]:

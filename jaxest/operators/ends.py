@@ -6,7 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
 
 from .shapes import gauss
 
@@ -46,6 +45,8 @@ def string_family(ends: tuple[str, str]) -> Family:
 @functools.cache
 def beam_modes(ends: tuple[str, str], count: int) -> tuple[np.ndarray, np.ndarray]:
     """k (count,) for each mode, and its weights (6, count) on the terms of `_terms`."""
+    from scipy.optimize import brentq  # slow to import, and only beams need it
+
     rigid = {
         ("free", "free"): [(1, 0), (1, -2)],
         ("pinned", "free"): [(0, 1)],

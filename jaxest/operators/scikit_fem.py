@@ -4,8 +4,6 @@ import itertools
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ..model.arrays import as_float
 from .cells import Cells, Powers
@@ -83,6 +81,9 @@ def interpolate(basis: Any, vectors: np.ndarray, *, gradient: bool = False) -> n
 
 def smoothed_gradients(basis: Any, vectors: np.ndarray, powers: Powers) -> np.ndarray:
     """The continuous fields nearest the gradients in least squares, as for `polynomials`."""
+    import scipy.sparse as sp
+    from scipy.sparse.linalg import splu
+
     order = 2 * max(map(max, powers)) + (0 if basis.mesh.affine else 2)
     fine = type(basis)(basis.mesh, basis.elem, basis.mapping, intorder=order)
     scalar = fine.with_element(basis.elem.elem)

@@ -10,13 +10,23 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters import partial_eval
 
 _FEWEST_TILES = 3
 
 Rule = Callable[[int, Any, Any], Any]
+
+
+def _pruned(function: Callable[..., Any], arguments: Any) -> Any:
+    """`function(*arguments)` as one call, less its dead code: JAX leaves that in a custom_vmap."""
+    traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
+    live, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+    results = jax.core.eval_jaxpr(live, traced.consts, *jax.tree.leaves(arguments))
+    return jax.tree.structure(shapes).unflatten(results)
 
 
 def with_vmap_rule(function: Callable[..., Any], rule: Rule, arguments: Any) -> Any:
@@ -28,7 +38,7 @@ def with_vmap_rule(function: Callable[..., Any], rule: Rule, arguments: Any) -> 
     @eqx.filter_custom_jvp
     def call(arguments: Any) -> Any:
         # JAX traces a custom_vmap again to lower it, which is quick for a single call of jit.
-        one = jax.custom_batching.custom_vmap(jax.jit(lambda arguments: function(*arguments)))
+        one = jax.custom_batching.custom_vmap(lambda arguments: _pruned(function, arguments))
 
         @one.def_vmap
         def many(count: int, batched: Any, arguments: Any) -> Any:
