@@ -11,8 +11,9 @@ import numpy as np
 
 from ..model.arrays import working_dtype
 from ..model.results import RESULTS, is_result
+from ..numerics.loops import Chunks
 from ..numerics.ode import Method
-from ..runtime.jit import Answer, Function, compiled, is_direct_call
+from ..runtime.jit import Answer, Function, compiled, is_direct_call, is_small
 
 
 class _Integrating(eqx.Module):
@@ -64,10 +65,11 @@ class Attempt(Sweep):
     """A `Sweep` in a direct call, which compiles one form of the filter at a time.
 
     The first attempt takes the covariance form. If that loses precision, the second takes the
-    square-root form.
+    square-root form. A `small` call is compiled with little optimisation.
     """
 
     second: bool = eqx.field(static=True, default=False, kw_only=True)
+    small: bool = eqx.field(static=True, default=False, kw_only=True)
 
 
 class FewSteps(Sweep):
@@ -104,17 +106,25 @@ def method_of(solver: Solver) -> Method:
     return Method(solver.integrator or diffrax.Dopri8(), *solver.tolerances, solver.max_steps)
 
 
+def chunks_of(solver: Sweep) -> Chunks:
+    """How a solver cuts a long record."""
+    if solver.uses_tree:
+        return Chunks.TREE
+    return Chunks.NONE if isinstance(solver, Attempt) and solver.small else Chunks.WIDE
+
+
 def settings_of(solver: Sweep) -> dict[str, Any]:
     """The arguments that make a `Sweep` like this one."""
     return {field.name: getattr(solver, field.name) for field in dataclasses.fields(Sweep)}
 
 
 @functools.lru_cache(maxsize=64)
-def attempts_of(solver: Solver) -> tuple[Solver, ...]:
+def attempts_of(solver: Solver, small: bool = False) -> tuple[Solver, ...]:
     """The solvers that a direct call tries in turn, while each loses precision."""
     if type(solver) is not Sweep or not solver.careful:
         return (solver,)
-    return tuple(Attempt(**settings_of(solver), second=second) for second in (False, True))
+    settings = settings_of(solver) | {"small": small}
+    return Attempt(**settings), Attempt(**settings, second=True)
 
 
 def first_precise(answers: Iterator[Answer], result_of: Callable[[Answer], RESULTS]) -> Answer:
@@ -142,6 +152,7 @@ def compiled_estimator(function: Function) -> Function:
             return run(*arguments)
         place = next(i for i, x in enumerate(arguments) if isinstance(x, Solver))
         run_with = lambda solver: run(*arguments[:place], solver, *arguments[place + 1 :])
-        return first_precise(map(run_with, attempts_of(arguments[place])), lambda found: found[1])
+        attempts = attempts_of(arguments[place], is_small(arguments))
+        return first_precise(map(run_with, attempts), lambda found: found[1])
 
     return cast(Function, call)

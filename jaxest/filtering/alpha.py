@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engine import Request, discretise, error_matrix
+from ..engine import Request, discretise, error_matrix, mismatch_errors
 from ..model.arrays import as_float, as_square, expect_weight
 from ..model.checks import Checks
 from ..model.data import Data, as_data
@@ -24,7 +24,7 @@ from ..model.sensors import Interval, Points
 from ..model.signals import Signal, value_at
 from .filter import as_sweep, run_filter
 from .search import AlphaChoice, checked_range, choose
-from .true_error import checked_pair, true_error
+from .true_error import checked_pair
 
 
 def alpha_from_rule(eps: Any, *, scale: Any = 1.0, power: float = 1.0) -> Float[Array, "..."]:
@@ -48,7 +48,8 @@ def _mean_true_error(s: Array, args: Any) -> tuple[Array, Array]:
     model, truth, ts, embedding, weight, solver = args
 
     def error(alpha: Array) -> Array:
-        P = true_error(model, truth, ts, alpha, embedding=embedding, solver=solver, throw=False)
+        request = Request(centred=True, times=ts, after=True, alpha=alpha)
+        P, _ = mismatch_errors(model, truth, request, embedding, jnp.zeros((), bool), solver)
         return jnp.mean(jnp.sum(weight * P, axis=(-2, -1)))
 
     return _with_slope(error, s)

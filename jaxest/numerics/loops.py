@@ -1,5 +1,6 @@
 """Loops over stacks: along the last axis, in chunks, and only where they are needed."""
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -21,11 +22,20 @@ def scan_last(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = 
     return carry, steps_last(ys)
 
 
-def chunk_length(count: int, states: int, tree: bool) -> int:
-    """How many of `count` steps follow each other in a chunk; all if there is only one chunk."""
-    if tree:
-        return 16 if count > 32 else count
-    return -(-count // 128) if count > 512 and states <= SMALL else count
+class Chunks(enum.Enum):
+    """How a long record is cut into chunks, which then run side by side."""
+
+    NONE = enum.auto()  # for code that is not vectorised, and so gains nothing from them
+    WIDE = enum.auto()  # as many as fill a CPU's vector loops
+    TREE = enum.auto()  # short ones, combined recursively
+
+    def length(self, count: int, states: int) -> int:
+        """How many of `count` steps follow each other in a chunk; all if there is only one."""
+        if self is Chunks.TREE and count > 32:
+            return 16
+        if self is Chunks.WIDE and count > 512 and states <= SMALL:
+            return -(-count // 128)
+        return count
 
 
 def cut(x: Array, length: int, fill: Any = 0) -> Array:

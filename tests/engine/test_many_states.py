@@ -17,6 +17,7 @@ from jaxest.engine.kalman.covariance_driver import covariance_filter
 from jaxest.engine.kalman.distinct_steps import StepCache, product_per_step
 from jaxest.engine.kalman.modal import in_modal_order
 from jaxest.engine.solvers import Attempt, FewSteps
+from jaxest.numerics.loops import Chunks
 
 TS = np.arange(1, 41) / 20
 QUICK = FewSteps(careful=False)  # alone, so that no fallback can hide a fault
@@ -251,7 +252,7 @@ def test_a_sweep_through_a_cache_refuses_a_derivative():
     def last_covariance(A):
         moved = eqx.tree_at(lambda p: p.system.A, problem, A)
         model, sources, *_ = discretise(moved, Request(missing={}), je.Sweep())
-        return covariance_filter(model, sources, tree=False)[0].cov[-1]
+        return covariance_filter(model, sources, Chunks.NONE)[0].cov[-1]
 
     with pytest.raises(NotImplementedError, match="cache"):
         jax.eval_shape(jax.jacfwd(last_covariance), problem.system.A)

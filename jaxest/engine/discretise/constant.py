@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...model.signals import Signal
 from ...numerics.batched import SMALL, Stack, matmul, transpose
-from ...numerics.loops import chunk_length, map_chunks, scan_last
+from ...numerics.loops import Chunks, map_chunks, scan_last
 from ...numerics.primitives import is_differentiated, where
 from ..continuous.coefficients import Coefficients
 from ..continuous.rates import Rates
@@ -151,7 +151,7 @@ def _compute(
     if coefficients.sizes.total <= SMALL:
         compute = _span_function(coefficients, h, differentiable)
         # On a CPU, take one step of all the filter's chunks at a time, which stays in cache.
-        length = chunk_length(len(h), coefficients.sizes.total, tree=False)
+        length = Chunks.WIDE.length(len(h), coefficients.sizes.total)
         pieces = length if length < len(h) and jax.default_backend() == "cpu" else 1
         return map_chunks(lambda x: compute(*x), (passed, h), pieces), None
 

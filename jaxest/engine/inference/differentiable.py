@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...numerics.batched import Stack, diagonal, eye, matmul, solve, transpose
-from ...numerics.loops import steps_first, steps_last
+from ...numerics.loops import Chunks, steps_first, steps_last
 from ...numerics.primitives import identity, where
 from ...numerics.sqrt import pivoted_cholesky
 from ...numerics.tolerances import epsilon
@@ -108,7 +108,7 @@ def _generalised_inverse(information: Stack) -> tuple[Stack, Stack]:
 
 
 def differentiable_moments(
-    model: StateSpace, sources: Sources, *, shrinkage: Array, smooth: bool, tree: bool
+    model: StateSpace, sources: Sources, *, shrinkage: Array, smooth: bool, chunks: Chunks
 ) -> Moments:
     """The filtered or the smoothed moments. The log-likelihood is right up to a constant."""
     channels, (n, K, _) = independent_channels(model), sources.b.shape
@@ -121,7 +121,7 @@ def differentiable_moments(
     more = start.mean.shape[1] - K
     elements = elements_of(model, channels, sources.with_more_columns(more, 0))
     elements = elements._replace(joseph=JosephForm() if n <= _MOST_STATES else None)
-    swept, (cov, mean, quadratic, logdet) = filter_with_likelihood(start, elements, smooth, tree)
+    swept, (cov, mean, quadratic, logdet) = filter_with_likelihood(start, elements, smooth, chunks)
     assert quadratic is not None and logdet is not None
     if smooth:
         (mean, cov), quadratic = smoothed_moments(swept), quadratic[..., -1:]

@@ -34,7 +34,7 @@ from ..kalman.model import (
 )
 from ..kalman.sqrt import SqrtState
 from ..kalman.sqrt_driver import sqrt_filter, sqrt_smoother
-from ..solvers import Attempt, Sweep
+from ..solvers import Attempt, Sweep, chunks_of
 from .differentiable import differentiable_moments, filter_shrinkage, smoother_shrinkage
 from .solve import no_tangent
 
@@ -55,7 +55,7 @@ def kalman_filter(
     n, K, _ = sources.b.shape
 
     def covariance_form(model: StateSpace, sources: Sources, start: SqrtState | None) -> Any:
-        moments, accurate = covariance_filter(model, sources, solver.uses_tree)
+        moments, accurate = covariance_filter(model, sources, chunks_of(solver))
         if start is None:
             return (moments, None), _verdict(accurate)
         U = pad(pivoted_cholesky(moments.cov[-1], 0).root, (0, len(start.U) - n), (0, K))
@@ -73,7 +73,7 @@ def smoothed_covariances(
     """The covariance of the state at each node, given all readings."""
 
     def covariance_form(model: StateSpace) -> Any:
-        cov, _, accurate = covariance_smoother(model, solver.uses_tree)
+        cov, _, accurate = covariance_smoother(model, chunks_of(solver))
         return cov, _verdict(accurate)
 
     return run_best_form(covariance_form, sqrt_smoother, solver, model)
@@ -101,7 +101,7 @@ def _kalman_filter_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
         # This attempt stands only if the covariance form keeps its digits, and so its derivatives.
         def run(model: StateSpace, sources: Sources) -> Any:
             plain = dataclasses.replace(model, cache=None)  # the cache has no derivative
-            return covariance_filter(plain, sources, solver.uses_tree)
+            return covariance_filter(plain, sources, chunks_of(solver))
 
         (found, accurate), (change, _) = eqx.filter_jvp(run, primals[:2], tangents[:2])
         rest = None, _verdict(accurate)
@@ -109,7 +109,7 @@ def _kalman_filter_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> Any:
     found, last, diagnostics = kalman_filter(*lax.stop_gradient(primals), solver=solver)
     shrinkage = filter_shrinkage(lax.stop_gradient(model), found.cov)
     moments = partial(
-        differentiable_moments, shrinkage=shrinkage, smooth=False, tree=solver.uses_tree
+        differentiable_moments, shrinkage=shrinkage, smooth=False, chunks=chunks_of(solver)
     )
     again, change = eqx.filter_jvp(moments, primals[:2], tangents[:2])
     rest = last, _refuse_if_different(diagnostics, found.cov, again.cov)
@@ -121,7 +121,7 @@ def _smoothed_covariances_jvp(primals: Any, tangents: Any, *, solver: Sweep) -> 
     found, diagnostics = smoothed_covariances(*lax.stop_gradient(primals), solver=solver)
     shrinkage = smoother_shrinkage(lax.stop_gradient(primals[0]), found)
     moments = partial(
-        differentiable_moments, shrinkage=shrinkage, smooth=True, tree=solver.uses_tree
+        differentiable_moments, shrinkage=shrinkage, smooth=True, chunks=chunks_of(solver)
     )
     cov = lambda model: moments(model, no_sources(model)).cov
     again, change = eqx.filter_jvp(cov, primals, tangents)

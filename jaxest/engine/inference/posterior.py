@@ -19,7 +19,7 @@ from ...model.problem import Problem
 from ...model.results import RESULTS, is_result
 from ...model.targets import StateAt, Target
 from ...numerics.batched import SMALL, transpose
-from ...runtime.jit import compiled, is_direct_call
+from ...runtime.jit import compiled, is_direct_call, is_small
 from ...runtime.padding import first_rows, pad_times
 from ..continuous.augmentation import sizes_of
 from ..discretise.assemble import discretise
@@ -28,7 +28,7 @@ from ..kalman.covariance import Adjoint
 from ..kalman.covariance_driver import Factorisation, covariance_smoother
 from ..kalman.model import Diagnostics
 from ..request import Request
-from ..solvers import Solver, Sweep
+from ..solvers import Solver, Sweep, attempts_of, chunks_of
 from ..standard_form import StandardForm, padded, standard_form, with_known_prior
 from .few_steps import few_steps_first, suits_few_steps
 from .interpolation import (
@@ -54,7 +54,7 @@ class _Factorised(NamedTuple):
 @compiled
 def _factorise(problem: Problem, request: Request, solver: Sweep) -> tuple[_Factorised, RESULTS]:
     discretised, k = discretise(problem, request, solver), problem.system.initial_size
-    cov, factorisation, accurate = covariance_smoother(discretised.model, solver.uses_tree)
+    cov, factorisation, accurate = covariance_smoother(discretised.model, chunks_of(solver))
     z, N = factorisation.adjoint
     assert N is not None
     N = discretised.before_resets(transpose(discretised.before_resets(N)))
@@ -114,7 +114,7 @@ class Posterior:
         """The smoother's covariances at the nodes, unless the covariance form loses them."""
         assert isinstance(self._solver, Sweep)
         question = padded(*self._without_data, self._solver)
-        found, result = _factorise(*question, self._solver)
+        found, result = _factorise(*question, attempts_of(self._solver, is_small(question))[0])
         return (question, found) if is_result(result, RESULTS.successful) else None
 
     def _elapsed(self, ts: Array) -> Any:

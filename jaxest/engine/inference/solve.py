@@ -23,7 +23,7 @@ from ..kalman.forms import has_fallback, run_best_form
 from ..kalman.model import Diagnostics, Solution, Sources, StateSpace, independent_channels
 from ..kalman.refinement import covariance_solve
 from ..kalman.sqrt_driver import sqrt_solve
-from ..solvers import Dense, Solver
+from ..solvers import Dense, Solver, chunks_of
 
 
 @eqx.filter_jit
@@ -33,7 +33,7 @@ def _solve(model: StateSpace, sources: Sources, solver: Solver) -> tuple[Solutio
     n, K, _ = sources.b.shape
 
     def covariance_form(model: StateSpace, sources: Sources) -> tuple[Solution, Diagnostics]:
-        solution, accurate = covariance_solve(model, sources, solver.uses_tree)
+        solution, accurate = covariance_solve(model, sources, chunks_of(solver))
         return solution, Diagnostics(jnp.full(K, ~accurate), jnp.zeros(K, bool), jnp.zeros((n, K)))
 
     return run_best_form(covariance_form, sqrt_solve, solver, model, sources, columns=K)

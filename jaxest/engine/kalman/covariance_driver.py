@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.backend import when
 from ...numerics.batched import SMALL, Stack, diagonal, eye, invert, matmul, symmetrise, transpose
-from ...numerics.loops import steps_first, steps_last
+from ...numerics.loops import Chunks, steps_first, steps_last
 from ...numerics.primitives import gather, max_last, pad, where
 from ...numerics.short_sums import sum_axes
 from ...numerics.tolerances import allowed_error, amplification_limit, epsilon
@@ -108,7 +108,7 @@ def _append(rest: Stack, last: Stack) -> Stack:
     return jnp.concatenate([rest, last[..., None]], axis=-1)
 
 
-def solve_once(model: StateSpace, sources: Sources, tree: bool) -> tuple[Solution, Accuracy]:
+def solve_once(model: StateSpace, sources: Sources, chunks: Chunks) -> tuple[Solution, Accuracy]:
     """The solution of the model's system for each column, and how accurate it is."""
     channels, end = independent_channels(model), sources.r[..., -1]
     prior, proper = prior_state(model, sources)
@@ -124,7 +124,7 @@ def solve_once(model: StateSpace, sources: Sources, tree: bool) -> tuple[Solutio
             return prior
         return prior._replace(mean=when(~proper, estimate_x0, prior.mean))
 
-    swept = sweep(start, elements_of(model, channels, sources), Adjoint(end), tree, model.cache)
+    swept = sweep(start, elements_of(model, channels, sources), Adjoint(end), chunks, model.cache)
     assert swept.first is not None and swept.smoothed is not None
     x = _append(swept.smoothed.x, swept.last.mean + matmul(swept.last.P, end))
     z0 = sources.b[..., 0] if model.prior_is_information else swept.first.z
@@ -161,13 +161,17 @@ def _rounding(
 
 
 def filter_with_likelihood(
-    start: FilterState, elements: Element, smooth: bool, tree: bool, cache: StepCache | None = None
+    start: FilterState,
+    elements: Element,
+    smooth: bool,
+    chunks: Chunks,
+    cache: StepCache | None = None,
 ) -> tuple[Swept, FilterState]:
     """`sweep` with the sums of the log-likelihood, and the filter's state at every node."""
     K = start.mean.shape[1]
     start = start._replace(quadratic=jnp.zeros((K, K)), logdet=jnp.zeros(()))
     end = Adjoint(0 * start.mean, 0 * start.P) if smooth else None
-    swept = sweep(lambda _: start, elements, end, tree, cache)
+    swept = sweep(lambda _: start, elements, end, chunks, cache)
     return swept, jax.tree.map(prepend, start, swept.filtered)
 
 
@@ -203,7 +207,7 @@ def variances_are_accurate(cov: Stack, mean: Stack, scale: Stack) -> Bool[Array,
 
 
 def _probed_sweep(
-    model: StateSpace, sources: Sources, start: FilterState, smooth: bool, tree: bool
+    model: StateSpace, sources: Sources, start: FilterState, smooth: bool, chunks: Chunks
 ) -> tuple[Swept, FilterState, Stack, Bool[Array, ""]]:
     """`filter_with_likelihood` with probes, the scale of rounding, and a check of the updates."""
     channels, (n, K, count) = independent_channels(model), sources.b.shape
@@ -219,19 +223,19 @@ def _probed_sweep(
         probe = where(sum_axes(lax.abs(lax.concatenate(changes, 0)), (0, 1)) == 0, 0.0, probe)
     elements = elements._replace(probe=probe)
     start = start._replace(mean=pad(start.mean, (0, 0), (0, _PROBES)))
-    swept, states = filter_with_likelihood(start, elements, smooth, tree, model.cache)
+    swept, states = filter_with_likelihood(start, elements, smooth, chunks, model.cache)
     scale = prepend(diagonal(start.P), jnp.abs(swept.records.scale))
     mild = updates_are_mild(channels.h, channels.d, model.effort * scale[..., 1:])
     return swept, states, scale, swept.chunks_agree & mild
 
 
 def covariance_filter(
-    model: StateSpace, sources: Sources, tree: bool
+    model: StateSpace, sources: Sources, chunks: Chunks
 ) -> tuple[Moments, Bool[Array, ""]]:
     """The filtered moments at every node, and whether they are accurate."""
     start, proper = prior_state(model, sources)
     _, (P, mean, quadratic, logdet), scale, accurate = _probed_sweep(
-        model, sources, start, False, tree
+        model, sources, start, False, chunks
     )
     assert quadratic is not None and logdet is not None
     K, unused = sources.b.shape[1], independent_channels(model).unused_logdet(model.effort)
@@ -255,7 +259,7 @@ def with_diffuse_part(
 
 
 def covariance_smoother(
-    model: StateSpace, tree: bool
+    model: StateSpace, chunks: Chunks
 ) -> tuple[Float[Array, "N+1 n n"], Factorisation, Bool[Array, ""]]:
     """The smoothed covariances at the nodes, their factorisation, and whether they are accurate."""
     n = len(model.prior)
@@ -263,7 +267,7 @@ def covariance_smoother(
     start, proper = prior_state(model, sources)
     if model.prior_is_information:
         start = start._replace(mean=where(proper, 0.0, eye(model.prior)))
-    swept, states, scale, accurate = _probed_sweep(model, sources, start, True, tree)
+    swept, states, scale, accurate = _probed_sweep(model, sources, start, True, chunks)
     assert swept.smoothed is not None and states.quadratic is not None
     filtered = FilterState(states.P[..., :-1], states.mean[..., :-1])
     factorisation = Factorisation(filtered, swept.smoothed.at_end, None, None)

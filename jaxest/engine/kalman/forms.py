@@ -17,7 +17,7 @@ from ...numerics.batched import SMALL
 from ...numerics.loops import if_needed
 from ...runtime.chunked_vmap import with_vmap_rule
 from ...runtime.one_kernel import one_kernel
-from ..solvers import Attempt, Sweep
+from ..solvers import Attempt, Sweep, chunks_of
 from .model import Diagnostics, StateSpace
 from .parallel_scan import in_chunked_layout
 
@@ -60,7 +60,7 @@ def run_best_form(
     def covariance_first(model: StateSpace, *more: Any) -> tuple[Any, Diagnostics]:
         found, same_model = (
             covariance_form(model, *more),
-            in_chunked_layout(model, solver.uses_tree),
+            in_chunked_layout(model, chunks_of(solver)),
         )
         return if_needed(
             jnp.any(found[1].inaccurate), lambda: in_one_kernel(same_model(), *more), found

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...numerics.batched import Stack, diagonal, eye, transpose
-from ...numerics.loops import chunk_length, from_chunks, steps_first, steps_last, to_chunks
+from ...numerics.loops import Chunks, from_chunks, steps_first, steps_last, to_chunks
 from ...numerics.primitives import pad, take
 from ...numerics.tolerances import agreement_tolerance
 from ...runtime.one_kernel import one_kernel
@@ -129,17 +129,17 @@ def sweep(
     start: Callable[[Combined], FilterState],
     elements: Element,
     end: Adjoint | None,
-    tree: bool,
+    chunks: Chunks,
     cache: StepCache | None = None,
     coarse: bool = False,
 ) -> Swept:
     """Filter the elements, which lie along the last axis, and given `end`, smooth them too.
 
     `start` gives the first state. It is offered the whole record as one step, from which it can
-    estimate a diffuse x0. `tree` asks for logarithmic depth. `coarse` elements are whole chunks.
+    estimate a diffuse x0. `coarse` elements are whole chunks.
     """
     n, _, count = elements.b.shape
-    length = chunk_length(count, n, tree)
+    length = chunks.length(count, n)
     if length == count:
         if cache:
             refuse_derivatives(elements[:3])
@@ -152,9 +152,9 @@ def sweep(
         return Swept(state, last, filtered, records, jnp.ones((), bool), first, after, smoothed)
 
     empty_step = jax.tree.map(lambda _: 0, elements)._replace(F=eye(elements.F), d=1)
-    chunks = jax.tree.map(lambda x, fill: to_chunks(x, length, fill), elements, empty_step)
-    combined, sums = _combine(chunks)
-    outer = sweep(start, combined, end, tree, coarse=True)
+    cut = jax.tree.map(lambda x, fill: to_chunks(x, length, fill), elements, empty_step)
+    combined, sums = _combine(cut)
+    outer = sweep(start, combined, end, chunks, coarse=True)
     ends = outer.filtered._replace(
         **{
             name: getattr(outer.filtered, name) + jnp.cumsum(getattr(sums, name), axis=-1)
@@ -164,7 +164,7 @@ def sweep(
     )
     shift = lambda first, rest: jnp.concatenate([first[..., None], rest[..., :-1]], axis=-1)
     starts = jax.tree.map(shift, outer.start, ends)
-    last, first, stacks = _filter_and_smooth(starts, chunks, outer.after)
+    last, first, stacks = _filter_and_smooth(starts, cut, outer.after)
 
     # Chunks are combined starting from P = 0, which loses digits if the system is unstable.
     deviation = jnp.sqrt(jnp.abs(diagonal(last.P)))
@@ -179,13 +179,13 @@ def sweep(
     return Swept(outer.start, last, filtered, records, agree, first, after, smoothed)
 
 
-def in_chunked_layout(model: StateSpace, tree: bool) -> Callable[[], StateSpace]:
+def in_chunked_layout(model: StateSpace, chunks: Chunks) -> Callable[[], StateSpace]:
     """A function that gives the model back, for use inside a branch or a loop.
 
     F and G enter there in the layout of the chunks, so that XLA need not reorder them on the way.
     """
     n, _, steps = model.F.shape
-    length = chunk_length(steps, n, tree)
+    length = chunks.length(steps, n)
     if model.cache is not None or length == steps:
         return lambda: model
     chunked = [to_chunks(x, length) for x in (model.F, model.G)]

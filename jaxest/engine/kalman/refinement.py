@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ...numerics.loops import chunk_length, if_needed
+from ...numerics.loops import Chunks, if_needed
 from ...numerics.primitives import max_last
 from ...numerics.tolerances import epsilon
 from .covariance_driver import Accuracy, solve_once
@@ -26,7 +26,7 @@ _MOST_PASSES = 4
 
 
 def covariance_solve(
-    model: StateSpace, sources: Sources, tree: bool
+    model: StateSpace, sources: Sources, chunks: Chunks
 ) -> tuple[Solution, Bool[Array, ""]]:
     """The solution of the model's system for each column, and whether it is accurate."""
     if model.has_few_steps:
@@ -34,11 +34,11 @@ def covariance_solve(
         solution, accurate = _refined(smoother.solve, smoother.multiply, given, reverse_axes)
         return restore(solution), accurate
     n, _, steps = model.F.shape
-    if chunk_length(steps, n, tree) == steps:
-        solution, accuracy = solve_once(model, sources, tree)
+    if chunks.length(steps, n) == Chunks.WIDE.length(steps, n) == steps:  # a short record
+        solution, accuracy = solve_once(model, sources, chunks)
         return solution, accuracy.nine_digits
-    same_model = in_chunked_layout(model, tree)
-    solve = lambda sources: solve_once(same_model(), sources, tree)
+    same_model = in_chunked_layout(model, chunks)
+    solve = lambda sources: solve_once(same_model(), sources, chunks)
     return _refined(solve, lambda solution: multiply(same_model(), solution), sources)
 
 
