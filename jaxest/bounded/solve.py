@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..model.arrays import is_traced, with_numpy_if_known
 from ..model.checks import Checks
 from ..model.results import RESULTS, first_failure
-from ..numerics.loops import if_needed
+from ..numerics.backend import when
 from .direct import direct_method, first_phase, ray_length
 from .dual import Run, begin, dual_method
 from .rows import Rows, combine, finite_or_zero, rescale, row_factors, units_of
@@ -146,7 +146,7 @@ def read_off(held: Rows, run: Run, p: Array) -> tuple[Array, Array, Array]:
 def ray_lengths(rows: Rows, runs: Run) -> Float[Array, " D"]:
     """`ray_length` for each run. Most problems have no ray, and skip the passes."""
     each = lambda: jax.lax.map(lambda run: ray_length(rows, run), runs)
-    return if_needed(jnp.any(runs.found.ray != 0), each, jnp.zeros_like(runs.labour))
+    return when(jnp.any(runs.found.ray != 0), each, jnp.zeros_like(runs.labour))
 
 
 def lost_to_rounding(rows: Rows, size: Float[Array, " k"]) -> Bool[Array, ""]:
@@ -168,7 +168,7 @@ def in_batches(function: Callable[[Any], Any], inputs: Any, used: Array | None =
     used = jnp.asarray(count) if used is None else used
     batch = jax.jit(lambda index: jax.vmap(function)(jax.tree.map(lambda x: x[index], inputs)))
     blank = jax.tree.map(jnp.zeros_like, batch.eval_shape(index[0]))
-    outputs = jax.lax.map(lambda i: if_needed(i[0] < used, lambda: batch(i), blank), index)
+    outputs = jax.lax.map(lambda i: when(i[0] < used, lambda: batch(i), blank), index)
     source = jnp.where(jnp.arange(count) < used, jnp.arange(count), 0)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[source], outputs)
 

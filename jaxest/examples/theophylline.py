@@ -65,7 +65,7 @@ def run(folder: Path) -> None:
         )
         shown = [_with_error(fitted, *one) for one in (("ka", 2), ("ke", 3), ("dose", 1))]
         row = f"{subject:7}{shown[0]:>14}{shown[1]:>16}{shown[2]:>14}{value:8.1f} ± {sigma:3.1f}"
-        print(f"{row}{found.misfit:8.1f}{'*' if found.misfit > LIMIT else ''}")
+        print(f"{row}{found.misfit:8.1f}{'*' if float(found.misfit) > LIMIT else ''}")
         plot.recovered_state(found, 1, label="plasma level", ax=ax)
         ax.set(title=f"Subject {subject}: area {value:.0f} ± {sigma:.0f}", xlabel="")
         if subject > 1 and (legend := ax.get_legend()):

@@ -19,8 +19,8 @@ from ..model.breaks import Breaks
 from ..model.matern import Matern, shaping_filter
 from ..model.problem import Problem
 from ..model.signals import value_at
+from ..numerics.backend import when
 from ..numerics.batched import eye, invert, matmul, matvec, symmetrise
-from ..numerics.loops import if_needed
 from ..numerics.ode import Ode
 from ..numerics.ode_derivatives import integrate
 from ..numerics.primitives import pad, where
@@ -108,7 +108,7 @@ def _predicted(question: tuple[Array, Array, Any], *, solver: Solver) -> tuple[A
     start = jnp.vstack([x, jnp.eye(n), 0 * P])
     fixed = lax.stop_gradient(question)
     # In a branch of their own, XLA runs these small kernels in a row, and not across threads.
-    sizes = if_needed(segment[-1] != 0, lambda: _sizes(*fixed), jnp.ones_like(start))
+    sizes = when(segment[-1] != 0, lambda: _sizes(*fixed), jnp.ones_like(start))
     ode = Ode(_slope, segment, start, None, sizes, jnp.ones(1), first_step=1.0)
     y, failed = integrate(ode, method=method_of(solver))
     P = predict(FilterState(P, x[:, None]), y[1 : n + 1], symmetrise(y[n + 1 :]), x[:, None]).P
@@ -120,7 +120,7 @@ def predict_moments(question: tuple[Array, Array, Any], *, solver: Solver) -> An
     """`_predicted`. Only a derivative needs to integrate a segment of no length."""
     x, P, (*_, length) = question
     moved = lambda: _predicted(question, solver=solver)
-    return if_needed(length != 0, moved, (x, P, jnp.zeros((), bool)))
+    return when(length != 0, moved, (x, P, jnp.zeros((), bool)))
 
 
 @predict_moments.def_jvp

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..model.breaks import Breaks
 from ..model.results import RESULTS, spoil
 from ..model.signals import count_up_to
-from ..numerics.loops import if_needed
+from ..numerics.backend import when
 from ..numerics.ode import (
     Keep,
     Method,
@@ -117,7 +117,7 @@ def with_found_sizes(
             # With a size from the start, the noise matters only if it makes the steps tiny.
             tiny = h * take(ode.lengths, step.segment) * method.max_steps < 4 * jnp.sum(ode.lengths)
             needed = jnp.any(x0 == 0) | (tiny & (h < 1))
-            noise = if_needed(needed, lambda: rounding_noise(slope)[1], jnp.zeros_like(y))
+            noise = when(needed, lambda: rounding_noise(slope)[1], jnp.zeros_like(y))
             return jnp.fmax(seen, jnp.stack([jnp.abs(y), noise]).reshape(2, -1, len(x0)).max(1))
 
         seen = jnp.zeros((2, len(x0)))

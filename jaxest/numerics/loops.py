@@ -1,19 +1,18 @@
-"""Loops over stacks: along the last axis, in chunks, and only where they are needed."""
+"""Loops over stacks: along the last axis, and in chunks."""
 
 import enum
 from collections.abc import Callable
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from .batched import SMALL
-from .primitives import gather, sorting_order, where
+from .primitives import gather, sorting_order
 
 
 def scan_last(step: Callable[..., Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
@@ -80,15 +79,6 @@ def map_in_order(function: Callable[[Any], Any], xs: Any, key: Array, groups: in
     one_group = lambda mine: function(jax.tree.map(lambda x: gather(x, mine, -1), xs))
     joined = lambda y: gather(join(jnp.moveaxis(y, 0, -2), count), rank, -1)
     return jax.tree.map(joined, lax.map(jax.checkpoint(one_group), members))
-
-
-def if_needed(needed: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`compute()` where `needed`. Under vmap it runs only if some member needs it."""
-
-    def replace() -> Any:
-        return jax.tree.map(lambda new, old: where(needed, new, old), compute(), otherwise)
-
-    return lax.cond(eqxi.unvmap_any(needed), replace, lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap

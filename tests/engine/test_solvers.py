@@ -28,10 +28,11 @@ def test_a_long_record_needs_no_square_roots(prior, R):
     sensors = {"y": je.Points(ts, [1, 0], je.White(R))}
     problem = je.Problem(je.LinearSystem(A, [0, 1], t1=ts[-1]), prior, sensors)
     data = {"y": np.sin(ts) + R**0.5 * rng.normal(size=700)}
-    solvers = je.Sweep(careful=False), Attempt(second=True)
-    quick, roots = (je.recover(problem, data, solver=solver) for solver in solvers)
-    assert_allclose(quick.state(ts), roots.state(ts), atol=1e-9)
-    assert_allclose(quick.misfit, roots.misfit, rtol=1e-5 if R < 1e-8 else 1e-9)
+    roots = je.recover(problem, data, solver=Attempt(second=True))
+    for solver in (je.Sweep(careful=False), Attempt(small=True)):  # in chunks, and in one scan
+        quick = je.recover(problem, data, solver=solver)
+        assert_allclose(quick.state(ts), roots.state(ts), atol=1e-9)
+        assert_allclose(quick.misfit, roots.misfit, rtol=1e-5 if R < 1e-8 else 1e-9)
 
 
 @pytest.mark.slow

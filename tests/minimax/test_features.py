@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,9 +180,9 @@ def test_lanes_and_trees_on_a_long_record(tree, growth):
     system = je.LinearSystem(matrix, [0, 1], t1=30)
     problem = je.Problem(system, je.Gaussian(1, V), {"y": je.Points(ts, [1, 0], je.White(0.1))})
     solver = je.Sweep(tree=tree, careful=growth > 0)
-    found, filtered = (
-        je.recover(problem, {"y": ys}, solver=solver),
-        je.kalman_bucy(problem, {"y": ys}, ts, solver=solver),
+    found, filtered = (  # under jit, as a small direct call has no chunks
+        eqx.filter_jit(je.recover)(problem, {"y": ys}, solver=solver),
+        eqx.filter_jit(je.kalman_bucy)(problem, {"y": ys}, ts, solver=solver),
     )
     mean, P, now, steps, score = np.zeros(2), ONE, 0, [], 0
     for t, y in zip(ts, ys, strict=True):

@@ -16,7 +16,7 @@ from ...model.hard_sets import Box
 from ...model.problem import Problem
 from ...model.results import RESULTS
 from ...model.signals import Signal
-from ...numerics.loops import if_needed
+from ...numerics.backend import when
 from ..arguments import check_count
 from ..program import sensors_of
 from ..solve import accept_early_stop, outcome
@@ -102,7 +102,7 @@ def refined(
     for grid in [] if rtol is None else finer:
         if is_traced(loose := concrete(found[1])):
             again = jax.checkpoint(partial(attempt, grid, boxed), policy=policy)
-            found = if_needed(loose, again, found)
+            found = when(loose, again, found)
         elif loose:
             found = attempt(grid, boxed)
     return found[0]

@@ -13,7 +13,7 @@ from ...model.problem import Problem
 from ...model.results import RESULTS, first_failure
 from ...model.sensors import sample_rows
 from ...model.signals import value_at
-from ...numerics.loops import if_needed
+from ...numerics.backend import when
 from ..dual import begin
 from ..program import accuracy_of, all_finite, forms_from, prior_rows, reading_rows, sensors_of
 from ..rows import Rows, join, rescale, units_of
@@ -103,11 +103,11 @@ def extend(
     if isinstance(new.scheduled, bool):
         free, ok = planned if new.scheduled else moved()
     else:
-        free, ok = if_needed(~new.scheduled, moved, planned)
+        free, ok = when(~new.scheduled, moved, planned)
     forced, steered = before.forced, before.steered | new.steers
     if may_be_steered:
         steer = lambda: _forced(system, before.forced, new, solver)
-        forced, integrated = if_needed(steered, steer, (forced, jnp.array(True)))
+        forced, integrated = when(steered, steer, (forced, jnp.array(True)))
         ok &= integrated
     now = free.at[:, -1].add(forced)
     accuracies = (accuracy_of(problem, solver, more) for more in (_ENDLESS, capacity))

@@ -38,6 +38,37 @@ from .span import Span
 from .timeline import Timeline, jump_sizes, timeline_of
 
 
+class Equations(NamedTuple):
+    """The part of `Discretised` that a cost needs. It holds only numbers, so jit can return it."""
+
+    model: StateSpace
+    sources: Sources
+    constant: Float[Array, "K K"]
+    integration_failed: Bool[Array, ""] | bool
+    conditioning: Conditioning
+
+    def result(
+        self,
+        invalid: Bool[Array, ""] | bool,
+        diagnostics: Diagnostics,
+        cov: Float[Array, "N+1 n n"] | None = None,
+    ) -> RESULTS:
+        """How a computation on this model ended. `cov` is what it found at the nodes, if any."""
+        inaccurate = jnp.any(diagnostics.inaccurate)
+        if self.conditioning.information is not None:
+            variance = self.model.process_variance
+            if cov is not None:
+                variance = jnp.maximum(variance, diagonal(steps_last(cov[1:])))
+            inaccurate |= is_ill_conditioned(self.conditioning.information, variance)
+        return first_failure(
+            (invalid, RESULTS.invalid_input),
+            (self.conditioning.singular, RESULTS.singular_noise),
+            (self.integration_failed, RESULTS.integration_failed),
+            (jnp.any(diagnostics.contradictory), RESULTS.singular_noise),
+            (inaccurate, RESULTS.lost_precision),
+        )
+
+
 class Discretised(NamedTuple):
     """A problem on its timeline. Node j of that is node j + 1 of the model, whose node 0 is x0."""
 
@@ -54,6 +85,12 @@ class Discretised(NamedTuple):
     present: Bool[Array, "m N"]  # which channels are read at each node
     integration_failed: Bool[Array, ""] | bool
     conditioning: Conditioning
+
+    @property
+    def equations(self) -> Equations:
+        """The system to solve, and what is known of its accuracy."""
+        accuracy = self.integration_failed, self.conditioning
+        return Equations(self.model, self.sources, self.constant, *accuracy)
 
     def at(self, group: Hashable, values: Array, *, nodes_first: bool = False) -> Array:
         """`values` (..., nodes) at the events of a group, which come first in the result.
@@ -86,10 +123,6 @@ class Discretised(NamedTuple):
         """An adjoint at the nodes, as it is before any integrator starts afresh there."""
         kept = _not_reset(self.timeline, self.samples)
         return z if kept is None else z * kept
-
-    def with_only(self, *names: str) -> "Discretised":
-        """These parts, with None for the others. jit can return those that hold only arrays."""
-        return self._replace(**{name: None for name in self._fields if name not in names})
 
     def unit_readings(self) -> Sources:
         """The sources, then a column for each reading of each sensor, in which it alone is 1."""
@@ -124,20 +157,8 @@ class Discretised(NamedTuple):
         diagnostics: Diagnostics,
         cov: Float[Array, "N+1 n n"] | None = None,
     ) -> RESULTS:
-        """How a computation on this model ended. `cov` is what it found at the nodes, if any."""
-        inaccurate = jnp.any(diagnostics.inaccurate)
-        if self.conditioning.information is not None:
-            variance = self.model.process_variance
-            if cov is not None:
-                variance = jnp.maximum(variance, diagonal(steps_last(cov[1:])))
-            inaccurate |= is_ill_conditioned(self.conditioning.information, variance)
-        return first_failure(
-            (invalid, RESULTS.invalid_input),
-            (self.conditioning.singular, RESULTS.singular_noise),
-            (self.integration_failed, RESULTS.integration_failed),
-            (jnp.any(diagnostics.contradictory), RESULTS.singular_noise),
-            (inaccurate, RESULTS.lost_precision),
-        )
+        """As `Equations.result`."""
+        return self.equations.result(invalid, diagnostics, cov)
 
 
 def events_of(problem: Problem, request: Request) -> dict[Hashable, Array]:

@@ -34,7 +34,7 @@ def conditioning_of(coefficients: Coefficients, passed: Passed, timeline: Timeli
         here = coefficients.on_segment(passed)
         readings = [here.reading(sensor, t) for sensor in here.sensors]
         S = [sum_axes(x.H * matmul(x.precision, x.H), (0,)) for x in readings]
-        return jnp.stack([x.is_singular for x in readings]).any(), sum(S[1:], S[0])
+        return jnp.stack([x.is_singular for x in readings]).any(), jnp.stack(S).sum(0)
 
     times = starts[None] if is_piecewise_constant(coefficients) else jnp.stack([starts, ends])
     singular, S = jax.vmap(jax.vmap(at), (None, 0))(passed, times)

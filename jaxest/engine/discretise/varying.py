@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from ...model.breaks import Piecewise
 from ...model.signals import Signal
+from ...numerics.backend import when
 from ...numerics.batched import diagonal, eye, materialise, matmul, symmetrise, transpose
-from ...numerics.loops import if_needed, map_in_order
+from ...numerics.loops import map_in_order
 from ...numerics.ode import Ode, packed, rounding_noise, unpacked
 from ...numerics.ode_derivatives import integrate
 from ...numerics.primitives import where
@@ -131,9 +132,7 @@ def _integrate(
         ode = Ode(_slope, args, first, None, packed(sizes)[:, None], jnp.ones(1))
         solved = partial(integrate, ode, method=method_of(solver))
         unmoved = first, jnp.zeros((), bool)
-        spans, failed = (
-            if_needed(jnp.any(end != start), solved, unmoved) if skip_empty else solved()
-        )
+        spans, failed = when(jnp.any(end != start), solved, unmoved) if skip_empty else solved()
         return spans, jnp.broadcast_to(failed, start.shape)
 
     spans, failed = map_in_order(together, (passed, starts, ends), ends - starts, groups)

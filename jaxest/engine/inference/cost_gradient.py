@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...model.problem import Problem
 from ...model.results import RESULTS, spoil
 from ...runtime.jit import as_program
-from ..discretise.assemble import Discretised, discretise
+from ..discretise.assemble import Equations, discretise
 from ..kalman.equations import stationary_form
 from ..kalman.model import Diagnostics, Solution
 from ..request import Request
@@ -24,41 +24,29 @@ Question: TypeAlias = tuple[Problem, Request]
 
 
 @as_program
-def _discretise(moving: Question, fixed: Question, solver: Solver) -> Any:
-    """What the cost depends on, the pullback from there to `moving`, and what its checks need."""
-
-    def parts(moving: Question) -> tuple[Discretised, Discretised]:
-        whole = discretise(*eqx.combine(moving, fixed), solver)
-        checks = whole.with_only("conditioning", "integration_failed")
-        return whole.with_only("model", "sources", "constant"), checks
-
-    return eqx.filter_vjp(parts, moving, has_aux=True)
+def _discretise(moving: Question, fixed: Question, solver: Solver) -> tuple[Equations, Any]:
+    """The equations, and the pullback from them to `moving`."""
+    equations = lambda moving: discretise(*eqx.combine(moving, fixed), solver).equations
+    return eqx.filter_vjp(equations, moving)
 
 
 @as_program
-def _solve(discretised: Discretised, solver: Solver) -> tuple[Solution, Diagnostics]:
-    return solve_model(discretised.model, discretised.sources, solver=solver)
+def _solve(equations: Equations, solver: Solver) -> tuple[Solution, Diagnostics]:
+    return solve_model(equations.model, equations.sources, solver=solver)
 
 
 @as_program
 def _differentiate(
-    discretised: Discretised,
-    pullback: Any,
-    checks: Discretised,
-    solved: tuple[Solution, Diagnostics],
-    invalid: Any,
+    equations: Equations, pullback: Any, solved: tuple[Solution, Diagnostics], invalid: Any
 ) -> Any:
     @eqx.filter_value_and_grad(has_aux=True)
-    def cost(discretised: Discretised) -> tuple[Float[Array, ""], RESULTS]:
-        whole = checks._replace(
-            model=discretised.model, sources=discretised.sources, constant=discretised.constant
-        )
-        value = stationary_form(whole.model, whole.sources, solved[0])
-        matrix, _, diagnostics = checked_matrix(whole, value, *solved, slice(None))
-        result = whole.result(invalid, diagnostics)
+    def cost(equations: Equations) -> tuple[Float[Array, ""], RESULTS]:
+        value = stationary_form(equations.model, equations.sources, solved[0])
+        matrix, _, diagnostics = checked_matrix(equations, value, *solved, slice(None))
+        result = equations.result(invalid, diagnostics)
         return spoil(matrix[0, 0], result), result
 
-    found, slopes = cost(discretised)
+    found, slopes = cost(equations)
     return found, pullback(slopes)[0]
 
 
@@ -66,5 +54,5 @@ def cost_and_gradient(
     moving: Question, fixed: Question, invalid: Any, solver: Solver
 ) -> tuple[tuple[Float[Array, ""], RESULTS], Question]:
     """The cost with its result, and its gradient in the `moving` part of the question."""
-    discretised, pullback, checks = _discretise(moving, fixed, solver)
-    return _differentiate(discretised, pullback, checks, _solve(discretised, solver), invalid)
+    equations, pullback = _discretise(moving, fixed, solver)
+    return _differentiate(equations, pullback, _solve(equations, solver), invalid)

@@ -12,7 +12,7 @@ from ...numerics.primitives import where
 from ...numerics.short_sums import sum_axes
 from ...numerics.sqrt import flushed_product
 from ...numerics.tolerances import allowed_error, epsilon, rank_tolerance
-from ..discretise.assemble import Discretised
+from ..discretise.assemble import Discretised, Equations
 from ..kalman.equations import stationary_form
 from ..kalman.model import Diagnostics, Solution, independent_channels
 from ..solvers import Solver
@@ -31,10 +31,10 @@ class ErrorMatrix(NamedTuple):
     diagnostics: Diagnostics
 
 
-def _rounding_error(discretised: Discretised, solution: Solution) -> Float[Array, " K"]:
+def _rounding_error(equations: Equations, solution: Solution) -> Float[Array, " K"]:
     """How far the rounding of the discretised model can move the diagonal of the matrix."""
     model, sources, constant, solution = lax.stop_gradient(
-        (discretised.model, discretised.sources, discretised.constant, solution)
+        (equations.model, equations.sources, equations.constant, solution)
     )
     x, z, nu = map(lax.abs, solution)
     before, after, z = x[..., :-1], x[..., 1:], z[..., 1:]
@@ -42,7 +42,7 @@ def _rounding_error(discretised: Discretised, solution: Solution) -> Float[Array
     terms = z * (moved + lax.abs(sources.b[..., 1:]))
     if model.J is not None:
         terms += before * matmul(lax.abs(model.J), before)
-    if (information := discretised.conditioning.information) is not None:
+    if (information := equations.conditioning.information) is not None:
         terms += information * after**2 / 4
     size = sum_axes(terms, (0, 2)) + lax.abs(diagonal(constant)[:, 0])
     size += sum_axes(model.effort * nu * matmul(lax.abs(model.H), after), (0, 2))
@@ -66,24 +66,24 @@ def error_matrix(
         value = stationary_form(model, sources, solution)
     else:
         value, solution, diagnostics = stationary_value(model, sources, solver=solver)
-    return checked_matrix(discretised, value, solution, diagnostics, targets)
+    return checked_matrix(discretised.equations, value, solution, diagnostics, targets)
 
 
 def checked_matrix(
-    discretised: Discretised,
+    equations: Equations,
     value: Float[Array, "K K"],
     solution: Solution,
     diagnostics: Diagnostics,
     targets: slice,
 ) -> ErrorMatrix:
     """The matrix from the stationary `value`, and whether rounding has left the targets' errors."""
-    model, matrix = discretised.model, value + discretised.constant
+    model, matrix = equations.model, value + equations.constant
     is_target = np.zeros(len(matrix), bool)
     is_target[targets] = True
     if not is_target.any():
         return ErrorMatrix(matrix, solution, diagnostics)
 
-    cost, error = diagonal(lax.stop_gradient(matrix))[:, 0], _rounding_error(discretised, solution)
+    cost, error = diagonal(lax.stop_gradient(matrix))[:, 0], _rounding_error(equations, solution)
     # Noise-free readings can make a cost exactly zero, and then only its rounding is left.
     noise_free = jnp.any(independent_channels(lax.stop_gradient(model)).d == 0)
     zero = is_target & noise_free & (lax.abs(cost) <= 100 * error + epsilon() ** 2)

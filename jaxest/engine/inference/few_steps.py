@@ -19,7 +19,7 @@ from ...model.results import RESULTS, is_result
 from ...model.sensors import Points
 from ...model.signals import Signal
 from ...model.system import Jumps
-from ...numerics.loops import if_needed
+from ...numerics.backend import when
 from ...runtime.jit import is_direct_call
 from ..continuous.augmentation import coefficients_of, sizes_of
 from ..discretise.method import has_constant_spans
@@ -70,7 +70,7 @@ def _few_steps(solver: Any) -> FewSteps:
 @eqx.filter_custom_jvp
 def _traced(arguments: Any, *, function: Callable[..., Any], solver: Solver) -> Any:
     found = function(*arguments, _few_steps(solver))
-    return if_needed(found[1] != RESULTS.successful, lambda: function(*arguments, solver), found)
+    return when(found[1] != RESULTS.successful, lambda: function(*arguments, solver), found)
 
 
 @_traced.def_jvp

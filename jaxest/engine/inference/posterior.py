@@ -112,9 +112,10 @@ class Posterior:
     @functools.cached_property
     def _factorised(self) -> tuple[tuple[Problem, Request], _Factorised] | None:
         """The smoother's covariances at the nodes, unless the covariance form loses them."""
-        assert isinstance(self._solver, Sweep)
         question = padded(*self._without_data, self._solver)
-        found, result = _factorise(*question, attempts_of(self._solver, is_small(question))[0])
+        solver = attempts_of(self._solver, is_small(question))[0]
+        assert isinstance(solver, Sweep)
+        found, result = _factorise(*question, solver)
         return (question, found) if is_result(result, RESULTS.successful) else None
 
     def _elapsed(self, ts: Array) -> Any:

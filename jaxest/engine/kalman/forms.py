@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ...numerics.backend import when
 from ...numerics.batched import SMALL
-from ...numerics.loops import if_needed
 from ...runtime.chunked_vmap import with_vmap_rule
 from ...runtime.one_kernel import one_kernel
 from ..solvers import Attempt, Sweep, chunks_of
@@ -62,9 +62,7 @@ def run_best_form(
             covariance_form(model, *more),
             in_chunked_layout(model, chunks_of(solver)),
         )
-        return if_needed(
-            jnp.any(found[1].inaccurate), lambda: in_one_kernel(same_model(), *more), found
-        )
+        return when(jnp.any(found[1].inaccurate), lambda: in_one_kernel(same_model(), *more), found)
 
     def for_a_batch(size: int, axes: Any, arguments: Any) -> Any:
         return jax.vmap(sqrt_form if size <= _SMALL_BATCH else covariance_first, axes)(*arguments)

@@ -22,8 +22,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
+from ...numerics.backend import when
 from ...numerics.batched import Stack, decorrelate, diagonal, eye, matmul
-from ...numerics.loops import batch_max, if_needed, steps_first, steps_last
+from ...numerics.loops import batch_max, steps_first, steps_last
 from ...numerics.primitives import take, where
 from ...numerics.tolerances import epsilon
 from ...runtime.one_kernel import one_kernel
@@ -160,7 +161,7 @@ class GainSmoother(NamedTuple):
         def one_pass(i: Int[Array, ""], carry: Any) -> Any:
             x0, push, _, _, nu, last = carry
             filtered = lambda: _scan(_filter_step, steps, x0, (gains, push, y - R * nu))
-            last, innovations = if_needed(i == 1, filtered, (last, jnp.zeros_like(y)))
+            last, innovations = when(i == 1, filtered, (last, jnp.zeros_like(y)))
             given = gains, r[:-1], innovations
             z0, (z, nu) = _scan(_smoother_step, steps, r[-1], given, True)
             push = b[1:] + product_per_step(G, gains.row, z.T).T
