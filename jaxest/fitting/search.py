@@ -18,7 +18,7 @@ from ..engine import Solver, attempts_of, first_precise
 from ..model.results import RESULTS, first_failure, has_code
 from ..numerics.backend import clip, has_tracer, select, while_loop, xp
 from ..numerics.tolerances import epsilon
-from ..runtime.jit import as_program
+from ..runtime.jit import as_program, is_small
 from ..runtime.repeated import Repeated
 from .likelihood import Experiments, Likelihood, blank_likelihood, likelihood_at
 from .trust_region import missing_curvature, steps_within
@@ -72,9 +72,10 @@ def _likelihood(
 
 def _direct_likelihood(experiments: Experiments, solver: Solver) -> Callable[..., Likelihood]:
     """The likelihood in NumPy arrays. Square roots are compiled only once they are needed."""
-    attempts = attempts_of(solver)[-1 if experiments.model.is_diffuse else 0 :]
     # Integrating a path is small in code and long in running, so it repays full optimisation.
     quick = not all(experiments.model.is_shot)
+    attempts = attempts_of(solver, quick and is_small(experiments))
+    attempts = attempts[-1 if experiments.model.is_diffuse else 0 :]
     programs = [Repeated(_likelihood, attempt, quick=quick) for attempt in attempts]
 
     def at(*point: Any) -> Any:

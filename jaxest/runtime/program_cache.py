@@ -25,6 +25,9 @@ from .source_hash import source_hash
 
 SUBFOLDER = "jaxest-programs"
 
+# Whoever turns these on to look for compilations must not thereby cause one.
+_LOGGING = "jax_log_compiles", "jax_explain_cache_misses", "jax_logging_level"
+
 _loaded: dict[tuple[Any, ...], Callable[..., Any] | None] = {}
 
 
@@ -46,8 +49,7 @@ def cached_program(
     if (folder := _folder()) is None:
         return None
     leaves, structure = jax.tree.flatten(arguments)
-    switches = {name: os.environ[name] for name in os.environ if name.startswith("EQX_")}
-    settings = repr(sorted((jax.config.values | switches).items()))
+    settings = _settings()
     # This is far quicker to make than the entry's name, which only a first call needs.
     signature = function, structure, tuple(map(_signature, leaves)), settings, options
     if signature not in _loaded:
@@ -58,6 +60,12 @@ def cached_program(
         content = _read(path) or _export(function, arguments, path)
         _loaded[signature] = None if content is None else _program(content, options)
     return _loaded[signature]
+
+
+def _settings() -> str:
+    """The settings of JAX and Equinox that may change what is traced."""
+    switches = {name: os.environ[name] for name in os.environ if name.startswith("EQX_")}
+    return repr(sorted(x for x in (jax.config.values | switches).items() if x[0] not in _LOGGING))
 
 
 def _signature(leaf: Any) -> tuple[Any, ...]:

@@ -53,6 +53,8 @@ def test_a_program_is_found_again_only_for_the_same_call(folder, monkeypatch):
 
     assert traces(X, 2) and not traces(X + 1, 2)
     assert traces(X, 3) and traces(X, 2.0) and traces(X[:2], 2) and traces(X.astype(int), 2)
+    with jax.log_compiles():
+        assert not traces(X, 2)
     with jax.default_matmul_precision("float32"):
         assert traces(X, 2)
     for path in folder.iterdir():
