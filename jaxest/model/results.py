@@ -139,19 +139,36 @@ def is_result(result: RESULTS, code: Any) -> bool:
     return int(result._value) == int(code._value)
 
 
+def _times(tree: Tree, factor: Any) -> Tree:
+    scaled = lambda x: factor.astype(x.dtype) * x if eqx.is_inexact_array(x) else x
+    return jax.tree.map(scaled, tree)
+
+
+@eqx.filter_custom_jvp
+def _with_derivatives_times(floats: Any, one: Any) -> Any:
+    """`floats`, whose derivatives need `one` and so the check that gave it.
+
+    The values have passed that check already, and a product would write a large result twice.
+    """
+    return floats
+
+
+@_with_derivatives_times.def_jvp
+def _derivatives_times(primals: Any, tangents: Any) -> Any:
+    return _with_derivatives_times(*primals), _times(tangents[0], primals[1])
+
+
 def error_if(tree: Tree, failed: Any, index: Any, messages: Sequence[str]) -> Tree:
     """Raise `messages[index]` if `failed`, when `tree` or only a derivative of it is used.
 
     Under vmap the message is that of the largest index among the members that failed.
     """
-    floats, others = eqx.partition(tree, eqx.is_inexact_array)
     if failures_as_nan.value:
-        one = where(failed, jnp.nan, 1.0)
-    else:
-        index = batch_max(where(failed, index, 0))
-        one, others = eqx.branched_error_if((jnp.ones(()), others), failed, index, messages)
-    # As a factor, the check is a part of every derivative too.
-    return eqx.combine(jax.tree.map(lambda x: one.astype(x.dtype) * x, floats), others)
+        return _times(tree, where(failed, jnp.nan, 1.0))
+    index = batch_max(where(failed, index, 0))
+    tree, one = eqx.branched_error_if((tree, jnp.ones(())), failed, index, messages)
+    floats, others = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(_with_derivatives_times(floats, one), others)
 
 
 def raise_on_failure(tree: Tree, result: RESULTS) -> Tree:

@@ -38,6 +38,11 @@ def recovery(count, **changes):
     return found.x0, found.x0_sigma, found.estimate(area), found.sigma(area)
 
 
+def long_recovery(count):
+    ts = np.linspace(0, 24, count)
+    return je.recover(problem(ts), {"blood": np.interp(ts, HOURS, LEVELS)}).x0_sigma
+
+
 def gradient(ts):
     return jax.grad(lambda ts: cost(problem(ts)))(ts)
 
@@ -126,6 +131,7 @@ CASES = {
     "the same and a plain `grad`: the README": lambda n: (recovery(n), gradient(HOURS[:n])),
     "the same recovery with `Q0 = 0` and `Q2`": lambda n: recovery(n, Q0=0, Q2=1),
     "the same recovery with a time-varying A": lambda n: recovery(n, A=varying),
+    "`recover` from 2,000 readings, with x0's sigma": lambda n: long_recovery(1989 + n),
     "`kalman_bucy`": filtered,
     "`riccati`": lambda n: je.riccati(oscillator(), np.linspace(0, 5, n)),
     "`steady_state`": lambda n: je.steady_state(oscillator()).cov,
