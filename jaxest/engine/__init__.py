@@ -59,7 +59,7 @@ from .kalman.equations import stationary_form
 from .kalman.model import Diagnostics, Moments
 from .kalman.noise_roots import noise_roots
 from .kalman.sqrt import SqrtState
-from .kalman.sqrt_driver import initial_root
+from .kalman.sqrt_runs import initial_root
 from .request import Request
 from .solvers import (
     Dense,

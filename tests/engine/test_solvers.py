@@ -1,12 +1,14 @@
 """The forms of the filter, and the two ways to discretise, agree with each other."""
 
 import diffrax
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxest as je
 from jaxest.engine.solvers import Attempt
+from jaxest.numerics.batched import solve
 from tests.engine.test_direct_calls import AREA, sampled
 
 A = np.array([[0, 1], [-2, -0.1]])
@@ -44,3 +46,15 @@ def test_constant_matrices_can_be_integrated_too(tmp_path):
         je.minimax_cost(problem, AREA, solver=je.Sweep(always_integrate=True, max_steps=1))
     je.save(integrated, tmp_path / "solver.jaxest")
     assert je.load(tmp_path / "solver.jaxest") == integrated
+
+
+@pytest.mark.parametrize("n", [2, 5, 8])
+def test_a_stack_of_solves_pivots_and_keeps_nan(n):
+    rng = np.random.default_rng(n)
+    a, b = rng.normal(size=(30, n, n)), rng.normal(size=(30, n, 3))
+    a[:, np.arange(n), np.arange(n)] = 0  # so that no pivot is on the diagonal
+    a[0, 0, 1] = np.nan
+    x, logdet = jax.jit(solve)(np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1))
+    assert np.isnan(x[..., 0]).all() and np.isnan(logdet[0])
+    assert_allclose(np.moveaxis(x, -1, 0)[1:], np.linalg.solve(a[1:], b[1:]), rtol=1e-9)
+    assert_allclose(logdet[1:], np.linalg.slogdet(a[1:])[1], atol=1e-11)

@@ -30,7 +30,6 @@ def noise_roots(model: StateSpace) -> Cholesky:
 
 @noise_roots.def_jvp
 def _noise_roots_jvp(primals: Any, tangents: Any) -> Any:
-    plain = lambda model: _roots(
-        dataclasses.replace(model, cache=None)
-    )  # a cache has no derivative
+    """A cache has no derivative, so here each step has a factorisation of its own."""
+    plain = lambda model: _roots(dataclasses.replace(model, cache=None))
     return eqx.filter_jvp(plain, primals, tangents)

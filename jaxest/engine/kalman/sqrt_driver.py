@@ -1,13 +1,12 @@
-"""The square-root form over a whole record, checked by a perturbed second run.
+"""The answers of the square-root form over a whole record, each checked by a second run.
 
-The second run changes the last digits of its input, and decides ranks with other tolerances. Where
-the two runs disagree, floating point cannot resolve the problem, and the result says so.
+Where the two runs of sqrt_runs.py disagree, floating point cannot resolve the problem, and the
+result says so.
 """
 
 import functools
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,153 +16,39 @@ from jaxtyping import Array, Bool, Float
 
 from ...numerics.batched import Stack, diagonal, eye, matmul
 from ...numerics.loops import steps_first, steps_last
-from ...numerics.primitives import identity, max_last, pad, take, where
+from ...numerics.primitives import max_last, pad, where
 from ...numerics.short_sums import sum_axes
-from ...numerics.sqrt import Cholesky, Matrix, flushed_product, pivoted_cholesky
-from ...numerics.tolerances import allowed_error, epsilon, pivot_tolerance, rank_tolerance
+from ...numerics.sqrt import Matrix, flushed_product
+from ...numerics.tolerances import allowed_error, epsilon
 from . import sqrt
-from .distinct_steps import StepCache
 from .model import (
     Channels,
     Diagnostics,
-    Element,
     Moments,
     Solution,
     Sources,
     StateSpace,
-    elements_of,
     independent_channels,
     no_sources,
 )
-from .sqrt import SqrtRecord, SqrtState, covariance_smoother_step, source_sums
+from .sqrt import SqrtRecord, SqrtState, covariance_smoother_step
+from .sqrt_runs import Run, run_twice
 
 
-class _Filtered(NamedTuple):
-    """One run of the filter. Its stacks have the steps first."""
-
-    elements: Element
-    start: SqrtState
-    states: SqrtState  # after each step
-    records: SqrtRecord
-    last: SqrtState  # with the sources at the last node added
-    tolerance: Array
-
-
-class _Settings(NamedTuple):
-    """What differs between the two runs."""
-
-    perturbation: Array  # of the input, relative to each entry
-    pivot_tolerance: Array
-    rank_tolerance: Array
-
-    def perturbed(self, x: Array, step: Array | None = None) -> Array:
-        """Each entry times a pseudo-random factor near 1. `x` may be one `step` of a stack."""
-        index = lax.iota(np.uint32, x.size)
-        index = index if step is None else index + step * np.uint32(x.size)
-        hashed = (index * np.uint32(2654435761)) >> np.uint32(24)
-        return x * (1 + self.perturbation * (hashed.astype(x.dtype) / 64 - 2)).reshape(x.shape)
-
-    def inflated(self, M: Array) -> Array:
-        """A covariance, or a stack of them, with its diagonal perturbed so that it stays one."""
-        n = M.shape[-1]
-        return M * (1 + 8 * n * self.perturbation * identity(n, n))
-
-
-def _prior_as_state(model: StateSpace, sources: Sources, prior: Cholesky) -> SqrtState:
-    n, K, _ = sources.b.shape
-    if not model.prior_is_information:
-        return SqrtState(pad(prior.root, (0, 0), (0, K)), sources.b[..., 0], jnp.zeros(n, bool))
-    U = pad(lax.concatenate([prior.inverse, prior.null], 0), (0, 0), (0, K))
-    return SqrtState(U, jnp.zeros((n, K)), pad(jnp.any(prior.null != 0, axis=1), (n, 0)))
-
-
-def initial_root(model: StateSpace, sources: Sources) -> SqrtState:
-    """The prior in square-root form."""
-    prior = pivoted_cholesky(model.prior, pivot_tolerance(len(model.prior)))
-    return _prior_as_state(model, sources, prior)
-
-
-def _all_roots(prior: Matrix, elements: Element, settings: _Settings) -> tuple[Cholesky, Element]:
-    """The prior's factors, and the steps with roots for G and J. One call is compiled for all."""
-    N, covariances = len(elements.G), [M for M in (elements.G, elements.J) if M is not None]
-    matrices = lax.concatenate([prior[None], *map(settings.inflated, covariances)], 0)
-    is_prior = lax.iota(np.int32, len(matrices)) == 0
-    tolerances = where(is_prior, pivot_tolerance(len(prior)), settings.pivot_tolerance)
-    factors = jax.vmap(pivoted_cholesky)(matrices, tolerances)
-    G, J = factors.root[1 : N + 1], None if elements.J is None else factors.root[N + 1 :]
-    elements = elements._replace(F=settings.perturbed(elements.F), G=G, J=J)
-    return Cholesky(*(x[0] for x in factors)), elements
-
-
-def _from_cache(element: Element, cache: StepCache, step: Array, settings: _Settings) -> Element:
-    """One step of a large model, whose roots for all steps would take much memory."""
-    F, G, J = jax.tree.map(lambda rows: take(rows, take(cache.slot, step)), cache[:3])
-    root = lambda M: pivoted_cholesky(settings.inflated(M), settings.pivot_tolerance).root
-    G, J = jax.tree.map(root, (G, J))
-    return element._replace(F=settings.perturbed(F, step), G=G, J=J)
-
-
-def _filter(
-    model: StateSpace,
-    sources: Sources,
-    given: Element,
-    start: SqrtState | None,
-    settings: _Settings,
-) -> _Filtered:
-    """One run of the filter over the steps that are `given`."""
-    b, e, y = map(settings.perturbed, (given.b, given.e, given.y))
-    given, cache, tolerance = given._replace(b=b, e=e, y=y), model.cache, settings.rank_tolerance
-
-    def step(state: SqrtState, element: Element) -> tuple[SqrtState, Any]:
-        state, record = sqrt.filter_step(state, element, tolerance)
-        return state, (state, record)
-
-    def cached_step(state: SqrtState, x: tuple[Element, Array]) -> tuple[SqrtState, Any]:
-        state, found = step(state, element := _from_cache(x[0], cache, x[1], settings))  # pyright: ignore
-        return state, (element, found)
-
-    if cache is None:
-        prior, elements = _all_roots(model.prior, given, settings)
-        start = start or _prior_as_state(model, sources, prior)
-        last, (states, records) = lax.scan(step, start, elements)
-    else:
-        start, steps = start or initial_root(model, sources), lax.iota(np.uint32, len(b))
-        last, (elements, (states, records)) = lax.scan(cached_step, start, (given, steps))
-    sums = source_sums(last, sources.r[..., -1], tolerance)
-    last = last._replace(U=lax.concatenate([last.U[:, : len(model.prior)], sums], 1))
-    return _Filtered(elements, start, states, records, last, tolerance)
-
-
-def _run_twice(
-    model: StateSpace,
-    sources: Sources,
-    finish: Callable[[_Filtered], Any],
-    start: SqrtState | None = None,
-) -> tuple[Any, Any]:
-    """`finish` of the filter on the model, and of the filter on the perturbed model."""
-    n, eps, strength = len(model.prior), epsilon(), lax.sqrt(model.effort)
-    given = elements_of(model, independent_channels(model), sources)
-    given = steps_first(given._replace(h=given.h * strength, y=given.y * strength))
-    run = lambda row: finish(_filter(model, sources, given, start, _Settings(*row)))
-    settings = np.array([[0, 2 * n * eps, rank_tolerance()], [eps, 0, eps**0.72]], strength.dtype)
-    both = lax.map(run, settings)
-    return jax.tree.map(lambda x: take(x, 0), both), jax.tree.map(lambda x: take(x, 1), both)
-
-
-def _over_updates(run: _Filtered, name: str) -> Float[Array, " K"]:
+def _over_updates(run: Run, name: str) -> Float[Array, " K"]:
     """The sum over all updates of one field of their innovations."""
     each = [x for x in (run.records.innovations, run.records.continuous) if x is not None]
     return functools.reduce(lax.add, [sum_axes(getattr(x, name), (0, 1)) for x in each])
 
 
-def _source_variance(run: _Filtered) -> Float[Array, " K"]:
+def _source_variance(run: Run) -> Float[Array, " K"]:
     """The variance of the sum of r'x, given all readings."""
     n, K = run.last.mean.shape
     dropped = run.records.dropped[..., run.records.dropped.shape[-1] - K :]
     return sum_axes(run.last.finite[:, n:] ** 2, (0,)) + sum_axes(dropped**2, (0, 1))
 
 
-def _all_states(run: _Filtered) -> SqrtState:
+def _all_states(run: Run) -> SqrtState:
     """The filter's state at every node, stacked along the leading axis."""
     return jax.tree.map(_prepend, run.start, run.states)
 
@@ -178,7 +63,7 @@ def _close(a: Stack, b: Stack, size: Stack) -> Bool[Array, "n K N"]:
     return lax.abs(a - b) <= allowed * size + allowed**2 * max_last(lax.abs(a))[..., None]
 
 
-def _keeps_the_mean(run: _Filtered) -> Bool[Array, " K"]:
+def _keeps_the_mean(run: Run) -> Bool[Array, " K"]:
     """Whether no update took from a mean so much that only rounding is left.
 
     That happens after an unstable system has long gone unread. The mean may then cancel to exactly
@@ -202,7 +87,7 @@ def sqrt_solve(model: StateSpace, sources: Sources) -> tuple[Solution, Diagnosti
     """The solution for each column. What nothing determines gets one of its possible values."""
     channels, n = independent_channels(model), len(model.prior)
 
-    def smooth(run: _Filtered) -> Any:
+    def smooth(run: Run) -> Any:
         step = lambda carry, x: sqrt.smoother_step(*carry, *x)
         end = run.last.finite[:, n:], sources.r[..., -1]
         (w, z0), (x, z, nu) = lax.scan(step, end, (run.elements, run.records), reverse=True)
@@ -216,7 +101,7 @@ def sqrt_solve(model: StateSpace, sources: Sources) -> tuple[Solution, Diagnosti
         found = steps_last((Solution(x, z, nu), variance))
         return found, energy, contradictory, unobservable, _keeps_the_mean(run)
 
-    first, (((other_x, _, _), _), other_energy, *_) = _run_twice(model, sources, smooth)
+    first, (((other_x, _, _), _), other_energy, *_) = run_twice(model, sources, smooth)
     ((x, z, nu), variance), energy, contradictory, unobservable, kept = first
     # A sample that is switched off has no update, so its residual comes from the solution.
     on = model.effort > 0
@@ -286,7 +171,7 @@ def sqrt_filter(
     """
     n, K, _ = sources.b.shape
 
-    def moments(run: _Filtered) -> Any:
+    def moments(run: Run) -> Any:
         def at_node(state: SqrtState) -> tuple[Matrix, Matrix]:
             mean = state.mean + matmul(state.U[:, :n].T, state.finite[:, n:])
             return mean, _covariance(state, *_filtered_roots(state), run.tolerance)
@@ -302,7 +187,7 @@ def sqrt_filter(
         contradictory = jnp.any(run.records.innovations.contradicts)
         return Moments(mean, cov, score / 2), last, contradictory, _keeps_the_mean(run).all()
 
-    (found, last, contradictory, kept), (other, *_) = _run_twice(model, sources, moments, start)
+    (found, last, contradictory, kept), (other, *_) = run_twice(model, sources, moments, start)
     variance = diagonal(steps_last(found.cov))
     finite = jnp.isfinite(variance)
     mean, other_mean = (where(finite, steps_last(x.mean), 0.0) for x in (found, other))
@@ -314,7 +199,7 @@ def sqrt_filter(
 def sqrt_smoother(model: StateSpace) -> tuple[Float[Array, "N+1 n n"], Diagnostics]:
     """The smoothed covariances at every node: infinite where nothing determines the state."""
 
-    def covariances(run: _Filtered) -> Array:
+    def covariances(run: Run) -> Array:
         def step(roots: tuple[Matrix, Matrix], record: SqrtRecord) -> Any:
             return covariance_smoother_step(*roots, record, run.tolerance), roots
 
@@ -322,5 +207,5 @@ def sqrt_smoother(model: StateSpace) -> tuple[Float[Array, "N+1 n n"], Diagnosti
         at_node = partial(_covariance, tolerance=run.tolerance)
         return jax.vmap(at_node)(_all_states(run), *jax.tree.map(_prepend, first, rest))
 
-    cov, other = _run_twice(model, no_sources(model), covariances)
+    cov, other = run_twice(model, no_sources(model), covariances)
     return cov, Diagnostics(~_same_variances(model, cov, other), jnp.zeros((), bool))
