@@ -129,7 +129,8 @@ def _discrepancy(s: Array, args: Any) -> tuple[Array, Array]:
     matrix, _, diagnostics = error_matrix(discretised, solver, targets=slice(0))
     count = jnp.sum(discretised.present & (discretised.model.effort > 0))
     excess = spoil(
-        jnp.log(-matrix[0, 0] / count), discretised.result(jnp.zeros((), bool), diagnostics)
+        jnp.log(-matrix[0, 0] / count),
+        discretised.equations.result(jnp.zeros((), bool), diagnostics),
     )
     return excess**2, -excess  # the misfit falls as alpha grows, so this has the slope's sign
 

@@ -125,7 +125,7 @@ def run_filter(
     discretised = discretise(problem, request, solver)
     model, sources = discretised.model, discretised.sources
     moments, _, diagnostics = kalman_filter(model, sources, None, solver=solver)
-    result = discretised.result(invalid, diagnostics, moments.cov)
+    result = discretised.equations.result(invalid, diagnostics, moments.cov)
     cov = discretised.at("queries", moments.cov[:, :n, :n], nodes_first=True)
     if not request.centred:
         return spoil((None, cov, None), result), result

@@ -104,5 +104,8 @@ def innovations_of(
         values, cov, gain = _of_interval(problem, discretised, moments, name, data, ts)
     else:
         values, cov, gain = _of_samples(discretised, moments, name, data)
-    result, n = discretised.result(invalid, diagnostics, moments.cov), problem.system.state_size
+    result, n = (
+        discretised.equations.result(invalid, diagnostics, moments.cov),
+        problem.system.state_size,
+    )
     return Innovations(ts, *spoil((values, cov, gain[:, :n]), result)), result

@@ -119,5 +119,5 @@ def filter_stretch(
         "has_root": jnp.array(True),
         "diffuse": root.diffuse,
     }
-    result = discretised.result(invalid, diagnostics, moments.cov)
+    result = discretised.equations.result(invalid, diagnostics, moments.cov)
     return spoil(found, result), result

@@ -117,5 +117,5 @@ def filtered_predictions(
         S += matmul(matmul(H, model.G[..., before]), transpose(H))
         diffuse = matmul(jnp.abs(lax.stop_gradient(HF)), 1.0 * ~diagonal(finite)) > 0
         predictions[name] = where(diffuse, np.nan, mean)[:, 0].T, jnp.moveaxis(S, -1, 0)
-    result = discretised.result(False, diagnostics, moments.cov)
+    result = discretised.equations.result(False, diagnostics, moments.cov)
     return predictions, discretised.log_likelihood(moments), result

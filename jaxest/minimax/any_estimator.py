@@ -48,7 +48,7 @@ def _mean_square(
         bias = matrix[0, 1] - offset
         ellipsoid = isinstance(problem.prior, Ellipsoid)
         prior = (root_of(prior) + jnp.abs(bias)) ** 2 if ellipsoid else prior + bias**2
-    result = discretised.result(invalid, diagnostics)
+    result = discretised.equations.result(invalid, diagnostics)
     return spoil(prior + noise, result), result
 
 

@@ -117,7 +117,7 @@ def _guarantee(
         u = discretised.at(("reading", name), -discretised.model.effort * nu[: channels(sensor)])
         weights[name] = jnp.moveaxis(u[:, 0] if is_one_row(sensor) else u, -1, 0)[which]
     found = (root_of(jnp.diagonal(matrix)[which]), matrix[which, which], weights, matrix[0, which])
-    result = discretised.result(invalid, diagnostics)
+    result = discretised.equations.result(invalid, diagnostics)
     return spoil(found, result), result
 
 

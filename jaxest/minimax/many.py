@@ -43,7 +43,7 @@ def _affine_map(
         discretised.model, discretised.unit_readings(), solver=solver
     )
     states = discretised.at(group, solution.x[: problem.system.state_size])
-    states, result = jnp.moveaxis(states, -1, 0), discretised.result(invalid, diagnostics)
+    states, result = jnp.moveaxis(states, -1, 0), discretised.equations.result(invalid, diagnostics)
     return spoil((states[1:], states[0]), result), result
 
 
@@ -64,7 +64,7 @@ def _each_as_a_column(
     )
     solution, diagnostics = solve_model(discretised.model, sources, solver=solver)
     states = discretised.at(group, solution.x[: problem.system.state_size])
-    result = discretised.result(invalid, diagnostics)
+    result = discretised.equations.result(invalid, diagnostics)
     return spoil(jnp.where(finite, jnp.moveaxis(states, -1, 0), np.nan), result), result
 
 

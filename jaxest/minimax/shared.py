@@ -51,7 +51,7 @@ def _together(
     )
     model, covariance_only = discretised.model, dataclasses.replace(solver, careful=False)
     solution, diagnostics = solve_model(model, discretised.unit_readings(), solver=covariance_only)
-    serves = discretised.result(jnp.any(invalid), diagnostics) == RESULTS.successful
+    serves = discretised.equations.result(jnp.any(invalid), diagnostics) == RESULTS.successful
 
     # Half the misfit's slope in each reading: column 0 at zero, the others per unit of a reading.
     slopes, first = [], 1

@@ -123,7 +123,7 @@ def _simulate(
     data = draw_readings(problem, discretised, x, continuous, noise_key)
     f = None if deviation is None and not input_states else f
     overflow = Diagnostics(~jnp.isfinite(lax.stop_gradient(x)).all(), jnp.zeros((), bool))
-    result, centre = discretised.result(invalid, overflow), initial_centre(problem)
+    result, centre = discretised.equations.result(invalid, overflow), initial_centre(problem)
     x0, state, f, data, value = spoil((centre + x0[: len(centre)], state, f, data, value), result)
     # The times stay finite after a failure, so that under vmap all draws share them.
     data |= {name: Signal(grid, data[name].values) for name, grid in grids.items()}

@@ -99,7 +99,7 @@ def _shares(problem: Problem, request: Request, solver: Solver) -> tuple[Any, RE
         groups = {name: ("reading", name) for name in discretised.samples}
         shares = {name: jnp.sum(discretised.at(group, share)) for name, group in groups.items()}
         noise = {name: discretised.at(group, errors[:, 0]) for name, group in groups.items()}
-        result = discretised.result(jnp.isinf(matrix[0, 0]), diagnostics)
+        result = discretised.equations.result(jnp.isinf(matrix[0, 0]), diagnostics)
         return matrix[0, 0], (matrix[0, 0], shares, noise, x[:, 0, 0], result)
 
     # A continuous reading's share is how fast the cost falls with its effort.

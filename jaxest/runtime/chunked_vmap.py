@@ -24,7 +24,7 @@ Rule = Callable[[int, Any, Any], Any]
 def _pruned(function: Callable[..., Any], arguments: Any) -> Any:
     """`function(*arguments)` as one call, less its dead code: JAX leaves that in a custom_vmap."""
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
-    live, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+    live, _ = partial_eval.dce_jaxpr(traced.jaxpr, used_outputs=True, instantiate=True)
     results = jax.core.eval_jaxpr(live, traced.consts, *jax.tree.leaves(arguments))
     return jax.tree.structure(shapes).unflatten(results)
 

@@ -151,15 +151,6 @@ class Discretised(NamedTuple):
         units = jnp.sum(where(self.present & (effort > 0), units, 0.0))
         return moments.log_likelihood[0] + (self.constant[0, 0] - self.logdet - units) / 2
 
-    def result(
-        self,
-        invalid: Bool[Array, ""] | bool,
-        diagnostics: Diagnostics,
-        cov: Float[Array, "N+1 n n"] | None = None,
-    ) -> RESULTS:
-        """As `Equations.result`."""
-        return self.equations.result(invalid, diagnostics, cov)
-
 
 def events_of(problem: Problem, request: Request) -> dict[Hashable, Array]:
     """The times of targets, queries, readings and opening windows, in their order at a tie."""

@@ -53,7 +53,7 @@ def _tile_size(problem: Problem) -> int | None:
 def _cost(question: Question, invalid: Any, solver: Solver) -> tuple[Float[Array, ""], RESULTS]:
     discretised = discretise(*question, solver)
     matrix, _, diagnostics = error_matrix(discretised, solver, targets=slice(None))
-    result = discretised.result(invalid, diagnostics)
+    result = discretised.equations.result(invalid, diagnostics)
     return spoil(matrix[0, 0], result), result
 
 

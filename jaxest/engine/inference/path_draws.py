@@ -66,5 +66,5 @@ def path_draws(
         variance = discretised.at("queries", diagonal(steps_last(cov))[:n])
         draws = where(jnp.isinf(variance), np.nan, draws)
         diagnostics = diagnostics._replace(inaccurate=diagnostics.inaccurate | check.inaccurate)
-    result = discretised.result(invalid, diagnostics)
+    result = discretised.equations.result(invalid, diagnostics)
     return spoil(draws, result), result

@@ -59,7 +59,7 @@ def _factorise(problem: Problem, request: Request, solver: Sweep) -> tuple[_Fact
     assert N is not None
     N = discretised.before_resets(transpose(discretised.before_resets(N)))
     factorisation = factorisation._replace(adjoint=Adjoint(discretised.before_resets(z), N))
-    result = discretised.result(False, Diagnostics(~accurate, jnp.zeros((), bool)), cov)
+    result = discretised.equations.result(False, Diagnostics(~accurate, jnp.zeros((), bool)), cov)
     return _Factorised(factorisation, segments_of(discretised), cov[0, :k, :k]), result
 
 

@@ -55,7 +55,7 @@ def _smooth(
         differentiable_solution=differentiable_states,
     )
     diagnostics = Diagnostics(inaccurate & wanted, contradictory & wanted)
-    result, x = discretised.result(invalid, diagnostics), solution.x[:, 0]
+    result, x = discretised.equations.result(invalid, diagnostics), solution.x[:, 0]
     at_samples = {
         name: discretised.at(("reading", name), x[: system.state_size])
         for name, sensor in problem.sensors.items()

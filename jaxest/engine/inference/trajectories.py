@@ -99,7 +99,7 @@ def nodes_from(
     n, cov = discretised.coefficients.sizes.state, None
     if request.covariances:
         cov, diagnostics = _all_covariances(discretised, solver)
-        cov = spoil(cov[1:, :n, :n], discretised.result(False, diagnostics, cov))
+        cov = spoil(cov[1:, :n, :n], discretised.equations.result(False, diagnostics, cov))
     x, z = (discretised.at("queries", part[:, :1]) for part in solution[:2])
     found = trajectories_from(discretised.coefficients, *discretised.segments_of("queries"), x, z)
     return Nodes(discretised.timeline.times, solution.x[:n, 0, 1:].T, cov, found.input[..., 0])
@@ -122,7 +122,7 @@ def _trajectories(
     after = z_last - matmul(transpose(H), effort * nu)
     z = where(discretised.at("queries", at_t0)[:, None, None], after, z)
     found = trajectories_from(discretised.coefficients, *discretised.segments_of("queries"), x, z)
-    result = discretised.result(invalid, diagnostics)
+    result = discretised.equations.result(invalid, diagnostics)
     return spoil(found, result), result
 
 
@@ -142,7 +142,7 @@ def _covariances(
     cov, diagnostics = _all_covariances(discretised, solver)
     queried = discretised.at("queries", cov, nodes_first=True)
     found = covariances_from(discretised.coefficients, *discretised.segments_of("queries"), queried)
-    result = discretised.result(invalid, diagnostics, cov)
+    result = discretised.equations.result(invalid, diagnostics, cov)
     return spoil((cov[0, :k, :k], found), result), result
 
 
