@@ -122,6 +122,22 @@ class RESULTS(eqx.Enumeration):
         "A running filter for a family needs a prior with a finite spread in every direction. Give "
         "it one, or use kalman_bucy."
     )
+    limit_not_met = (
+        "No design was found that meets every limit of subject_to. Relax the limit, widen the "
+        "domains, or start from a design that meets it."
+    )
+    selection_unfinished = (
+        "The time ran out before the gap was closed. The set is the best so far, and its lower "
+        "bound holds. Raise time_limit or gap."
+    )
+    reduction_unfinished = (
+        "The reduced model did not reach its tolerance within the size that is allowed. Raise "
+        "max_size or the tolerance."
+    )
+    not_stationary = (
+        "The system has no stationary state: a mode that the input drives does not decay. Give "
+        "the prior a P0, or the system some damping."
+    )
 
 
 NAMES = names_in(RESULTS.successful)
