@@ -74,8 +74,8 @@ from .minimax.family_recovery import FamilyRecovery as FamilyRecovery
 from .minimax.guarantee import Guarantee as Guarantee
 from .minimax.guarantee import guarantee as guarantee
 from .minimax.many import recover_states as recover_states
-from .minimax.recover import Recovery as Recovery
 from .minimax.recover import recover as recover
+from .minimax.recovery import Recovery as Recovery
 from .minimax.simulate import Simulation as Simulation
 from .minimax.simulate import simulate as simulate
 from .minimax.worst_case import WorstCase as WorstCase
@@ -109,6 +109,7 @@ from .operators.galerkin import Galerkin as Galerkin
 from .operators.gauges import Distributed as Distributed
 from .operators.gauges import Gauge as Gauge
 from .operators.kernels import Kernel as Kernel
+from .operators.probe import Probe as Probe
 from .operators.readings import Field as Field
 from .operators.ready_made import Beam as Beam
 from .operators.ready_made import Membrane as Membrane

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import jaxest as je
 
     from ..filtering.filter import Filtered
-    from ..minimax.recover import Recovery
+    from ..minimax.recovery import Recovery
     from ..minimax.simulate import Simulation
 
 Date = str | datetime.date | np.datetime64

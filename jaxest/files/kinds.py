@@ -87,7 +87,7 @@ _HOMES = {
     "Simulation": "minimax.simulate.Simulation",
     "Innovations": "filtering.innovations.Innovations",
     "Support": "bounded.answers.DualCertificate",
-    "Recovery": "minimax.recover.Recovery",
+    "Recovery": "minimax.recovery.Recovery",
     "Guarantee": "minimax.guarantee.Guarantee",
     "Filtered": "filtering.filter.Filtered",
 }

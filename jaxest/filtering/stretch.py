@@ -68,7 +68,7 @@ def restricted(
         jumps = Jumps(ts - jax.lax.stop_gradient(jnp.maximum(ts - end, 0) * due), sizes)
         system = eqx.tree_at(lambda s: s.jumps, system, jumps)
     if known is not None:
-        total = sum_of(system.known, known)
+        total = sum_of(system.known, system._rate_of(known))
         system = eqx.tree_at(lambda s: s.known, system, total, is_leaf=lambda x: x is None)
     system = eqx.tree_at(lambda s: (s.t0, s.t1), system, (start, end))
     return eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..minimax.recover import Recovery, recover
+from ..minimax.recover import recover
+from ..minimax.recovery import Recovery
 from ..model.checks import Checks
 from ..model.prepare import checked_targets
 from ..model.problem import Problem

@@ -17,6 +17,7 @@ from ..runtime.functions import Function
 from .breaks import located_breaks
 from .checks import Checks, finite_end, to_check
 from .functions import traced_now
+from .matrices import Implicit
 from .observation import Observation
 from .signals import Coefficient, Signal, TimeSpan, shape_of
 from .switches import SIGNALS, Reader
@@ -103,7 +104,7 @@ def check_coefficient(
     With `definite`, it is a weight: positive definite if true, semidefinite if false. A function
     can only be sampled, which is done in each of its smooth pieces and at up to 1,024 uneven times.
     """
-    if coefficient is None:
+    if coefficient is None or isinstance(coefficient, Implicit):
         return
     if isinstance(coefficient, Signal):
         coefficient.check_times(checks, name)

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 from .arguments import CoefficientLike, Numbers, Scalar
 from .arrays import as_float
 from .functions import traced_now
+from .matrices import MatrixLike
 from .sensor_base import Sensor
 from .signals import (
     Coefficient,
     Signal,
-    as_coefficient,
+    matrix_coefficient,
     optional_coefficient,
     value_at,
 )
@@ -57,7 +58,7 @@ class Output(eqx.Module):
 
 def output_terms(
     name: str,
-    H: CoefficientLike | Output,
+    H: "MatrixLike | Output",
     feedthrough: Numbers | None,
     known: CoefficientLike | None,
 ) -> tuple[Coefficient, Float[Array, "..."] | None, Coefficient | None]:
@@ -65,11 +66,13 @@ def output_terms(
     if isinstance(H, Output):
         feedthrough = H.feedthrough if feedthrough is None else feedthrough
         H, known = H.H, H.known if known is None else known
+    if H is None:
+        raise ValueError(f"{name}: H must be a matrix or a row, but is None.")
     if callable(feedthrough):
         raise ValueError(f"{name}: feedthrough must be a constant matrix, and cannot vary in time.")
     feedthrough = None if feedthrough is None else as_float(feedthrough, f"{name}: feedthrough")
     return (
-        as_coefficient(H, f"{name}: H"),
+        matrix_coefficient(H, f"{name}: H"),
         feedthrough,
         optional_coefficient(known, f"{name}: known"),
     )

@@ -8,16 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..runtime.padding import only_row
-from .arguments import Times
+from .arguments import CoefficientLike, Times
 from .arrays import as_float, as_times
 from .checks import Checks
 from .functions import traced_now
+from .matrices import ALWAYS_DENSE, Implicit, as_matrix, is_scipy_matrix
 from .problem import Problem, traced_sensors
-from .signals import traced_coefficient
+from .signals import Coefficient, shape_of, traced_coefficient
 from .system import NonlinearSystem
 from .targets import Target, as_targets
 
 Tree = TypeVar("Tree")
+
+# The most states of a sparse model whose matrices an estimator will form as dense arrays.
+MOST_DENSE = 2048
 
 
 def with_array_leaves(module: Tree) -> Tree:
@@ -25,13 +29,44 @@ def with_array_leaves(module: Tree) -> Tree:
     limits = getattr(getattr(module, "prior", None), "input", None)  # a pair, and not one array
 
     def is_entry(x: object) -> bool:
-        return x is not limits and (callable(x) or isinstance(x, list | tuple))
+        return x is not limits and (callable(x) or isinstance(x, list | tuple | Implicit))
 
-    return jax.tree.map(lambda x: traced_coefficient(x, "an entry"), module, is_leaf=is_entry)
+    def converted(x: CoefficientLike) -> Coefficient | Implicit:
+        x = as_matrix(x, "an entry", may_be_operator=True)
+        return x if isinstance(x, Implicit) else traced_coefficient(x, "an entry")
+
+    return jax.tree.map(converted, module, is_leaf=is_entry)
+
+
+def is_large(problem: object) -> bool:
+    """Whether this is a problem whose A is kept sparse."""
+    A = problem.system._matrix if isinstance(problem, Problem) else None
+    return isinstance(A, Implicit) or (is_scipy_matrix(A) and shape_of(A)[0] > ALWAYS_DENSE)
+
+
+def _is_implicit(x: object) -> bool:
+    return isinstance(x, Implicit)
+
+
+def _with_dense_matrices(problem: Problem) -> Problem:
+    if is_large(problem) and (n := problem.system.state_size) > MOST_DENSE:
+        raise ValueError(
+            f"This needs dense matrices, and a sparse model of {n:,} states is too large for "
+            "them. Give it `reduce_model(problem, target).problem`. The full model can go to "
+            "minimax_cost, recover and select_sensors, outside jit and vmap."
+        )
+    for name, sensor in problem.sensors.items():
+        for ts in sensor._times().values() if isinstance(sensor.H, Implicit) else ():
+            sensor.H._check_times(Checks(), f"sensor {name!r}", ts)  # pyright: ignore
+    dense = lambda x: x._dense() if _is_implicit(x) else x
+    return jax.tree.map(dense, problem, is_leaf=_is_implicit)
 
 
 def traced_problem(problem: Problem) -> Problem:
-    """`problem` with every function of the user's as it is now, and with arrays for leaves."""
+    """`problem` as the engine takes it: with dense arrays for leaves, and with no mass matrix.
+
+    Every function of the user's is traced as it is now.
+    """
     if not problem.is_linear:
         system = problem.system
         sensors = traced_sensors(problem.sensors, system, traced_now)
@@ -39,7 +74,11 @@ def traced_problem(problem: Problem) -> Problem:
             field = traced_now(system.field, "field", (), (system.state_size,))
             system = eqx.tree_at(lambda s: s.field, system, field)
         problem = eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))
-    return with_array_leaves(problem)
+    problem = with_array_leaves(problem)
+    if any(map(_is_implicit, jax.tree.leaves(problem, _is_implicit))):
+        problem = _with_dense_matrices(problem)
+    system = problem.system._without_mass()
+    return problem if system is problem.system else eqx.tree_at(lambda p: p.system, problem, system)
 
 
 def checked_problem(

@@ -84,6 +84,8 @@ class MeanSquarePrior(Prior):
     def _check_against(self, checks: Checks, system: System) -> None:
         k, r, horizon = system.initial_size, system.input_size, (system.t0, system.t1)
         initial, *on_input = weights = self._weights()
+        if getattr(self, initial) is None:
+            raise ValueError(f"{initial} must be a number, a diagonal or a matrix, but is None.")
         given = [name for name in (*on_input, "f0") if getattr(self, name) is not None]
         if given and not r:
             raise ValueError(f"The prior gives {given[0]}, but the system has no B for an input.")

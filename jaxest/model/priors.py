@@ -9,8 +9,15 @@ from .arguments import CoefficientLike, Numbers, Scalar
 from .arrays import as_float, as_scalar, as_square
 from .checks import Checks
 from .matern import Matern, shaping_filter, states_per_input
+from .matrices import MatrixLike
 from .prior_base import InputPrior, MeanSquarePrior
-from .signals import Coefficient, optional_coefficient, value_at
+from .signals import (
+    Coefficient,
+    constant_matrix,
+    matrix_coefficient,
+    optional_coefficient,
+    value_at,
+)
 from .system import System
 
 
@@ -40,8 +47,8 @@ class Ellipsoid(MeanSquarePrior):
 
     def __init__(
         self,
-        Q0: Numbers,
-        Q1: CoefficientLike | None = None,
+        Q0: MatrixLike,
+        Q1: "MatrixLike | None" = None,
         x0: Numbers | None = None,
         f0: CoefficientLike | None = None,
         eps: Scalar = 1.0,
@@ -50,8 +57,8 @@ class Ellipsoid(MeanSquarePrior):
     ) -> None:
         if isinstance(Q1, Matern):
             raise ValueError("A Matern is the V of a Gaussian. In an Ellipsoid, give Q1 and Q2.")
-        self.Q0 = as_float(Q0, "Q0")
-        self.Q1 = optional_coefficient(Q1, "Q1")
+        self.Q0 = constant_matrix(Q0, "Q0")
+        self.Q1 = matrix_coefficient(Q1, "Q1")
         self.x0 = None if x0 is None else as_float(x0, "x0")
         self.f0 = optional_coefficient(f0, "f0")
         self.eps = as_scalar(eps, "eps")
@@ -90,6 +97,8 @@ class Ellipsoid(MeanSquarePrior):
 class Gaussian(MeanSquarePrior):
     """A random initial state and a random input. Only their first two moments are used.
 
+    For a large model, P0 and V may be sparse, or a SciPy `LinearOperator`.
+
     Args:
         P0: the covariance of the initial state; may be singular.
         V: the intensity of a white input, constant or varying; may be singular. Or a `Matern`,
@@ -106,13 +115,13 @@ class Gaussian(MeanSquarePrior):
 
     def __init__(
         self,
-        P0: Numbers,
-        V: CoefficientLike | Matern | None = None,
+        P0: MatrixLike,
+        V: "MatrixLike | Matern | None" = None,
         x0: Numbers | None = None,
         f0: CoefficientLike | None = None,
     ) -> None:
-        self.P0 = as_float(P0, "P0")
-        self.V = V if isinstance(V, Matern) else optional_coefficient(V, "V")
+        self.P0 = constant_matrix(P0, "P0", may_be_operator=True)
+        self.V = V if isinstance(V, Matern) else matrix_coefficient(V, "V", may_be_operator=True)
         self.x0 = None if x0 is None else as_float(x0, "x0")
         self.f0 = optional_coefficient(f0, "f0")
 

@@ -14,6 +14,7 @@ from .arguments import CoefficientLike
 from .arrays import as_float, as_square, expect_shape
 from .checks import Checks
 from .coefficient_checks import check_coefficient
+from .matrices import Implicit
 from .noise import MeanSquareNoise, Noise
 from .observation import Observation
 from .signals import Coefficient, TimeSpan, shape_of, value_at
@@ -71,6 +72,8 @@ class Sensor(eqx.Module):
             raise ValueError(f"{name}: H has shape {shape}, but needs one column per state ({n}).")
         for field, ts in self._times().items():
             system.check_times(checks, f"{name}: {field}", ts)
+            if isinstance(self.H, Implicit):
+                self.H._check_times(checks, name, ts)
         self._check_alone(checks, name)
         m = channels(self)
         if (D := self.feedthrough) is not None:

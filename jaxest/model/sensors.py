@@ -11,6 +11,7 @@ from .arguments import CoefficientLike, Numbers, Scalar, Times
 from .arrays import as_float, as_times, as_window, expect_shape
 from .checks import Checks
 from .coefficient_checks import check_coefficient, check_cover, check_window
+from .matrices import MatrixLike
 from .noise import MeanSquareNoise, Noise
 from .output import Output, output_terms
 from .sensor_base import SampledSensor, Sensor, channels, most_open_windows
@@ -22,7 +23,8 @@ class Points(SampledSensor):
 
     Args:
         ts: (N,) times, in any order, repeats allowed.
-        H: (m, n), one row (n,), per sample (N, m, n), varying in time, or an `Observation`.
+        H: (m, n), one row (n,), per sample (N, m, n), varying in time, sparse, a `Probe` or an
+            `Observation`.
         noise: `Correlated`, `White` or `Bounded`.
         effort: a scalar or (N,), which multiplies each sample's precision; 0 switches it off.
         feedthrough: (m, r) what the sensor feels of the input at once, as an accelerometer does.
@@ -42,7 +44,7 @@ class Points(SampledSensor):
     def __init__(
         self,
         ts: Times,
-        H: CoefficientLike | Output,
+        H: "MatrixLike | Output",
         noise: Noise,
         effort: Numbers | None = None,
         *,
@@ -86,7 +88,7 @@ class Averages(SampledSensor):
         self,
         starts: Times,
         ends: Times,
-        H: CoefficientLike | Output,
+        H: "MatrixLike | Output",
         noise: Noise,
         effort: Numbers | None = None,
         *,
@@ -145,7 +147,7 @@ class Interval(Sensor):
         self,
         start: Scalar,
         end: Scalar,
-        H: CoefficientLike | Output,
+        H: "MatrixLike | Output",
         noise: Noise,
         effort: CoefficientLike | None = None,
         *,

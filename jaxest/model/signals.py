@@ -16,6 +16,7 @@ from .arguments import CoefficientLike, Numbers, Scalar, Times
 from .arrays import as_float, as_times, check_area
 from .checks import Checks
 from .functions import as_function, traced_now
+from .matrices import Implicit, MatrixLike, as_matrix
 from .observation import Observation
 
 
@@ -124,6 +125,23 @@ def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
 def optional_coefficient(value: CoefficientLike | None, name: str) -> Coefficient | None:
     """As `as_coefficient`, and None stays None."""
     return None if value is None else as_coefficient(value, name)
+
+
+def matrix_coefficient(
+    value: "MatrixLike | None", name: str, *, may_be_operator: bool = False
+) -> Any:
+    """As `optional_coefficient`, but a large sparse matrix, an operator or a probe stays one.
+
+    `prepare.traced_problem` makes arrays of those, so the estimators see only coefficients.
+    """
+    value = as_matrix(value, name, may_be_operator=may_be_operator)
+    return value if isinstance(value, Implicit) else optional_coefficient(value, name)
+
+
+def constant_matrix(value: "MatrixLike | None", name: str, *, may_be_operator: bool = False) -> Any:
+    """As `matrix_coefficient`, for what cannot vary in time."""
+    value = as_matrix(value, name, may_be_operator=may_be_operator)
+    return value if isinstance(value, Implicit | None) else as_float(value, name)
 
 
 def value_at(coefficient: Coefficient, t: Scalar) -> Float[Array, "..."]:

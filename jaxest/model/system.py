@@ -12,12 +12,21 @@ from jaxtyping import Array, Float
 from ..numerics.tolerances import is_single
 from ..runtime.functions import Function
 from .arguments import CoefficientLike, Numbers, Scalar, Times
-from .arrays import CLOCK_CURE, as_float, as_scalar, as_times, expect_shape
+from .arrays import CLOCK_CURE, as_float, as_scalar, as_times, expect_shape, expect_weight
 from .checks import Checks
 from .clock import check_reach, check_step
 from .coefficient_checks import check_coefficient, check_signals_within
 from .functions import as_function, traced_now
-from .signals import Coefficient, TimeSpan, as_coefficient, optional_coefficient, shape_of
+from .mass import inverse_mass, times
+from .matrices import MatrixLike, is_scipy_matrix
+from .signals import (
+    Coefficient,
+    TimeSpan,
+    constant_matrix,
+    matrix_coefficient,
+    optional_coefficient,
+    shape_of,
+)
 
 
 class Jumps(eqx.Module):
@@ -72,6 +81,14 @@ class System(eqx.Module):
         checks.within(name, ts, self.t0, self.t1)
         check_reach(checks, name, ts, self._matrix)
 
+    def _without_mass(self) -> "System":
+        """The same system, with dx/dt alone on the left."""
+        return self
+
+    def _rate_of(self, control: Coefficient) -> Coefficient:
+        """What a control adds to dx/dt. The user gives it as a part of `known`."""
+        return control
+
     def _check_step(self, t: Scalar, now: Float[Array, ""]) -> None:
         """In 32 bits, a running estimator can tell the new time `t` from its own."""
         check_step(t, now, self.t0, self._matrix if self._dt is None else None)
@@ -100,7 +117,9 @@ class System(eqx.Module):
 
 
 class LinearSystem(System):
-    """dx/dt = A x + B f + known on [t0, t1], with x(t0) = C x0.
+    """M dx/dt = A x + B f + known on [t0, t1], with x(t0) = C x0.
+
+    A, B, C and M may be sparse. With over 512 states they then stay so, and the model is *large*.
 
     Args:
         A: (n, n), constant or varying in time.
@@ -108,10 +127,11 @@ class LinearSystem(System):
         t0: the start of the horizon.
         t1: its end; `inf` for an estimator that runs in real time with no end.
         C: (n, k); a vector is one column. None: the identity.
-        known: (n,) a given term of dx/dt, constant or varying.
+        known: (n,) a given term, constant or varying.
         jumps: known `Jumps` of the state.
         breaks: times at which a function of t in the problem jumps or has a kink. Those of a
             `Signal`, and of a test such as `t > lag`, are found without being listed.
+        mass: M: constant and not singular, (n, n), its diagonal or a scalar. None: the identity.
     """
 
     A: Coefficient
@@ -122,24 +142,31 @@ class LinearSystem(System):
     known: Coefficient | None
     jumps: Jumps | None
     breaks: Float[Array, " K"] | None
+    mass: Float[Array, "..."] | None
+    # M^-1, once the terms have been divided by the mass. A running estimator's controls need it.
+    _inverse_mass: Float[Array, "n n"] | None = eqx.field(repr=False)
     _dt: ClassVar[None] = None
 
     def __init__(
         self,
-        A: CoefficientLike,
-        B: CoefficientLike | None = None,
+        A: MatrixLike,
+        B: "MatrixLike | None" = None,
         *,
         t0: Scalar = 0.0,
         t1: Scalar,
-        C: Numbers | None = None,
+        C: "MatrixLike | None" = None,
         known: CoefficientLike | None = None,
         jumps: Jumps | None = None,
         breaks: Times | None = None,
+        mass: "MatrixLike | None" = None,
     ) -> None:
-        self.A = as_coefficient(A, "A")
-        self.B, self.known = optional_coefficient(B, "B"), optional_coefficient(known, "known")
+        if A is None or (callable(mass) and not is_scipy_matrix(mass)):
+            raise ValueError("A must be a matrix, and mass one that does not vary in time.")
+        self.A = matrix_coefficient(A, "A")
+        self.B, self.known = matrix_coefficient(B, "B"), optional_coefficient(known, "known")
         self.t0, self.t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
-        self.C = None if C is None else as_float(C, "C")
+        self.C = constant_matrix(C, "C")
+        self.mass, self._inverse_mass = constant_matrix(mass, "mass"), None
         self.jumps, self.breaks = jumps, None if breaks is None else as_times(breaks, "breaks")
 
     @property
@@ -156,6 +183,25 @@ class LinearSystem(System):
         expect_shape("A", shape_of(self.A, "A"), (n, n), *([()] if n == 1 else []))
         self._check_shared(checks)
         check_coefficient(checks, "A", self.A, (self.t0, self.t1))
+        if self.mass is not None:
+            expect_weight("mass", self.mass.shape, n)
+            check_coefficient(checks, "mass", self.mass, (self.t0, self.t1))
+
+    def _without_mass(self) -> "LinearSystem":
+        if self.mass is None:
+            return self
+        self.check(Checks())
+        inverse = inverse_mass(self.mass, self.state_size)
+        terms = [None if x is None else times(inverse, x) for x in (self.A, self.B, self.known)]
+        return eqx.tree_at(
+            lambda s: (s.A, s.B, s.known, s.mass, s._inverse_mass),
+            self,
+            (*terms, None, inverse),
+            is_leaf=lambda x: x is None,
+        )
+
+    def _rate_of(self, control: Coefficient) -> Coefficient:
+        return control if self._inverse_mass is None else times(self._inverse_mass, control)
 
 
 class NonlinearSystem(System):

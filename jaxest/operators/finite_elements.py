@@ -15,7 +15,7 @@ from ..runtime.compile import compiled
 from .kernels import tidy_covariance
 from .massless import Massless
 from .meshes import Meshed, Nodal
-from .reduction import MatrixLike, as_sparse, lowest_modes
+from .reduction import MatrixLike, as_sparse, free_indices, lowest_modes
 from .scikit_fem import check_mesh
 from .shapes import as_count, void_if_failed
 from .structure import Matrices, Structure, check_damping
@@ -68,7 +68,7 @@ class FiniteElements(Structure):
     ) -> None:
         modes, mass = as_count(modes, "modes"), as_sparse(mass, "mass")
         dofs = len(mass.diagonal())
-        stiffness, free = as_sparse(stiffness, "stiffness", dofs), _free(fixed, dofs)
+        stiffness, free = as_sparse(stiffness, "stiffness", dofs), free_indices(fixed, dofs)
         if mesh is not None:
             check_mesh(mesh, dofs)
         elif lame is not None or smooth:
@@ -115,10 +115,3 @@ class FiniteElements(Structure):
 def _modal(values: Array, damping: Array, ratio: Array) -> Matrices:
     rates = jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
     return Matrices(jnp.eye(len(values)), damping + jnp.diag(2 * ratio * rates), jnp.diag(values))
-
-
-def _free(fixed: Numbers | None, dofs: int) -> np.ndarray:
-    index = np.asarray([] if fixed is None else fixed).ravel()
-    if index.size and (index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= dofs):
-        raise ValueError(f"fixed must hold integer indices from 0 to {dofs - 1}, but is {index}.")
-    return np.setdiff1d(np.arange(dofs), index)

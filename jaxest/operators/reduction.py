@@ -1,19 +1,18 @@
 """The lowest modes of mass and stiffness matrices, found once on the host by SciPy."""
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..model.arguments import Numbers
+from ..numerics.sparse import Solve, definite_solver
 
 MatrixLike: TypeAlias = Numbers | sp.sparray | sp.spmatrix
 Sparse: TypeAlias = sp.csc_array
-_Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _DENSE_LIMIT = 600
 
@@ -56,6 +55,14 @@ def as_sparse(
     )
 
 
+def free_indices(fixed: Numbers | None, dofs: int) -> np.ndarray:
+    """The degrees of freedom that are not among the `fixed`."""
+    index = np.asarray([] if fixed is None else fixed).ravel()
+    if index.size and (index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= dofs):
+        raise ValueError(f"fixed must hold integer indices from 0 to {dofs - 1}, but is {index}.")
+    return np.setdiff1d(np.arange(dofs), index)
+
+
 def lowest_modes(
     mass: Sparse, stiffness: Sparse, count: int
 ) -> tuple[np.ndarray, np.ndarray, Sparse]:
@@ -70,12 +77,14 @@ def lowest_modes(
     diagonal = mass.diagonal()
     heavy = np.flatnonzero(diagonal > 0)
     padding = sp.diags_array(np.where(diagonal > 0, 1e-10 * diagonal, 1e-300))
-    _factor(mass + padding, "mass must be positive semidefinite, but has a negative eigenvalue.")
+    definite_solver(
+        mass + padding, "mass must be positive semidefinite, but has a negative eigenvalue."
+    )
     if count > len(heavy):
         raise _too_many(count, len(heavy))
     ratios = stiffness.diagonal()[heavy] / diagonal[heavy]
     shift = 1e-10 * np.median(ratios[ratios > 0]) if (ratios > 0).any() else 1.0
-    solve = _factor(
+    solve = definite_solver(
         stiffness + shift * mass,
         "stiffness must be positive semidefinite, and every motion must have mass or stiffness. "
         "Remove degrees of freedom that are attached to nothing, or list them in `fixed`.",
@@ -87,7 +96,9 @@ def lowest_modes(
     if first.max() > 1e4 * (max(first.min(), 0) + shift):
         # Next to a rigid motion the highest modes lose digits: shift to the middle and repeat.
         shift = np.sqrt(first.max() * (max(first.min(), 0) + shift))
-        solve = _factor(stiffness + shift * mass, "stiffness must be positive semidefinite.")
+        solve = definite_solver(
+            stiffness + shift * mass, "stiffness must be positive semidefinite."
+        )
         vectors = _lowest_span(mass, stiffness, count, root, shift, solve)
     vectors = vectors / np.sqrt(np.einsum("ij,ij->j", vectors, mass @ vectors))
     small = vectors.T @ (stiffness @ vectors), vectors.T @ (mass @ vectors)
@@ -123,7 +134,7 @@ def _lowest_span(
     count: int,
     root: np.ndarray | None,
     shift: float,
-    solve: _Solve,
+    solve: Solve,
 ) -> np.ndarray:
     size = len(mass.diagonal())
     if root is None:
@@ -137,18 +148,6 @@ def _lowest_span(
         raise _too_many(count, root.shape[1])
     deflections = solve(root)
     return deflections @ np.linalg.eigh(root.T @ deflections)[1][:, -count:]
-
-
-def _factor(matrix: Sparse, message: str) -> _Solve:
-    """A solver for a positive definite matrix. Without pivoting, the pivots show definiteness."""
-    try:
-        options = {"SymmetricMode": True}
-        lu = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    except RuntimeError:
-        raise ValueError(message) from None
-    if not ((lu.U.diagonal() > 0).all() and (lu.perm_r == lu.perm_c).all()):
-        raise ValueError(message)
-    return lu.solve
 
 
 def _too_many(count: int, rank: int) -> ValueError:

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 _OTHERWISE = "For any other, leave it out and place sensors by degree of freedom."
 
 
-def check_mesh(basis: CellBasis, dofs: int) -> None:
+def check_mesh(basis: CellBasis, dofs: int, name: str = "mesh") -> None:
     """Raise unless `basis` is a scikit-fem basis that `Meshed` can follow."""
     if not all(hasattr(basis, name) for name in ("mesh", "elem", "element_dofs")):
-        raise ValueError(f"mesh must be a skfem.Basis, not {type(basis).__name__}.")
+        raise ValueError(f"{name} must be a skfem.Basis, not {type(basis).__name__}.")
     if dofs != basis.N:
         raise ValueError(
             f"mesh has {basis.N} degrees of freedom, but the matrices have {dofs}. Pass them as "
@@ -33,8 +33,8 @@ def check_mesh(basis: CellBasis, dofs: int) -> None:
     whole = basis.element_dofs.shape[1] == cells and not hasattr(basis, "normals")
     if not (one_field and whole and corners in (d + 1, 2**d)):
         raise ValueError(
-            "mesh must have a scalar element, or a vector element with one component per axis, on "
-            "a whole mesh of segments, triangles, quadrilaterals, tetrahedra or hexahedra. "
+            f"{name} must have a scalar element, or a vector element with one component per axis, "
+            "on a whole mesh of segments, triangles, quadrilaterals, tetrahedra or hexahedra. "
             + _OTHERWISE
         )
 
@@ -76,6 +76,20 @@ def element_powers(basis: CellBasis) -> Powers:
 def polynomials(basis: CellBasis, vectors: np.ndarray, powers: Powers) -> np.ndarray:
     """Each vector's function, as coefficients of the monomials: (cells, terms, ..., n)."""
     return _fit(powers, interpolate(_at(basis, _lattice(powers)), vectors))
+
+
+def shape_functions(basis: CellBasis, powers: Powers) -> np.ndarray:
+    """Each cell's own functions, as for `polynomials`: (cells, terms, components, functions).
+
+    The first axis has length 1 if all cells have the same, as with Lagrange's elements.
+    """
+    from skfem import ElementH1
+
+    lattice, scalar = _lattice(powers), getattr(basis.elem, "elem", basis.elem)
+    cells = np.arange(1) if type(scalar).gbasis is ElementH1.gbasis else None
+    on_lattice = _rebuilt(basis, quadrature=(lattice.T, np.ones(len(lattice))), elements=cells)
+    values = np.stack([np.asarray(one) for (one,) in on_lattice.basis])
+    return _fit(powers, values.reshape(len(values), -1, *values.shape[-2:]).transpose(2, 3, 1, 0))
 
 
 def interpolate(basis: CellBasis, vectors: np.ndarray, *, gradient: bool = False) -> np.ndarray:

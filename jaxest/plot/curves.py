@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..filtering.filter import Filtered
-from ..minimax.recover import Recovery
+from ..minimax.recovery import Recovery
 from ..model.arguments import Numbers, Times
 from ..model.discrete import even_times
 from ..model.problem import Problem

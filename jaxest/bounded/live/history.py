@@ -143,7 +143,8 @@ def _forced(fixed: Fixed, forced: Array, new: Arrival) -> tuple[Array, Array]:
     """The controls' effect at the new time."""
     system, end = fixed.problem.system, jnp.where(new.t < new.since, new.since, new.t)
     alone = {} if system.jumps is None else {"jumps": None}
-    stretch = replaced(system, t0=new.since, t1=end, C=forced[:, None], known=new.known, **alone)
+    known = None if new.known is None else system._rate_of(new.known)
+    stretch = replaced(system, t0=new.since, t1=end, C=forced[:, None], known=known, **alone)
     maps, ok = transition(stretch, end[None], as_route(fixed.solver))
     return maps[..., 0].sum(axis=1), ok
 

@@ -102,7 +102,7 @@ def _stage(
     problem, system, (_, m, n) = fixed.problem, fixed.problem.system, earlier.H.shape
     stretch = on_stretch(system, new.since, new.t, closed=jnp.isnan(earlier.times[-1]))
     if new.known is not None:
-        stretch = replaced(stretch, known=sum_of(system.known, new.known))
+        stretch = replaced(stretch, known=sum_of(system.known, system._rate_of(new.known)))
     moves = new.t - new.since > 2 * time_rounding(system.t0, new.t - system.t0)
     r = system.input_size
     parts = (earlier.axes.shape[1] - system.state_size) // r - has_feedthrough(problem)

@@ -72,6 +72,7 @@ def step_of(problem: Problem, length: Float[Array, ""], alpha: Float[Array, ""])
     offsets = known_parts(problem, request)
     offset = [offsets.get(name, jnp.zeros((1, len(s.H))))[0] for name, s in samples.items()]
     F, G, B = (x[..., 0] for x in (spans.F, spans.G, spans.b))
+    B = jnp.hstack([B[:, :1], matmul(B[:, 1:], problem.system._rate_of(jnp.eye(n)))])  # pyright: ignore
     H, R, off = as_one_sensor(samples)
     if is_single():  # NaN leaves the step to the general update, which refuses it
         G = jnp.where(is_step_out_of_range(F, G, None, H, R, length), np.nan, G)
