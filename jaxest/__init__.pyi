@@ -87,6 +87,8 @@ from .model.matern import Matern as Matern
 from .model.noise import Correlated as Correlated
 from .model.noise import White as White
 from .model.observation import Observation as Observation
+from .model.outliers import Huber as Huber
+from .model.outliers import StudentT as StudentT
 from .model.priors import Ellipsoid as Ellipsoid
 from .model.priors import Gaussian as Gaussian
 from .model.problem import Problem as Problem

@@ -15,6 +15,7 @@ from .checks import Checks
 from .clock import check_clock
 from .display import show_problem
 from .functions import TakeFunction, as_function
+from .hard_sets import HardSet
 from .noise import Correlated
 from .observation import Observation, for_states
 from .prior_base import MeanSquarePrior, Prior
@@ -49,17 +50,21 @@ class Problem(eqx.Module):
         prior: `Ellipsoid` or `Gaussian` for errors in mean square, `Box` or `Polytope` for hard
             bounds.
         sensors: `Points`, `Averages` and `Interval` sensors by name; there may be none.
+        constraints: a `Box` or a `Polytope` that limits the state and, by its `input`, the input.
     """
 
     system: System
     prior: Prior
     sensors: dict[str, Sensor]
+    constraints: HardSet | None
 
     def __init__(
         self,
         system: System,
         prior: Prior,
         sensors: Mapping[str, Sensor] | None = None,
+        *,
+        constraints: HardSet | None = None,
     ) -> None:
         if sensors is not None and not (
             isinstance(sensors, Mapping) and all(isinstance(name, str) for name in sensors)
@@ -68,6 +73,7 @@ class Problem(eqx.Module):
         _check_kinds(system, prior, sensors or {})
         self.system = system
         self.prior = prior
+        self.constraints = constraints
         self.sensors = traced_sensors(dict(sensors or {}), system)
 
     def __check_init__(self) -> None:
