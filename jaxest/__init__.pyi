@@ -73,9 +73,12 @@ from .minimax.family_guarantee import FamilyGuarantee as FamilyGuarantee
 from .minimax.family_recovery import FamilyRecovery as FamilyRecovery
 from .minimax.guarantee import Guarantee as Guarantee
 from .minimax.guarantee import guarantee as guarantee
+from .minimax.large_recovery import LargeRecovery as LargeRecovery
 from .minimax.many import recover_states as recover_states
 from .minimax.recover import recover as recover
 from .minimax.recovery import Recovery as Recovery
+from .minimax.reduction import ReducedModel as ReducedModel
+from .minimax.reduction import reduce_model as reduce_model
 from .minimax.simulate import Simulation as Simulation
 from .minimax.simulate import simulate as simulate
 from .minimax.worst_case import WorstCase as WorstCase

@@ -29,7 +29,7 @@ LAYERS = [
     ["model"],
     ["engine", "operators"],
     ["calls"],
-    ["nonlinear", "families"],
+    ["nonlinear", "families", "large"],
     ["minimax", "filtering", "bounded"],
     ["design", "batch"],
     ["fitting"],

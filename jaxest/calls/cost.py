@@ -33,7 +33,7 @@ from .standard_form import standard_form, with_known_prior
 from .tiles import tile_size
 
 Question: TypeAlias = tuple[Problem, Request]
-Cost: TypeAlias = tuple[Float[Array, ""], RESULTS]
+Cost: TypeAlias = tuple[Float[Array, "..."], RESULTS]
 
 
 @compiled

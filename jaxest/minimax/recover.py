@@ -1,15 +1,20 @@
 """`recover`, which takes a problem, a family or a large model to its own kind of recovery."""
 
-from typing import overload
+from functools import partial
+from typing import TYPE_CHECKING, overload
 
 from ..families.family import Family, FamilyTargets
 from ..families.models import Models
+from ..large.choice import sparse_or_dense
 from ..model.arguments import Masks, Readings, Scalar
 from ..model.problem import Problem
 from ..runtime.route import as_route
 from ..runtime.solvers import SolverLike
 from .family_recovery import FamilyRecovery, family_recovery
 from .recovery import Recovery, recovery_of
+
+if TYPE_CHECKING:
+    from .large_recovery import LargeRecovery
 
 
 @overload
@@ -47,11 +52,11 @@ def recover(
     missing: Masks | None = None,
     solver: SolverLike = None,
     throw: bool = True,
-) -> Recovery | FamilyRecovery:
+) -> "Recovery | FamilyRecovery | LargeRecovery":
     """The guaranteed estimate of everything unknown, from readings.
 
     For a nonlinear problem it is the most plausible path, and each sigma is that of the problem
-    linearised about it.
+    linearised about it. For a large sparse model the result is a `LargeRecovery`.
 
     Args:
         problem: with an `Ellipsoid` or `Gaussian` prior, or a `Family`.
@@ -68,4 +73,11 @@ def recover(
     route = as_route(solver)
     if isinstance(problem, Family):
         return family_recovery(Models(problem, alpha, route), data, tuned_for, missing, throw)
-    return recovery_of(problem, data, alpha, missing, route, throw)
+    arguments = problem, data, alpha, missing, route, throw
+
+    def sparse() -> "LargeRecovery":
+        from .large_recovery import LargeRecovery
+
+        return LargeRecovery(*arguments)
+
+    return sparse_or_dense(problem, sparse, partial(recovery_of, *arguments))

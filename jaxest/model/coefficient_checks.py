@@ -43,13 +43,14 @@ def _samples(function: Callable[..., Array], window: TimeSpan, count: int) -> Sa
     return ts, jax.vmap(function)(ts)
 
 
-def _sampled(name: str, function: Callable[..., Array], window: TimeSpan) -> Samples:
+def sampled(name: str, function: Callable[..., Array], window: TimeSpan) -> Samples:
+    """A function at uneven times in the window, and in each of its smooth pieces."""
     count = min(max(2**16 // max(math.prod(shape_of(function, name)), 1), 32), 1024)
     return _samples(*to_check((traced_now(function, name), window)), count)
 
 
 def _where_not_finite(name: str, function: Callable[..., Array], window: TimeSpan) -> str | None:
-    ts, values = map(np.asarray, _sampled(name, function, window))
+    ts, values = map(np.asarray, sampled(name, function, window))
     times = ts[~np.isfinite(values.reshape(len(ts), -1)).all(axis=1)]
     if not len(times):
         return None
@@ -117,7 +118,7 @@ def check_coefficient(
         if definite is None:
             checks.may_explain(partial(_where_not_finite, name, coefficient, window))
             return
-        values = _sampled(name, coefficient, window)[1]
+        values = sampled(name, coefficient, window)[1]
     else:
         values = coefficient
     if definite is None:

@@ -88,6 +88,10 @@ class Krylov:
             self._ends.append(self._basis.size)
         return self._basis.vectors[:, : self._ends[min(depth, len(self._ends)) - 1]]
 
+    def ends_by(self, depth: int) -> bool:
+        """Whether the first `depth` blocks have turned out to be the whole space."""
+        return not self._newest.size and depth >= len(self._ends) - 1
+
 
 class Congruence:
     """V' X V for a basis V that grows. X is applied to each vector once.

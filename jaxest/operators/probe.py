@@ -174,6 +174,22 @@ class Probe(Implicit):
         """The states that the full model's rows read at `ts`, and their weights: (#N, m, k)."""
         return _read(self._on(None)._elements, self._places(ts), self.direction)[:2]
 
+    def _times(self, vectors: np.ndarray, columns: int, ts: Float[Array, "..."]) -> Array:
+        """The full model's rows times `vectors`, filled up with zeros. A path is read at `ts`."""
+        states, weights = self._entries(ts)
+        read = vectors[np.asarray(to_check(states))]
+        read = np.pad(read, [(0, 0)] * 3 + [(0, columns - vectors.shape[1])])
+        return _weighted(weights, read, None if callable(self.at) else (*self.shape[:-1], columns))
+
+    def _scattered(self, random: np.random.Generator) -> "Probe":
+        """As many points that do not move, in the middle of random cells."""
+        cells, d = self._elements.cells, self._dimension
+        picked = random.integers(len(cells.origins), size=self.shape[:-1])
+        middle = np.full(d, 1 / (d + 1) if cells.simplex else 0.5)
+        offsets = np.linalg.solve(np.asarray(cells.inverses)[picked], middle)
+        at = as_float(np.asarray(cells.origins)[picked] + offsets, "at")
+        return eqx.tree_at(lambda p: p.at, self, at if at.ndim > 1 or d > 1 else at.reshape(()))
+
     def _sparse(self, ts: Float[Array, "..."], whole_cells: bool) -> sp.csr_array:
         """The full model's rows at `ts`. With `whole_cells`, enough to span their slopes too."""
         states, weights = (np.asarray(x).reshape(-1, x.shape[-1]) for x in self._entries(ts))
@@ -188,6 +204,12 @@ class Probe(Implicit):
 @compiled
 def _first(*arrays: Array) -> list[Array]:
     return [x[0] for x in arrays]
+
+
+@compiled
+def _weighted(weights: Array, values: Array, shape: tuple[int, ...] | None) -> Array:
+    rows = jnp.einsum("...k,...ks->...s", weights, values)
+    return rows if shape is None else rows.reshape(shape)
 
 
 @compiled

@@ -9,3 +9,4 @@ from .field import field_band as field_band
 from .fits import residuals as residuals
 from .hard_sets import hard_bounds as hard_bounds
 from .hard_sets import posterior_set as posterior_set
+from .mesh import mesh_field as mesh_field

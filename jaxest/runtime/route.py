@@ -40,8 +40,10 @@ class Route(eqx.Module):
     form: Form = eqx.field(static=True)
     chunks: Chunks = eqx.field(static=True)
     paths: Paths = eqx.field(static=True, default=Paths.EXPLICIT)
+    # If false, the caller judges the covariance form's rounding, by comparing several answers.
+    judges_rounding: bool = eqx.field(static=True, default=True)
 
-    def using(self, **choices: Form | Chunks | Paths) -> "Route":
+    def using(self, **choices: Form | Chunks | Paths | bool) -> "Route":
         """This route with other choices."""
         return dataclasses.replace(self, **choices)
 

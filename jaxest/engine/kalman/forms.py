@@ -33,7 +33,10 @@ def run_best_form(
 ) -> tuple[Any, Diagnostics]:
     """The answer of one of the forms, each of which is called as `form(model, *more)`."""
     if route.form in (Form.COVARIANCE, Form.GAINS):
-        return covariance_form(model, *more)
+        found, diagnostics = covariance_form(model, *more)
+        if not route.judges_rounding:
+            diagnostics = diagnostics._replace(inaccurate=jnp.zeros_like(diagnostics.inaccurate))
+        return found, diagnostics
     if route.form is Form.SQUARE_ROOT:
         return sqrt_form(model, *more)
 

@@ -1,0 +1,46 @@
+"""A basis that grows from several spaces, with the full model's matrices projected on it."""
+
+import copy
+from collections.abc import Sequence
+
+from ..numerics.krylov import Columns, Congruence, Krylov, OrthonormalBasis
+from .model import FullModel, Space
+
+
+class Subspace:
+    """A basis that grows, with the projections on it that are worth keeping."""
+
+    def __init__(self, model: FullModel) -> None:
+        self.model, mass, A = model, model.equations.mass, model.equations.A
+        self._basis, self._taken = OrthonormalBasis(model.equations.inner), {}
+        self.projections = {
+            "A": Congruence(A.dot, A.T.dot),
+            "mass": Congruence(mass.dot, mass.T.dot),
+            "x0": Congruence(lambda x: mass @ model.initial_state(model.initial_shapes(x))),
+            "input": Congruence(lambda x: model.B @ model.input_shapes(x)),
+        }
+
+    @property
+    def vectors(self) -> Columns:
+        """V."""
+        return self._basis.vectors
+
+    def copy(self) -> "Subspace":
+        """One that grows apart from this one."""
+        other = copy.copy(self)
+        other._basis, other._taken = (
+            OrthonormalBasis(self._basis.inner, self.vectors),
+            {**self._taken},
+        )
+        other.projections = {name: copy.copy(x) for name, x in self.projections.items()}
+        return other
+
+    def grow(self, spaces: Sequence[Space], depth: int) -> None:
+        """Take in the first `depth` blocks of each space."""
+        for space in spaces:
+            vectors, taken = space.vectors(depth), self._taken.get(space, 0)
+            self._taken[space] = max(taken, vectors.shape[1])
+            if isinstance(space, Krylov) and len(self._taken) == 1 and vectors.shape[1] >= taken:
+                self._basis = OrthonormalBasis(self._basis.inner, vectors)  # which it is already
+            else:
+                self._basis.add(vectors[:, taken:])

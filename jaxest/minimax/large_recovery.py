@@ -1,0 +1,230 @@
+"""`recover` for a large sparse model. Each question is asked of projections until it settles."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..large.cost import expect_known
+from ..large.directions import directions_of, joined, target_rows
+from ..large.model import FullModel, Space, checked_large
+from ..large.priors import has_initial_field
+from ..large.projection import Projection
+from ..large.settle import TOLERANCE, Answer, Level, settle
+from ..large.subspace import Subspace
+from ..model.arguments import Masks, Readings, Scalar, Times
+from ..model.arrays import as_float, expect_shape
+from ..model.checks import Checks
+from ..model.matrices import MatrixLike
+from ..model.prepare import checked_targets, checked_times, shaped_like
+from ..model.problem import Problem
+from ..model.signals import constant_matrix
+from ..model.targets import Target
+from ..operators.probe import Probe
+from ..runtime.results import RESULTS
+from ..runtime.route import Route
+from .recovery import Recovery, recovery_of
+
+# How closely a whole field settles, beside its largest entry, and each entry of its sigma.
+_FIELD_TOLERANCE, _BAND_TOLERANCE = 1e-4, 2e-3
+
+_Question = Callable[[Recovery, Projection], tuple[np.ndarray, np.ndarray]]
+
+
+class LargeRecovery:
+    """What `recover` found for a large sparse model. Its members are those of `Recovery`.
+
+    They are the full model's, and each is computed when it is asked for. Estimates and their
+    sigmas have about five digits, fields four, and the sigma of a whole field two. `state_cov`,
+    `x0_cov` and `draw_states` need dense matrices, and so at most 2,048 states.
+    """
+
+    misfit: Float[Array, ""]
+    misfit_limit: Float[Array, ""]
+    result: RESULTS
+    problem: Problem
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: Readings,
+        alpha: Scalar,
+        missing: Masks | None,
+        route: Route,
+        throw: bool,
+    ) -> None:
+        expect_known(problem, data, alpha, missing)
+        self.problem, self._throw = checked_large(problem, Checks()), throw
+        self._alpha, self._route = alpha, route
+        self.data, self.missing = data, missing
+        self._model = FullModel(self.problem)
+        self._spaces = self._model.for_sensors_of(self.problem, ())
+        self._last_estimates: tuple[tuple[Target, ...], np.ndarray] | None = None
+
+        def misfit(level: Level) -> Answer:
+            found = self._recover(level)
+            # The user's own arrays may change before the next question.
+            self.data, self.missing, self.misfit_limit = (
+                found.data,
+                found.missing,
+                found.misfit_limit,
+            )
+            value = np.asarray(found.misfit)
+            return Answer(value, 10 * np.maximum(value, 1), found.result)
+
+        settled = settle(Subspace(self._model), self._spaces, (), misfit)
+        self.misfit, self.result = jax.device_put(settled.finish(throw)), settled.result
+        self._start = settled.first
+
+    def _recover(self, level: Level) -> Recovery:
+        small, route = level.projection.problem(self.problem.sensors), level.route(self._route)
+        return recovery_of(small, self.data, self._alpha, self.missing, route, False)
+
+    def _ask(
+        self,
+        question: _Question,
+        tolerance: float,
+        more: Sequence[Space] = (),
+        targets: Sequence[Target] = (),
+    ) -> np.ndarray:
+        """The settled answer of a question, which gives its values and their scale."""
+
+        def answer(level: Level) -> Answer:
+            found = self._recover(level)
+            return Answer(*question(found, level.projection), found.result)
+
+        spaces = list(dict.fromkeys([*self._spaces, *more]))
+        subspace, depth = self._start.subspace.copy(), self._start.depth
+        return settle(subspace, spaces, targets, answer, tolerance, depth).finish(self._throw)
+
+    def _field(self, read: Callable[[Recovery, Projection], np.ndarray], *more: Space) -> Array:
+        def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
+            values = read(found, projection)
+            return values, abs(values).max(initial=0)
+
+        return jax.device_put(self._ask(question, _FIELD_TOLERANCE, more))
+
+    def _times(self, ts: Times) -> Float[Array, " Q"]:
+        expect_known(ts)
+        return checked_times(self.problem, ts, Checks())
+
+    @property
+    def compatible(self) -> Bool[Array, ""]:
+        """Whether the readings agree with the stated sets."""
+        return self.misfit <= self.misfit_limit
+
+    @functools.cached_property
+    def x0(self) -> Float[Array, " k"]:
+        """The initial state."""
+        return self._field(lambda found, projection: projection.lift_x0(found.x0))
+
+    @functools.cached_property
+    def _for_states(self) -> list[Space]:
+        model = self._model
+        if model.input_field is not None or model.initial_covariance is None:
+            return model.sources
+        return model.for_path_from(model.initial_state(np.asarray(self.x0)))
+
+    def state(self, ts: Times) -> Float[Array, "... n"]:
+        """The state at `ts`."""
+        times = self._times(ts)
+        read = lambda found, projection: projection.lift(found.state(times))
+        return shaped_like(ts, self._field(read, *self._for_states))
+
+    def input(self, ts: Times) -> Float[Array, "... r"]:
+        """The unknown input at `ts`."""
+        times = self._times(ts)
+        read = lambda found, projection: projection.lift_input(found.input(times), times)
+        return shaped_like(ts, self._field(read))
+
+    def _estimates(self, target: Target | Sequence[Target], row: int) -> Float[Array, "..."]:
+        def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
+            both = np.array([found.estimate(projection.targets), found.sigma(projection.targets)])
+            return both, np.array([np.clip(abs(both[0]), both[1], 100 * both[1]), both[1]])
+
+        expect_known(target)
+        targets, single = checked_targets(self.problem, target, Checks())
+        if self._last_estimates is None or not eqx.tree_equal(self._last_estimates[0], targets):
+            more = self._model.adjoint(target_rows(self.problem, targets))
+            self._last_estimates = targets, self._ask(question, TOLERANCE, more, targets)
+        return jax.device_put(self._last_estimates[1][row, 0 if single else slice(None)])
+
+    def estimate(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
+        """The guaranteed estimate of a target, or (K,) of a list."""
+        return self._estimates(target, 0)
+
+    def sigma(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
+        """The guaranteed error of `estimate`."""
+        return self._estimates(target, 1)
+
+    def output_sigma(self, H: MatrixLike, ts: Times) -> Float[Array, "... m"]:
+        """The guaranteed error of each row of H x at `ts`, for a matrix or a `Probe`."""
+        H, times, n = constant_matrix(H, "H"), self._times(ts), self.problem.system.state_size
+        expect_shape("H", H.shape, (H.shape[0] if H.ndim > 1 else 1, n))
+        H = as_float(H, "H") if isinstance(H, Probe) else H
+
+        def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
+            sigmas = np.asarray(found.output_sigma(projection.rows(H), times))
+            return sigmas, sigmas
+
+        more = self._model.adjoint(joined([directions_of(H, n, (times, times), -1)], n))
+        return shaped_like(ts, jax.device_put(self._ask(question, 10 * TOLERANCE, more)))
+
+    def state_sigma(self, ts: Times) -> Float[Array, "... n"]:
+        """The guaranteed error of each component of the state at `ts`."""
+        times = self._times(ts)
+
+        def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
+            sigmas = np.stack(
+                [projection.lift_sigma(cov) for cov in np.asarray(found.state_cov(times))]
+            )
+            return sigmas, np.maximum(sigmas, sigmas.max(axis=1, keepdims=True) / 100)
+
+        found = self._ask(question, _BAND_TOLERANCE, self._model.sources)
+        return shaped_like(ts, jax.device_put(found))
+
+    def _sigma_of_few(self, read: Callable[[Recovery], Array]) -> Array:
+        def question(found: Recovery, _: Projection) -> tuple[np.ndarray, np.ndarray]:
+            return np.asarray(read(found)), np.asarray(read(found))
+
+        return jax.device_put(self._ask(question, 10 * TOLERANCE))
+
+    @property
+    def x0_sigma(self) -> Float[Array, " k"]:
+        """The guaranteed error of each component of `x0`."""
+        system = self.problem.system
+        if not has_initial_field(self.problem):
+            return self._sigma_of_few(lambda found: found.x0_sigma)
+        return self.state_sigma(system.t0) if system.C is None else self._dense.x0_sigma
+
+    def input_sigma(self, ts: Times) -> Float[Array, "... r"]:
+        """The guaranteed error of the input at `ts`: infinite if the input is white."""
+        if self._model.input_field is not None:
+            return self._dense.input_sigma(ts)
+        return self._sigma_of_few(lambda found: found.input_sigma(ts))
+
+    @functools.cached_property
+    def _dense(self) -> Recovery:
+        options = self._alpha, self.missing, self._route, self._throw
+        return recovery_of(self.problem, self.data, *options)
+
+    @property
+    def x0_cov(self) -> Float[Array, "k k"]:
+        """The error matrix of `x0`."""
+        return self._dense.x0_cov
+
+    def state_cov(self, ts: Times) -> Float[Array, "... n n"]:
+        """The error matrix of the state at each of `ts`."""
+        return self._dense.state_cov(ts)
+
+    def draw_states(
+        self, key: PRNGKeyArray, ts: Times, count: int = 1
+    ) -> Float[Array, "count ... n"]:
+        """`count` random paths of the state at `ts`."""
+        return self._dense.draw_states(key, ts, count)
+
+    def __repr__(self) -> str:
+        return f"LargeRecovery({self.problem.system.state_size:,} states, misfit {self.misfit:.6g})"
