@@ -6,6 +6,7 @@ If a class changes, its entry is adapted so that the stored names still build it
 import importlib
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import numpy as np
 
 import jaxest as je
@@ -72,7 +73,7 @@ OPTIONS = {
     "Interval": "feedthrough known",
     "Design": "at_zero",
     "Information": "may_be_sorted",
-    "LinearSystem": "breaks",
+    "LinearSystem": "breaks mass inverse_mass",
     "Sweep": "always_integrate controller linearise_once",
     "Dense": "always_integrate controller",
 }
@@ -103,8 +104,18 @@ def class_of(kind: str) -> type[Saved]:
 
 def attribute_of(kind: str, name: str) -> str:
     """The attribute that holds a stored name, which for some results is a private one."""
-    has_private = kind in ("Fit", "Information", "RunningFilter")
+    has_private = kind in ("Fit", "Information", "LinearSystem", "RunningFilter")
     return f"_{name}" if has_private and f"_{name}" in class_of(kind).__dataclass_fields__ else name
+
+
+def built(kind: str, stored: dict[str, Saved]) -> Saved:
+    """The value of a kind in `RECORDS`, from its stored attributes."""
+    arguments = {attribute_of(kind, name): x for name, x in stored.items()}
+    inverse = arguments.pop("_inverse_mass", None)  # which no user gives
+    value = class_of(kind)(**arguments)
+    if inverse is None:
+        return value
+    return eqx.tree_at(lambda s: s._inverse_mass, value, inverse, is_leaf=lambda x: x is None)
 
 
 def kind_of(value: object) -> str | None:

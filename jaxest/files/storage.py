@@ -12,16 +12,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import csr_array
 
 import jaxest as je
 
 from .._compat.enumerations import code_of
 from ..batch.literals import Json
 from ..model.arrays import warn_if_single
+from ..model.matrices import Sparse, as_matrix
 from ..runtime.atomic import write_files
 from ..runtime.results import NAMES, RESULTS, result_with
 from . import limits
-from .kinds import CALLS, OPTIONS, RECORDS, Saved, attribute_of, call_of, class_of, kind_of
+from .kinds import CALLS, OPTIONS, RECORDS, Saved, attribute_of, built, call_of, kind_of
 from .matrices import read_npy
 
 FORMAT = 1
@@ -102,6 +104,10 @@ def _encode(value: Saved, arrays: dict[str, bytes], where: str) -> Json:
         return {"kind": "dict", "items": parts(value, "{}[{!r}]")}
     if eqx.is_array(value):
         return _encode_array(value, arrays, where)
+    if isinstance(value, Sparse):
+        matrix = value.matrix
+        stored = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+        return {"kind": "sparse", "shape": list(value.shape), "fields": parts(stored)}
     if isinstance(value, RESULTS):
         return {"kind": "RESULTS", "names": np.take(NAMES, np.asarray(code_of(value))).tolist()}
     if (name := type(value).__name__) in _INTEGRATORS and value == getattr(diffrax, name)():
@@ -161,13 +167,20 @@ def _decode(stored: Saved, arrays: dict[str, bytes]) -> Saved:
             array = read_npy(arrays.pop(stored["file"]))
             array = array[()] if stored.get("scalar") else array
             return array if kind == "numpy" else jnp.asarray(array)
+        case "sparse":
+            rows = parts("fields")
+            matrix = csr_array(
+                (rows["data"], rows["indices"], rows["indptr"]), tuple(stored["shape"])
+            )
+            matrix.check_format()
+            return as_matrix(matrix, "a sparse matrix")
         case "RESULTS":
             codes = {name: code for code, name in enumerate(NAMES)}
             return jax.device_put(result_with(np.vectorize(codes.__getitem__)(stored["names"])))
         case "integrator" if stored["name"] in _INTEGRATORS:
             return getattr(diffrax, stored["name"])()
     if kind in RECORDS:
-        return class_of(kind)(**{attribute_of(kind, n): x for n, x in parts("fields").items()})
+        return built(kind, parts("fields"))
     if kind not in CALLS:
         raise ValueError(f"it holds a {kind!r}, which this release does not know. Upgrade jaxest.")
     result = getattr(je, CALLS[kind][0])(**parts("call"))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..calls.estimates import estimates_and_variances
 from ..large.cost import expect_known
 from ..large.directions import directions_of, joined, target_rows
 from ..large.model import FullModel, Space, checked_large
@@ -19,8 +20,10 @@ from ..model.arguments import Masks, Readings, Scalar, Times
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
 from ..model.matrices import MatrixLike
-from ..model.prepare import checked_targets, checked_times, shaped_like
+from ..model.prepare import checked_targets, checked_times, shaped_like, traced_problem
 from ..model.problem import Problem
+from ..model.regularised import regularised
+from ..model.request import Request
 from ..model.signals import constant_matrix
 from ..model.targets import Target
 from ..operators.probe import Probe
@@ -83,22 +86,26 @@ class LargeRecovery:
         small, route = level.projection.problem(self.problem.sensors), level.route(self._route)
         return recovery_of(small, self.data, self._alpha, self.missing, route, False)
 
-    def _ask(
+    def _settled(
         self,
-        question: _Question,
+        answer: Callable[[Level], Answer],
         tolerance: float,
-        more: Sequence[Space] = (),
+        more: Sequence[Space],
         targets: Sequence[Target] = (),
     ) -> np.ndarray:
-        """The settled answer of a question, which gives its values and their scale."""
+        """An answer of the full model, from the spaces of the sensors and `more`."""
+        spaces, start = list(dict.fromkeys([*self._spaces, *more])), self._start
+        settled = settle(start.subspace.copy(), spaces, targets, answer, tolerance, start.depth)
+        return settled.finish(self._throw)
+
+    def _ask(self, question: _Question, tolerance: float, more: Sequence[Space] = ()) -> np.ndarray:
+        """`_settled` for a question to the small recovery, which gives values and their scale."""
 
         def answer(level: Level) -> Answer:
             found = self._recover(level)
             return Answer(*question(found, level.projection), found.result)
 
-        spaces = list(dict.fromkeys([*self._spaces, *more]))
-        subspace, depth = self._start.subspace.copy(), self._start.depth
-        return settle(subspace, spaces, targets, answer, tolerance, depth).finish(self._throw)
+        return self._settled(answer, tolerance, more)
 
     def _field(self, read: Callable[[Recovery, Projection], np.ndarray], *more: Space) -> Array:
         def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
@@ -141,15 +148,25 @@ class LargeRecovery:
         return shaped_like(ts, self._field(read))
 
     def _estimates(self, target: Target | Sequence[Target], row: int) -> Float[Array, "..."]:
-        def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
-            both = np.array([found.estimate(projection.targets), found.sigma(projection.targets)])
-            return both, np.array([np.clip(abs(both[0]), both[1], 100 * both[1]), both[1]])
+        def answer(level: Level) -> Answer:
+            small = regularised(
+                level.projection.problem(self.problem.sensors), self._alpha, Checks()
+            )
+            asked = Request(
+                targets=level.projection.targets, centred=True, data=self.data, missing=self.missing
+            )
+            both, result = estimates_and_variances(
+                traced_problem(small), asked, Checks().failed, level.route(self._route)
+            )
+            estimate, sigma = np.asarray(both)[0], np.sqrt(abs(np.asarray(both)[1]))
+            scale = np.clip(abs(estimate), sigma, 100 * sigma), sigma
+            return Answer(np.array([estimate, sigma]), np.array(scale), result)
 
         expect_known(target)
         targets, single = checked_targets(self.problem, target, Checks())
         if self._last_estimates is None or not eqx.tree_equal(self._last_estimates[0], targets):
             more = self._model.adjoint(target_rows(self.problem, targets))
-            self._last_estimates = targets, self._ask(question, TOLERANCE, more, targets)
+            self._last_estimates = targets, self._settled(answer, TOLERANCE, more, targets)
         return jax.device_put(self._last_estimates[1][row, 0 if single else slice(None)])
 
     def estimate(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
