@@ -147,30 +147,8 @@ def reduce_model(
     expect_known(problem, target)
     problem = checked_large(problem, Checks())
     targets, single = checked_targets(problem, target, Checks())
-    model, designs = FullModel(problem), trial_designs(problem)
-    exact = None
-    if (
-        sensor_rows(problem.sensors.values(), model.equations.size) is not None
-    ):  # else the full model's cost is found no other way
-        settled = settled_cost(model, targets, _costs)
-        exact = settled.answer if settled.result == RESULTS.successful else None
-
-    subspace, before, error = Subspace(model), None, np.inf
-    for level in levels(subspace, model.for_moving_probes(targets), targets, 2, max_size):
-        found = [
-            _costs(level.projection.problem(x), level.projection.targets, level) for x in designs
-        ]
-        now = [cost_answer(np.asarray(cost), result) for cost, result in found]
-        error = 0.0 if level.whole else _error(now, before, exact)
-        print(
-            level.projection.size,
-            error,
-            exact and now[0].distance(exact),
-            before and [a.distance(b) for a, b in zip(now, before)],
-        )
-        if error <= tolerance:
-            break
-        before = before if level.is_cut else now
+    model = FullModel(problem)
+    level, error = _smallest_level(model, targets, tolerance, max_size)
     result = RESULTS.successful if error <= tolerance else RESULTS.reduction_unfinished
     size = max(level.projection.size, 1)
     if throw and result != RESULTS.successful:
@@ -178,14 +156,39 @@ def reduce_model(
             f"With {size:,} states, the cost has a relative error of {error:.1e}, where "
             f"{tolerance:g} was asked. {RESULTS[result]}"
         )
-    projection = Projection(subspace, targets, level.projection.size, size)
+    projection = Projection(level.subspace, targets, level.projection.size, size)
     basis = projection.basis()
     small_targets = projection.targets[0] if single else list(projection.targets)
     small = projection.problem(problem.sensors, basis)
     return ReducedModel(small, small_targets, basis, error, result, model, targets)
 
 
-def _error(now: list[Answer], before: list[Answer] | None, exact: Answer | None) -> float:
-    """The distance from the exact cost where that is known, and else twice the last change."""
-    errors = [np.inf if before is None else 2 * x.distance(before[i]) for i, x in enumerate(now)]
-    return max(errors if exact is None else [now[0].distance(exact), *errors[1:]])
+def _smallest_level(
+    model: FullModel, targets: Sequence[Target], tolerance: float, max_size: int
+) -> tuple[Level, float]:
+    """The first basis that meets the tolerance, or else the last, with its error.
+
+    With the problem's own sensors, the error is measured against the full model if they are few.
+    Otherwise it is taken to be twice the change that the next basis brings.
+    """
+    problem, exact = model.problem, []
+    if sensor_rows(problem.sensors.values(), model.equations.size) is not None:
+        settled = settled_cost(model, targets, _costs)
+        exact = [settled.answer] if settled.result == RESULTS.successful else []
+    designs, tried, error = trial_designs(problem), [], np.inf
+    for level in levels(Subspace(model), model.for_moving_probes(targets), targets, 2, max_size):
+        if level.whole:
+            return level, 0.0
+        projection = level.projection
+        found = [_costs(projection.problem(x), projection.targets, level) for x in designs]
+        tried = [*tried[-1:], (level, [cost_answer(np.asarray(x), result) for x, result in found])]
+        candidate, answers = tried[-1 if len(exact) == len(designs) else 0]
+        errors = [x.distance(right) for x, right in zip(answers, exact, strict=False)]
+        for x, finer in zip(answers[len(exact) :], tried[-1][1][len(exact) :], strict=True):
+            errors.append(np.inf if x is finer else 2 * x.distance(finer))
+        # A basis that the limit has cut is too near the one before to judge it.
+        if not (level.is_cut and candidate is not level):
+            error = max(errors)
+        if error <= tolerance:
+            return candidate, error
+    return tried[-1][0], error
