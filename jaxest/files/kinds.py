@@ -44,6 +44,7 @@ RECORDS = {
     "Beam": "modes length rigidity density damping damping_ratio ends points",
     "Membrane": "modes sides tension density damping damping_ratio points",
     "Gauge": "at noise reads width direction ts window effort",
+    "PathRows": "structure path width direction from_state order",
     "Vibration": "structure sensors t0 t1 U0 U1 V u0 u1 loads f0",
     "Field": "places mean std dimension",
     "Simulation": "x0 ts state input data value result",
@@ -70,7 +71,7 @@ OPTIONS = {
     "Points": "feedthrough known",
     "Averages": "feedthrough known",
     "Interval": "feedthrough known",
-    "Design": "at_zero",
+    "Design": "at_zero limits",
     "Information": "may_be_sorted",
     "LinearSystem": "breaks",
     "Sweep": "always_integrate controller linearise_once",
@@ -84,6 +85,7 @@ CALLS = {
     "Filtered": ("kalman_bucy", "mean cov log_likelihood"),
 }
 _HOMES = {
+    "PathRows": "operators.paths.PathRows",
     "Simulation": "minimax.simulate.Simulation",
     "Innovations": "filtering.innovations.Innovations",
     "Support": "bounded.answers.DualCertificate",

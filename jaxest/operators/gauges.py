@@ -1,20 +1,26 @@
 """Sensors on a structure, described by where they are rather than by a matrix H."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.arguments import CoefficientLike, Numbers, Times
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
+from ..model.functions import traced_now
 from ..model.noise import Noise, White
+from ..model.signals import Coefficient, as_coefficient
+from ..numerics.settings import working_dtype
 from ..runtime.compile import compiled
 from .basis import Basis
 from .instrument import Instrument, StartAndEnd
 from .integrals import overlap
 from .kernels import Kernel
 from .meshes import Nodal
+from .paths import PathRows
 from .readings import Quantity, local_rows, reader
 from .shapes import Shapes, as_given
+from .structure import Structure, on_state
 
 
 class Gauge(Instrument):
@@ -22,7 +28,8 @@ class Gauge(Instrument):
 
     Args:
         at: one place or m of them: (m,) on a line, (m, d) else. For matrices, the indices of
-            degrees of freedom.
+            degrees of freedom. For sensors that move, a `Signal` or a function of t with such
+            values. They read what fixed ones would, at the places where they are just then.
         noise: `White` or `Correlated`, for the m channels.
         reads: "displacement", "velocity", "acceleration" or "strain". Under a ground motion the
             acceleration is absolute, and the others are relative to the ground.
@@ -35,13 +42,13 @@ class Gauge(Instrument):
         effort: as for `Points` and `Interval`.
     """
 
-    at: Float[Array, "..."]
+    at: Coefficient
     noise: Noise
     width: Float[Array, "..."] | None
 
     def __init__(
         self,
-        at: Numbers,
+        at: CoefficientLike,
         noise: Noise,
         *,
         reads: Quantity = "displacement",
@@ -52,11 +59,12 @@ class Gauge(Instrument):
         effort: CoefficientLike | None = None,
     ) -> None:
         self._set_reading(reads, direction)
-        self.at, self.noise = as_float(at, "Gauge: at"), noise
+        self.at, self.noise = as_coefficient(at, "Gauge: at"), noise
         self.width = None if width is None else as_float(width, "Gauge: width")
         self._set_schedule(ts, window, effort)
 
     def _read(self, checks: Checks, basis: Shapes, order: int) -> Float[Array, "... n"]:
+        assert not callable(self.at)
         rows = local_rows(checks, basis, self.at, self.reads, order, self.width, self.direction)
         if rows.ndim > 2:
             raise ValueError(f"at must be one place or a list of them, not shape {self.at.shape}.")
@@ -64,6 +72,13 @@ class Gauge(Instrument):
 
     def _noise(self, basis: Shapes) -> Noise:
         return self.noise
+
+    def _moving_rows(self, structure: Structure, reads: Quantity) -> PathRows | None:
+        if not callable(self.at):
+            return None
+        order, path = structure.derivative(reads, self.direction), traced_now(self.at, "at")
+        from_state = on_state(np.eye(structure.basis.size, dtype=working_dtype()), reads)  # pyright: ignore
+        return PathRows(structure, path, self.width, self.direction, from_state, order)
 
 
 class Distributed(Instrument):
@@ -119,6 +134,9 @@ class Distributed(Instrument):
         if not isinstance(self.noise, Kernel):
             return self.noise
         return White(self.noise._intensity("noise", self._channels(basis)))
+
+    def _moving_rows(self, structure: Structure, reads: Quantity) -> None:
+        return None
 
     def _channels(self, basis: Shapes) -> Basis | Nodal:
         weights = self.weights

@@ -18,6 +18,7 @@ from ..model.system import LinearSystem
 from ..numerics.settings import with_own_settings
 from .acceleration import acceleration, influence
 from .loads import LoadsLike
+from .paths import PathRows, checked_rows
 from .readings import Quantity, check_quantity
 from .shapes import Shapes, void_if_failed
 from .structure import Structure, on_state
@@ -60,13 +61,24 @@ class Instrument(eqx.Module):
     def _noise(self, basis: Shapes) -> Noise:
         """The noise of the channels."""
 
+    @abc.abstractmethod
+    def _moving_rows(self, structure: Structure, reads: Quantity) -> PathRows | None:
+        """H as a function of t, if the sensor moves."""
+
     def _rows(self, structure: Structure, reads: Quantity) -> Float[Array, "... 2*n"]:
         checks, order = Checks(), structure.derivative(reads, self.direction)
         return void_if_failed(on_state(self._read(checks, structure.basis, order), reads), checks)
 
     @with_own_settings
-    def project(self, structure: Structure) -> tuple[Float[Array, "... 2*n"], Noise]:
-        """H and the noise of the readings. An accelerometer needs the system too: see `sensor`."""
+    def project(self, structure: Structure) -> tuple[Coefficient, Noise]:
+        """H and the noise of the readings. An accelerometer needs the system too: see `sensor`.
+
+        H is (..., 2n), or for a sensor that moves a function of t with such values.
+        """
+        if (moving := self._moving_rows(structure, self.reads)) is not None:
+            return checked_rows(Checks(), moving, self.ts, self.window), self._noise(
+                structure.basis
+            )
         return self._rows(structure, self.reads), self._noise(structure.basis)
 
     @with_own_settings
@@ -83,7 +95,11 @@ class Instrument(eqx.Module):
         `system` comes from `structure.system`, and `ground` and `loads` must be what was given
         there.
         """
-        if self.reads == "acceleration":
+        is_accelerometer = self.reads == "acceleration"
+        moving = self._moving_rows(structure, "displacement" if is_accelerometer else self.reads)
+        if moving is not None:
+            return self._on_path(moving, system)
+        if is_accelerometer:
             H, D = self._accelerometer(structure, system, ground)
         else:
             H, D = self._rows(structure, self.reads), None
@@ -94,8 +110,27 @@ class Instrument(eqx.Module):
             )
             if static is not None:
                 D = static @ np.eye(static.shape[-1], system.input_size)  # a ground has none
-        H = void_if_failed(H, checks)
-        noise = self._noise(structure.basis)
+        return self._scheduled(system, void_if_failed(H, checks), self._noise(structure.basis), D)
+
+    def _on_path(self, H: PathRows, system: LinearSystem) -> Points | Interval:
+        checks, basis = Checks(), H.structure.basis
+        H = checked_rows(checks, H, self.ts, self.window or (system.t0, system.t1))
+        if self.reads == "acceleration":
+            if callable(system.A) or system.B is not None or system.known is not None:
+                raise ValueError(
+                    "reads='acceleration' on a path needs a constant system with no load and no "
+                    "ground motion: what it feels of those would vary in time, and a feedthrough "
+                    "cannot. Read the velocity, or give a fixed Gauge for each place."
+                )
+            H = eqx.tree_at(
+                lambda x: x.from_state, H, acceleration(H.from_state, system.A, None, None)[0]
+            )
+        # The values of a function are not checked before it is used, but those of a noise are.
+        return self._scheduled(system, H, void_if_failed(self._noise(basis), checks), None)
+
+    def _scheduled(
+        self, system: LinearSystem, H: Coefficient, noise: Noise, D: Array | None
+    ) -> Points | Interval:
         if self.ts is not None:
             return Points(self.ts, H, noise, cast(Array | None, self.effort), feedthrough=D)
         start, end = self.window or (system.t0, system.t1)
