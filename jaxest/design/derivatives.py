@@ -17,26 +17,41 @@ from jaxtyping import Array, Float, PyTree
 
 from ..numerics.tolerances import agreement_tolerance
 from .domains.product import Point, Space
+from .limits import LimitFunction
 from .tolerances import active_room, difference_step, flat_curvature, singular_ratio
 from .types import Flag, Values, Vector
 
 
 class Task(NamedTuple):
-    """A domain, and the cost as a function of the free arrays."""
+    """A domain, and the cost and any limits as functions of the free arrays."""
 
     space: Space
     cost: Callable[[list[Values]], Float[Array, ""]]
+    limits: LimitFunction | None
 
     def evaluate(self, u: Vector) -> Point:
         """The point with these coordinates."""
-        cost, gradients = jax.value_and_grad(self.cost)(self.space.values(u))
-        return self.space.point(u, cost, gradients)
+        values = self.space.values(u)
+        cost, gradients = jax.value_and_grad(self.cost)(values)
+        limits = None if self.limits is None else self.limits.with_jacobians(values)
+        return self.space.point(u, cost, gradients, limits)  # pyright: ignore
 
 
-def _normals(space: Space, u: Vector) -> tuple[Array, Array, Array]:
-    """The active constraints, the pseudo-inverse of their Jacobian, and the face's projector."""
+def _normals(task: Task, u: Vector, best: Point) -> tuple[Array, Array, Array]:
+    """The active constraints, the pseudo-inverse of their Jacobian, and the face's projector.
+
+    Of the limits of `subject_to`, those are active that have a multiplier at `best`.
+    """
+    space = task.space
     room, rows = space.constraints(u)
     active = room <= active_room() * (1 + abs(u * ~space.vanished(u)).max(initial=0))
+    if task.limits is not None:
+        values, jacobians = task.limits.with_jacobians(space.values(u))
+        binds, units = best.limits.multipliers > 0, best.limits.units
+        normals = space.pull(u, jacobians) / units[:, None]  # pyright: ignore
+        normals = jnp.where(binds[:, None] & jnp.isfinite(normals), normals, 0.0)
+        room, rows = jnp.append(room, -values / units), jnp.vstack([rows, -normals])
+        active = jnp.append(active, binds)
     rows = rows * active[:, None]
     inverse = jnp.linalg.pinv(rows, rtol=singular_ratio())
     return jnp.where(active, room, 0.0), inverse, jnp.eye(len(u)) - inverse @ rows
@@ -48,7 +63,9 @@ def _is_smooth(task: Task, best: Point, face: Float[Array, "n n"]) -> Flag:
     step = difference_step() * slope / jnp.where(slope.any(), largest(slope), 1.0)
 
     def slope_after(steps: Array) -> Array:
-        return face @ task.evaluate(task.space.project(best.u - steps * step, best.u)).gradient
+        u = task.space.project(best.u - steps * step, best.u)
+        turned = face if task.limits is None else _normals(task, u, best)[2]  # at a limit's kink
+        return turned @ task.evaluate(u).gradient
 
     near, far = lax.map(slope_after, jnp.array([1.0, 2.0]))
     level = largest(slope) <= difference_step() * abs(best.cost)
@@ -57,25 +74,25 @@ def _is_smooth(task: Task, best: Point, face: Float[Array, "n n"]) -> Flag:
 
 def optimum_tangents(
     task_of: Callable[[PyTree], Task], inputs: PyTree, changes: PyTree, best: Point, found: Flag
-) -> tuple[Array, Float[Array, ""], list[Values]]:
-    """The changes of the coordinates, the cost and the free arrays, for `changes` of `inputs`.
+) -> tuple[Array, Float[Array, ""], list[Values], Array | None]:
+    """The changes of the coordinates, cost, free arrays and limits, for `changes` of `inputs`.
 
     They are NaN unless a minimum was `found` at which the cost is smooth.
     """
     u, task = best.u, task_of(inputs)
-    _, inverse, face = _normals(task.space, u)
+    _, inverse, face = _normals(task, u, best)
     known = lax.stop_gradient((inputs, best, face))
     factor = jnp.where(found & _is_smooth(task_of(known[0]), *known[1:]), 1.0, jnp.nan)
     changes = jax.tree.map(lambda change: change * factor, changes)
 
     def slope(u: Vector, inputs: PyTree) -> Array:
         task = task_of(inputs)
-        return _normals(task.space, u)[2] @ task.evaluate(u).gradient
+        return _normals(task, u, best)[2] @ task.evaluate(u).gradient
 
     def values(u: Vector, inputs: PyTree) -> list[Values]:
         return task_of(inputs).space.values(u)
 
-    _, gained = jax.jvp(lambda x: _normals(task_of(x).space, u)[0], (inputs,), (changes,))
+    _, gained = jax.jvp(lambda x: _normals(task_of(x), u, best)[0], (inputs,), (changes,))
     across = -inverse @ gained
     arrays, shifts = jax.jvp(values, (u, inputs), (across, changes))
     cost_change = jax.jvp(lambda inputs: task_of(inputs).cost(arrays), (inputs,), (changes,))[1]
@@ -91,7 +108,12 @@ def optimum_tangents(
     compliance = units[:, None] * jnp.linalg.pinv(balanced, rtol=singular_ratio()) * units
     push = face @ jax.jvp(slope, (u, inputs), (across, changes))[1]
     move = across - face @ compliance @ push
-    return move, cost_change, jax.jvp(values, (u, inputs), (move, changes))[1]
+
+    def design(u: Vector, inputs: PyTree) -> tuple[list[Values], Array | None]:
+        arrays, limits = values(u, inputs), task_of(inputs).limits
+        return arrays, None if limits is None else limits(arrays)
+
+    return move, cost_change, *jax.jvp(design, (u, inputs), (move, changes))[1]
 
 
 def _units(hessian: Float[Array, "n n"], face: Float[Array, "n n"]) -> Float[Array, " n"]:

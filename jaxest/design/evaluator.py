@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..model.arguments import Numbers
 from ..model.arrays import as_float, warn_if_single
 from ..model.named import split
 from ..model.problem import Problem
@@ -17,11 +16,11 @@ from ..numerics.batched import SMALL
 from ..numerics.settings import working_dtype
 from ..runtime.compile import Repeated
 from ..runtime.functions import Function
-from ..runtime.host import is_traced, xp
 from ..runtime.results import failures_as_nan
-from .domains.base import require
+from .domains.base import as_values, expect_known, joined
 from .free import Free, Objective, Trial, locate
-from .types import Values, Vector
+from .limits import LimitFunction, SubjectTo, as_limits
+from .types import PerLimit, Values, Vector
 
 _FEW_NUMBERS = 16
 
@@ -35,13 +34,24 @@ class FreeArrays:
         groups: the positions of each one's leaves among those of the design.
     """
 
-    def __init__(self, objective: Objective, design: PyTree, free: Sequence[Free]) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        design: PyTree,
+        free: Sequence[Free],
+        subject_to: SubjectTo | None = None,
+    ) -> None:
         warn_if_single()
         if not free or not all(isinstance(one, Free) for one in free):
             raise ValueError("Say what may change, with one or more Free(where, domain).")
         if not callable(objective):
             raise ValueError(f"objective must be a function, not {type(objective).__name__}.")
-        self.objective, self.design = objective, design
+        if subject_to is not None and not callable(subject_to):
+            raise ValueError(
+                "subject_to must be one function of the design, which returns a list or a dict for "
+                f"several limits, but is of type {type(subject_to).__name__}."
+            )
+        self.objective, self.design, self.subject_to = objective, design, subject_to
         self.groups = [locate(design, one.where) for one in free]
         if len(set().union(*self.groups)) < sum(map(len, self.groups)):
             raise ValueError("Free: the same array is picked twice. Give each array one domain.")
@@ -51,7 +61,7 @@ class FreeArrays:
             labels = [jax.tree_util.keystr(paths[i], simple=True, separator=".") for i in group]
             name = one.name or ", ".join(s.removeprefix("sensors.") for s in labels) or "value"
             self.names.append(name)
-            self.given.append(_joined([leaves[i] for i in group], name))
+            self.given.append(joined([leaves[i] for i in group], name))
         self.shapes = tuple(x.shape for x in self.given)
 
     def build(self, trial: Trial) -> PyTree:
@@ -67,7 +77,7 @@ class FreeArrays:
         """The arrays of `trial` by their headings, which are numbered if they repeat."""
         values = {}
         for name, value in zip(self.names, trial, strict=True):
-            values[f"{name} ({len(values) + 1})" if name in values else name] = xp.asarray(value)
+            values[f"{name} ({len(values) + 1})" if name in values else name] = as_values(value)
         return values
 
     @functools.cached_property
@@ -76,16 +86,15 @@ class FreeArrays:
         with failures_as_nan(True):
             return Function(lambda *xs: _as_cost(self.objective(self.build(xs))), *self.shapes)
 
-
-def _joined(leaves: list[Numbers], name: str) -> Values:
-    parts = [xp.asarray(as_float(leaf, name), float) for leaf in leaves]
-    alike = len({part.shape for part in parts}) == 1
-    joined = xp.stack(parts) if alike else xp.concatenate([part.ravel() for part in parts])
-    require(
-        joined.size > 0 and xp.isfinite(joined),
-        lambda: f"{name} must start from finite numbers, but is {joined}.",
-    )
-    return parts[0] if len(parts) == 1 else joined
+    @functools.cached_property
+    def traced_limits(self) -> LimitFunction | None:
+        """Likewise the limits. None if there are none."""
+        if (subject_to := self.subject_to) is None:
+            return None
+        with failures_as_nan(True):
+            function = Function(lambda *xs: as_limits(subject_to(self.build(xs))), *self.shapes)
+            is_empty = not any(x.size for x in jax.tree.leaves(function.result))
+            return None if is_empty else LimitFunction(function, self.shapes)
 
 
 def _as_cost(value: ArrayLike) -> Float[Array, ""]:
@@ -99,22 +108,34 @@ def _as_cost(value: ArrayLike) -> Float[Array, ""]:
 
 
 def _cost_and_gradient(
-    cost: Function, shapes: tuple[tuple[int, ...], ...], row: Float[Array, " n"]
-) -> Float[Array, " 1+n"]:
-    """Cost and gradient in one array: each transfer takes as long as a small objective."""
-    return jnp.append(*jax.value_and_grad(lambda row: cost(*split(row, shapes)))(row))
+    cost: Function,
+    limits: LimitFunction | None,
+    shapes: tuple[tuple[int, ...], ...],
+    row: Float[Array, " n"],
+) -> Float[Array, "... 1+n"]:
+    """Cost and gradient in one array: each transfer takes as long as a small objective.
+
+    Any limits follow in further rows, each with its gradient.
+    """
+    found = jnp.append(*jax.value_and_grad(lambda row: cost(*split(row, shapes)))(row))
+    if limits is None:
+        return found
+    values, jacobians = limits.with_jacobians(split(row, shapes))
+    return jnp.vstack([found, jnp.hstack([x.reshape(len(x), -1) for x in (values, *jacobians)])])
 
 
 class Evaluator(FreeArrays):
     """The objective and its gradient in the free arrays, for known trial designs."""
 
-    def __init__(self, objective: Objective, design: PyTree, free: Sequence[Free]) -> None:
-        if is_traced(design, objective):
-            raise ValueError(
-                "Of the design tools only optimise runs inside jit, vmap or grad. Call this one in "
-                "a Python loop: the same objective is not compiled again."
-            )
-        super().__init__(objective, design, free)
+    def __init__(
+        self,
+        objective: Objective,
+        design: PyTree,
+        free: Sequence[Free],
+        subject_to: SubjectTo | None = None,
+    ) -> None:
+        expect_known(design, objective)
+        super().__init__(objective, design, free, subject_to)
 
     @functools.cached_property
     def _program(self) -> Repeated:
@@ -123,13 +144,25 @@ class Evaluator(FreeArrays):
         # A search over a few numbers of a small problem ends sooner than a thorough compilation.
         few = sum(x.size for x in self.given) <= _FEW_NUMBERS
         quick = few and isinstance(design, Problem) and design.system.state_size <= SMALL
-        return Repeated(_cost_and_gradient, self.traced_objective, self.shapes, optimise=not quick)
+        functions = self.traced_objective, self.traced_limits
+        return Repeated(_cost_and_gradient, *functions, self.shapes, optimise=not quick)
+
+    def _run(self, trial: Trial) -> Values:
+        row = np.concatenate(trial, axis=None).astype(working_dtype())
+        return np.asarray(self._program(row), float)
 
     def __call__(self, trial: Trial) -> tuple[float, list[Values]]:
         """The cost of a trial, NaN where an estimator fails, and its gradients."""
-        row = np.concatenate(trial, axis=None).astype(working_dtype())
-        found = np.asarray(self._program(row), float)
+        found = self._run(trial)
         return float(found[0]), split(found[1:], self.shapes)
+
+    def with_limits(
+        self, trial: Trial
+    ) -> tuple[float, list[Values], tuple[PerLimit, list[Values]]]:
+        """The call of an evaluator that has limits. It adds their values and their Jacobians."""
+        found = self._run(trial)
+        limits = found[1:, 0], split(found[1:, 1:], self.shapes)
+        return float(found[0, 0]), split(found[0, 1:], self.shapes), limits
 
     def costs(self, trials: Sequence[Trial]) -> Vector:
         """The cost of each trial; inf where there is none."""
@@ -139,3 +172,5 @@ class Evaluator(FreeArrays):
     def explain(self, trial: Trial) -> None:
         """Evaluate outside jit, where an estimator's error names the offender."""
         self.objective(self.build(trial))
+        if self.subject_to is not None:
+            self.subject_to(self.build(trial))

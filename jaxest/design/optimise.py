@@ -20,6 +20,7 @@ from ..runtime.results import RESULTS, error_if, is_result
 from .domains.product import Space
 from .evaluator import Evaluator, FreeArrays
 from .free import Free, Objective, Trial
+from .limits import SubjectTo, described
 from .optimisers.rounds import SearchOptions, seed_of
 from .optimisers.search import SearchResult, search
 from .slopes import expect_slopes
@@ -50,6 +51,7 @@ class Design(eqx.Module):
             Under jit or vmap it is filled up with inf.
         at_zero: the names of the positive quantities that have an entry at their limit of 0.
             It is empty under jit or vmap.
+        limits: the values of `subject_to` at `best`, arranged as it returns them; else None.
     """
 
     best: PyTree
@@ -59,6 +61,7 @@ class Design(eqx.Module):
     values: dict[str, Values]
     local_costs: Float[np.ndarray, " descents"]
     at_zero: tuple[str, ...] = eqx.field(static=True, default=())
+    limits: PyTree[Values] = None
 
     @property
     def loss(self) -> float | Float[np.ndarray, "..."]:
@@ -100,6 +103,7 @@ class Design(eqx.Module):
         change = f", {self.loss:+.2%}" if np.isfinite(self.loss) else ""
         lines.append(f"cost {self.cost:.6g} (from {self.history[0]:.6g}{change})")
         lines += [f"{name} has reached its lower limit of 0." for name in self.at_zero]
+        lines += described(self.limits)
         if self.result != RESULTS.successful:
             lines.append(RESULTS[self.result])
         return "\n".join(lines)
@@ -127,6 +131,7 @@ def optimise(
     objective: Objective,
     start: PyTree,
     *free: Free,
+    subject_to: SubjectTo | None = None,
     optimiser: optax.GradientTransformation | None = None,
     starts: int = 8,
     key: Key | None = None,
@@ -145,6 +150,8 @@ def optimise(
         objective: a differentiable function from a design to one number.
         start: any pytree, such as a `Problem`. If it breaks a constraint it is first moved inside.
         *free: what may change.
+        subject_to: a function from a design to values that must each be at most 0: a number, an
+            array, or a list or dict of these, in any units. The start need not meet them.
         optimiser: an optax optimiser. The default, projected L-BFGS, has nothing to tune.
         starts: how many descents there are: one from `start`, the others from random designs.
             With more than one, the default goes on from changes to the best while that helps.
@@ -153,11 +160,12 @@ def optimise(
         tolerance: the gain, relative to the cost, that is not worth a step; 1e-12 by default.
         progress: whether to show a bar. By default, on a terminal after two seconds. There is
             none under jit or vmap.
-        throw: raise if there is no minimum or no finite cost, and warn if the search stops early.
-            Under jit or vmap nothing warns. Either way the outcome is in `result`.
+        throw: raise if there is no minimum, no finite cost or no design that meets the limits, and
+            warn if the search stops early. Under jit or vmap nothing warns. Either way the outcome
+            is in `result`.
 
     Returns:
-        A `Design`, with `.best`, `.cost`, `.history` and `.result`.
+        A `Design`, with `.best`, `.cost`, `.history`, `.limits` and `.result`.
     """
     if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise ValueError(f"optimiser must be such as optax.adam(0.1), but is {optimiser!r:.80}.")
@@ -169,39 +177,54 @@ def optimise(
     )
     domains = [one.domain for one in free if isinstance(one, Free)]
     if is_tracing():  # the objective may hide traced values in its closure
-        arrays = FreeArrays(objective, start, free)
+        arrays = FreeArrays(objective, start, free, subject_to)
         for domain, x in zip(domains, arrays.given, strict=True):
             if not is_traced(domain, x):
                 domain._chart(x)  # only to raise now if nothing fits the domain
         domains = jax.tree.map(lambda x: x if is_traced(x) else Known(x), domains)
         expect_slopes(arrays.traced_objective, arrays.names)
-        inputs = SearchInputs(domains, arrays.given, arrays.traced_objective)
-        design = _design(arrays, traced_search(inputs, seed_of(key), options))
+        inputs = SearchInputs(domains, arrays.given, arrays.traced_objective, arrays.traced_limits)
+        design = _design(arrays, traced_search(inputs, seed_of(key), _counting(arrays, options)))
         return _raise_or_warn(design) if throw else design
 
-    evaluator = Evaluator(objective, start, free)
+    evaluator = Evaluator(objective, start, free, subject_to)
     space = Space([one._chart(x) for one, x in zip(domains, evaluator.given, strict=True)])
     expect_slopes(evaluator.traced_objective, evaluator.names)
-    run = search(evaluator, space, seed_of(key), options, progress)
+    evaluate = evaluator if evaluator.traced_limits is None else evaluator.with_limits
+    run = search(evaluate, space, seed_of(key), _counting(evaluator, options), progress)
     vanished = space.vanished(run.best.u)
     parts = zip(evaluator.named(run.values), space.parts, strict=True)
     design = _design(evaluator, run, *(name for name, (_, part) in parts if vanished[part].any()))
     if not throw:
         return design
-    if is_result(run.result, RESULTS.no_finite_cost) and np.isnan(run.best.cost):
+    has_nan = any(np.isnan(x).any() for x in jax.tree.leaves((design.cost, design.limits)))
+    if is_result(run.result, RESULTS.no_finite_cost) and has_nan:
         evaluator.explain(run.values)
     endless = is_result(run.result, RESULTS.no_minimum)
     return _raise_or_warn(design, _advice(evaluator, space, run.best.u) if endless else "")
 
 
+def _counting(free: FreeArrays, options: SearchOptions) -> SearchOptions:
+    limits = free.traced_limits
+    return options if limits is None else options._replace(limits=limits.count)
+
+
 def _design(free: FreeArrays, run: SearchResult, *at_zero: str) -> Design:
     best, values = free.build(run.values), free.named(run.values)
-    return Design(best, run.best.cost, run.history, run.result, values, run.local_costs, at_zero)
+    limits = free.traced_limits and free.traced_limits.shown(run.best.limits.values)
+    return Design(
+        best, run.best.cost, run.history, run.result, values, run.local_costs, at_zero, limits
+    )
 
 
 def _raise_or_warn(design: Design, advice: str = "") -> Design:
     result = concrete(design.result)
-    failures = RESULTS.no_minimum, RESULTS.no_finite_cost, RESULTS.invalid_input
+    failures = (
+        RESULTS.no_minimum,
+        RESULTS.no_finite_cost,
+        RESULTS.invalid_input,
+        RESULTS.limit_not_met,
+    )
     if is_traced(result):
         failed = (code_of(result) == np.array([code_of(failure) for failure in failures])).any()
         return error_if(design, failed, code_of(result))

@@ -19,6 +19,7 @@ from .derivatives import Task, optimum_tangents
 from .domains.base import Domain
 from .domains.product import Space
 from .domains.random import Seed
+from .limits import LimitFunction
 from .optimisers.rounds import SearchOptions
 from .optimisers.search import SearchResult, run_rounds
 from .types import Values
@@ -42,17 +43,18 @@ class Known:
 
 
 class SearchInputs(NamedTuple):
-    """The domains, whose limits are `Known` or traced; the free arrays; and the cost of those."""
+    """The domains, whose limits are `Known` or traced; the free arrays; their cost and limits."""
 
     domains: list[Domain]
     given: list[Values]
     cost: Function
+    limits: LimitFunction | None
 
     def task(self) -> Task:
         """What the search works on."""
         domains = jax.tree.map(lambda x: x.value if isinstance(x, Known) else x, self.domains)
         space = Space([domain._chart(x) for domain, x in zip(domains, self.given, strict=True)])
-        return Task(space, lambda values: self.cost(*values))
+        return Task(space, lambda values: self.cost(*values), self.limits)
 
 
 @compiled
@@ -94,13 +96,14 @@ def _optimum_jvp(
         return structure.unflatten([moving.get(i, x) for i, x in enumerate(leaves)]).task()
 
     with failures_as_nan(True):
-        move, cost_change, moves = optimum_tangents(
+        move, cost_change, moves, limit_changes = optimum_tangents(
             task_of, {i: leaves[i] for i in changes}, changes, found.best, ~has_failed(found.result)
         )
     # The costs of the start and of the other descents are a record, with no derivative.
     unknown, none = cost_change * jnp.nan, no_tangent(found)
+    limits = none.best.limits and none.best.limits._replace(values=limit_changes)
     return found, none._replace(
-        best=none.best._replace(u=move, cost=cost_change),
+        best=none.best._replace(u=move, cost=cost_change, limits=limits),
         values=moves,
         history=jnp.stack([unknown, cost_change]),
         local_costs=jnp.broadcast_to(unknown, found.local_costs.shape),

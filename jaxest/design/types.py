@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 Values: TypeAlias = Float[np.ndarray, "..."]
 Vector: TypeAlias = Float[np.ndarray, " n"]
 Rows: TypeAlias = Float[np.ndarray, "limits n"]
+PerLimit: TypeAlias = Float[np.ndarray, " limits"]
 Real: TypeAlias = np.float64
 Count: TypeAlias = np.int64
 Flag: TypeAlias = Bool[Array | np.ndarray, ""] | np.bool_

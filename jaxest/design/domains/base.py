@@ -4,13 +4,15 @@ Charts compute in NumPy on known values and in JAX on traced ones: see runtime/h
 """
 
 import abc
+import math
 from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from ...model.arguments import Numbers, Scalar
+from ...model.arrays import as_float
 from ...model.options import number, numbers, spread
 from ...runtime.host import clip, is_traced, largest, select, xp
 from ..types import Flag, Rows, Tangent, Values, Vector
@@ -46,8 +48,12 @@ class Chart(abc.ABC):
         return u.reshape(self.shape)
 
     def pull(self, u: Vector, gradient: Values) -> Vector:
-        """A gradient in the array, as a gradient in the coordinates."""
-        return gradient.ravel()
+        """A gradient in the array, or a stack of them, as a gradient in the coordinates."""
+        return self._flat(gradient)
+
+    def _flat(self, gradient: Values) -> Values:
+        stack = gradient.shape[: gradient.ndim - len(self.shape)]
+        return gradient.reshape(*stack, math.prod(self.shape))
 
     @abc.abstractmethod
     def project(self, v: Vector, at: Vector) -> Vector:
@@ -135,6 +141,32 @@ def require(holds: Bool[ArrayLike, "..."], message: Callable[[], str]) -> Flag:
     if not is_traced(everywhere) and not everywhere:
         raise ValueError(message())
     return everywhere
+
+
+def joined(leaves: list[Numbers], name: str) -> Values:
+    """The leaves of one `Free` as the array that its domain sees."""
+    parts = [xp.asarray(as_float(leaf, name), float) for leaf in leaves]
+    alike = len({part.shape for part in parts}) == 1
+    whole = xp.stack(parts) if alike else xp.concatenate([part.ravel() for part in parts])
+    require(
+        whole.size > 0 and xp.isfinite(whole),
+        lambda: f"{name} must start from finite numbers, but is {whole}.",
+    )
+    return parts[0] if len(parts) == 1 else whole
+
+
+def as_values(x: Values) -> Values:
+    """A NumPy array, unless it is traced."""
+    return xp.asarray(x)
+
+
+def expect_known(*trees: PyTree) -> None:
+    """Raise if a design tool that runs in Python is given traced values."""
+    if is_traced(*trees):
+        raise ValueError(
+            "Of the design tools only optimise runs inside jit, vmap or grad. Call this one in "
+            "a Python loop: the same objective is not compiled again."
+        )
 
 
 def may_be_nonzero(x: Values | float) -> bool:

@@ -75,7 +75,7 @@ class Logarithms(Entries):
         return xp.where(u >= self.upper, self.most, value).reshape(self.shape)
 
     def pull(self, u: Vector, gradient: Values) -> Vector:
-        return gradient.ravel() * xp.exp(u)
+        return self._flat(gradient) * xp.exp(u)
 
     def contains(self, value: Values) -> bool:
         return bool(np.all((value.ravel() >= self.least) & (value.ravel() <= self.most)))
@@ -160,11 +160,12 @@ class TriangularFactors(Chart):
         slope = (gradient + gradient.mT) @ factor
         if self.spare is not None:
             size = xp.sum(factor**2)
-            slope = (slope - factor * xp.sum(slope * factor) / size) * self.spare / size
+            along = xp.sum(slope * factor, tuple(range(-factor.ndim, 0)), keepdims=True)
+            slope = (slope - factor * along / size) * self.spare / size
         slope = self.root.mT @ slope
         if self.logarithmic:
             slope = xp.tril(slope * columns, -1) + self.eye * xp.sum(slope * T, -2, keepdims=True)
-        return slope[self.kept]
+        return slope[..., self.kept]
 
     def project(self, v: Vector, at: Vector) -> Vector:
         return v

@@ -1,33 +1,65 @@
 """Several domains as one, in coordinates of about unit size, and the points of that space."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool
 
-from ...runtime.host import largest, select, xp
-from ..types import Flag, Real, Rows, Tangent, Values, Vector
+from ...runtime.host import largest, linalg, select, xp
+from ..tolerances import singular_ratio
+from ..types import Flag, PerLimit, Real, Rows, Tangent, Values, Vector
 from .base import AT_ZERO, CHOICES, Chart, Entries
+from .least_distance import least_distance
+
+
+class Limits(NamedTuple):
+    """The limits of `subject_to` at a point. Only the end of a descent has `multipliers`."""
+
+    values: PerLimit
+    jacobian: Rows
+    multipliers: PerLimit
+
+    @property
+    def units(self) -> PerLimit:
+        """The length of each one's gradient or, if that is smaller, the size of its value."""
+        size = xp.maximum(linalg.norm(self.jacobian, axis=1), abs(self.values))
+        return xp.where((size > 0) & (size < np.inf), size, 1.0)
+
+
+# None, and not empty arrays, which a search without limits would have to carry through its loops.
+NO_LIMITS = cast(Limits, None)
 
 
 class Point(NamedTuple):
-    """An evaluated point. It is `usable` if its cost and gradient are finite."""
+    """An evaluated point. It is `usable` if its cost and gradient are finite, and any limits."""
 
     u: Vector
     cost: Real
     gradient: Vector
     usable: Flag
+    limits: Limits = NO_LIMITS
+
+    @property
+    def meets_limits(self) -> Flag:
+        """Whether no limit is above 0."""
+        return np.True_ if self.limits is None else ~(self.limits.values > 0).any()
 
     @property
     def rank(self) -> Real:
-        """The cost by which points are compared: inf where the objective fails."""
-        return select(self.usable | (self.cost == -np.inf), self.cost, np.float64(np.inf))
+        """The cost by which points are compared: inf where the objective or a limit fails."""
+        counts = self.usable | (self.cost == -np.inf)
+        counts = counts if self.limits is None else counts & self.meets_limits
+        return select(counts, self.cost, np.float64(np.inf))
 
 
-def unevaluated(u: Vector) -> Point:
-    """A point that every usable one improves on."""
-    return Point(u, np.float64(np.inf), np.zeros(len(u)), np.False_)
+def unevaluated(u: Vector, limits: int = 0) -> Point:
+    """A point that every usable one improves on, with room for so many limits."""
+    point = Point(u, np.float64(np.inf), np.zeros(len(u)), np.False_)
+    if not limits:
+        return point
+    unknown = Limits(np.full(limits, np.nan), np.zeros((limits, len(u))), np.zeros(limits))
+    return point._replace(limits=unknown)
 
 
 class Space:
@@ -58,12 +90,30 @@ class Space:
         u = u * self.scale
         return [chart.value(u[part]) for chart, part in self.parts]
 
-    def point(self, u: Vector, cost: Real, gradients: Sequence[Values]) -> Point:
-        """The point `u`, given its cost and the gradients of that in the free arrays."""
+    def point(
+        self,
+        u: Vector,
+        cost: Real,
+        gradients: Sequence[Values],
+        limits: tuple[PerLimit, Sequence[Values]] | None = None,
+    ) -> Point:
+        """The point `u`, given its cost and any limits, with derivatives in the free arrays."""
+        gradient = self.pull(u, gradients)
+        usable = (abs(cost) < np.inf) & xp.isfinite(gradient).all()
+        if limits is None:
+            return Point(u, cost, gradient, usable)
+        values, jacobian = limits[0], self.pull(u, limits[1])
+        # A limit with room to spare needs no slope. A speed has none where the path stands still.
+        finite = xp.isfinite(jacobian)
+        usable &= ((values <= 0) | ((values < np.inf) & finite.all(1))).all()
+        found = Limits(values, xp.where(finite, jacobian, 0.0), np.zeros(len(values)))
+        return Point(u, cost, gradient, usable, found)
+
+    def pull(self, u: Vector, gradients: Sequence[Values]) -> Values:
+        """See `Chart.pull`."""
         v, pairs = u * self.scale, zip(self.parts, gradients, strict=True)
-        pulled = xp.concatenate([chart.pull(v[part], g) for (chart, part), g in pairs]) * self.scale
-        gradient = xp.where(self.vanished(u), 0.0, pulled)
-        return Point(u, cost, gradient, (abs(cost) < np.inf) & xp.isfinite(gradient).all())
+        pulled = xp.concatenate([chart.pull(v[part], g) for (chart, part), g in pairs], axis=-1)
+        return xp.where(self.vanished(u), 0.0, pulled * self.scale)
 
     def vanished(self, u: Vector) -> Bool[np.ndarray, " n"]:
         """Which coordinates stand for a quantity that has reached its limit of 0."""
@@ -89,6 +139,20 @@ class Space:
         lengths, finite = xp.sqrt((rows**2).sum(1)), xp.isfinite(room)
         room = xp.where(finite, xp.where(finite, room, 0.0) / lengths, np.inf)
         return room, rows / lengths[:, None]
+
+    def move_on_face(self, u: Vector, rows: Rows, change: PerLimit) -> Vector:
+        """The shortest move on the face of `u` that has `rows @ move` nearest to `change`."""
+        on_face = self.tangent(u, u)(rows.T).T
+        return linalg.pinv(on_face, rtol=singular_ratio()) @ change
+
+    def move_within(self, u: Vector, *planes: tuple[PerLimit, Rows]) -> tuple[Vector, Flag]:
+        """The shortest move in the domain with `rows @ move <= room`, and whether there is one."""
+        room, normals = self.constraints(u)
+        rooms, rows = zip(*planes, (xp.maximum(room, 0), -normals), strict=True)
+        short = -xp.concatenate(rooms)
+        needed = short.max() > 0
+        move, _, possible = least_distance(-xp.vstack(rows), xp.where(needed, short, 1.0))
+        return xp.where(needed & possible, move, 0.0), possible | ~needed
 
     def sample(self, random: Vector, near: Vector, local: Flag) -> Vector:
         """See `Chart.sample`."""

@@ -93,7 +93,7 @@ class OrderedTimes(Chart):
     """The coordinates are the times that are not fixed, in rising order."""
 
     def __init__(self, domain: Spaced, value: Values) -> None:
-        self.domain, self.given, self.gap = domain, value, domain.gap
+        self.domain, self.given, self.shape, self.gap = domain, value, value.shape, domain.gap
         self.slack = rounding() * xp.maximum(abs(domain.lower), abs(domain.upper))
         # NumPy works in 64 bits. The gaps must still hold when the times are rounded to 32.
         rounded = (self.gap > 0) & (working_dtype() == np.float32)
@@ -180,7 +180,7 @@ class OrderedTimes(Chart):
         return value.reshape(self.given.shape)
 
     def pull(self, u: Vector, gradient: Values) -> Vector:
-        return xp.take(gradient.ravel(), self.order)
+        return xp.take(self._flat(gradient), self.order, axis=-1)
 
     def project(self, v: Vector, at: Vector) -> Vector:
         if not len(v):

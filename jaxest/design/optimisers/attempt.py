@@ -10,12 +10,22 @@ import numpy as np
 from ..._compat.tracing import batch_any
 from ...runtime.host import cheap_when, is_traced, select, when, xp
 from ...runtime.iterate import iterate
-from ..domains.product import Point, Space, unevaluated
+from ..domains.product import Point, Space
 from ..types import Count, Flag, Real, Rows, Vector
 from . import verdict
 from .descent import Descent
+from .lagrangian import LimitedDescent
 from .optax import Steps
-from .progress import INFINITY, NO_FINITE_COST, NO_MINIMUM, RUNNING, SUCCESSFUL, UNFINISHED, Method
+from .progress import (
+    INFINITY,
+    LIMIT_NOT_MET,
+    NO_FINITE_COST,
+    NO_MINIMUM,
+    RUNNING,
+    SUCCESSFUL,
+    UNFINISHED,
+    Method,
+)
 
 DRAWS = 12  # the most random designs that an attempt chooses its start from
 CHOOSING, DESCENDING, PROBING, DONE = np.arange(4, dtype=np.int64)
@@ -40,7 +50,7 @@ class Attempt(NamedTuple):
     draws: Count
     first: Point
     origin: Vector
-    descent: Descent | Steps
+    descent: Descent | Steps | LimitedDescent
     verdict: verdict.Verdict
     merged: Flag  # whether it was stopped on its way to the minimum of its plan
 
@@ -61,11 +71,12 @@ class Attempts:
         self.space, self.method = space, method
         self.max_steps, self.tolerance = max_steps, tolerance
         self.unstarted = method.start(space.start, np.int64(-1)), verdict.undecided(space.size)
+        self.nowhere: Point = self.unstarted[0].best  # unevaluated, with room for any limits
 
     def start(self, plan: Launch) -> Attempt:
         """The state before the first point. Unless the plan is active, it is done already."""
         u, phase = self.space.start, select(plan.active, CHOOSING, DONE)
-        return Attempt(phase, np.int64(0), unevaluated(u), u, *self.unstarted, np.False_)
+        return Attempt(phase, np.int64(0), self.nowhere, u, *self.unstarted, np.False_)
 
     def propose(self, state: Attempt, plan: Launch, random: Rows) -> Vector:
         """The next point to evaluate, which is in the domain."""
@@ -112,8 +123,12 @@ class Attempts:
         never_began = select(first.cost == -np.inf, NO_MINIMUM, NO_FINITE_COST)
         reached = state.descent.best, found.status
         best, status = select(first.usable, reached, (first, never_began))
-        known = best._replace(u=plan.near, cost=plan.minimum), SUCCESSFUL
+        known = (
+            best._replace(u=plan.near, cost=plan.minimum, limits=self.nowhere.limits),
+            SUCCESSFUL,
+        )
         best, status = select(state.merged, known, (best, status))
+        status = select(best.usable & ~best.meets_limits, LIMIT_NOT_MET, status)
         return Ending(best, status, found.singular, first.cost)
 
     def _restart(self, state: Attempt, u: Vector, origin: Vector) -> Attempt:
@@ -122,12 +137,16 @@ class Attempts:
 
     def _choose(self, state: Attempt, plan: Launch, point: Point) -> tuple[Point, Count, Flag]:
         """The best of the draws so far, their number, and whether they are enough."""
-        first = select((state.draws == 0) | (point.rank < state.first.rank), point, state.first)
+        lower = (state.draws == 0) | (point.rank < state.first.rank)
+        if point.limits is not None:  # It may be that no draw meets them.
+            lower |= point.usable & ~state.first.usable & (state.first.rank == np.inf)
+        first = select(lower, point, state.first)
         last = (state.draws + 1 == DRAWS) | (plan.share == 0)
         return first, state.draws + 1, last | (first.usable & ~plan.takes_lowest)
 
     def _probe(self, state: Attempt, point: Point) -> tuple[verdict.Verdict, Flag, Vector]:
         best, origin = state.descent.best, state.origin
+        point = select(point.meets_limits, point, point._replace(cost=INFINITY))
         return verdict.advance(state.verdict, self.space, best, origin, point, self.tolerance)
 
     def _descend(self, state: Attempt, plan: Launch, point: Point) -> Attempt:
@@ -190,7 +209,7 @@ def in_turn(attempts: Attempts, step: Step, plans: Launch) -> Ending:
         turn = turn._replace(attempt=step(turn.attempt, turn.plan))
         return cheap_when(turn.attempt.phase == DONE, partial(finish, turn), turn)
 
-    unstarted = Ending(unevaluated(attempts.space.start), NO_FINITE_COST, np.False_, INFINITY)
+    unstarted = Ending(attempts.nowhere, NO_FINITE_COST, np.False_, INFINITY)
     outcomes = jax.tree.map(lambda x: xp.broadcast_to(x, (len(rows), *np.shape(x))), unstarted)
     return iterate(lambda turn: _goes_on(turn.attempt), one_step, begin(first, outcomes)).outcomes
 

@@ -1,5 +1,6 @@
 """Descent from one start with the user's optax optimiser, projected after each step."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,6 +95,12 @@ class WithOptax:
         self.max_steps, self.tolerance = max_steps, tolerance
         self.checker = QuasiNewton(space, 20 + space.size, tolerance)
         self.searches = _has_line_search(optimiser, space.start)
+
+    def on(self, penalised: Callable[[Point], Point]) -> "WithOptax":
+        """This method for another cost, which a line search of the optimiser's own must see."""
+        method = copy.copy(self)
+        method.evaluate = lambda u: penalised(self.evaluate(u))
+        return method
 
     def start(self, u: Vector, steps: Count) -> Steps:
         """See `Method.start`."""

@@ -16,7 +16,7 @@ from ..types import Count, Flag, Real, Vector
 
 # A status is RUNNING or the code of a result.
 RUNNING = np.int64(-1)
-SUCCESSFUL, INVALID, NO_MINIMUM, NO_FINITE_COST, BLOCKED, UNFINISHED = (
+SUCCESSFUL, INVALID, NO_MINIMUM, NO_FINITE_COST, BLOCKED, UNFINISHED, LIMIT_NOT_MET = (
     np.int64(code_of(result))
     for result in (
         RESULTS.successful,
@@ -25,6 +25,7 @@ SUCCESSFUL, INVALID, NO_MINIMUM, NO_FINITE_COST, BLOCKED, UNFINISHED = (
         RESULTS.no_finite_cost,
         RESULTS.search_blocked,
         RESULTS.search_unfinished,
+        RESULTS.limit_not_met,
     )
 )
 INFINITY, ZERO = np.float64(np.inf), np.float64(0)

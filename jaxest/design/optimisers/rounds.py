@@ -18,14 +18,23 @@ from jaxtyping import Float
 
 from ...model.arguments import Key
 from ...numerics.tolerances import epsilon
-from ...runtime.host import select, xp
-from ..domains.product import Point, Space, unevaluated
+from ...runtime.host import nonzero_or_one, select, xp
+from ..domains.product import Point, Space
 from ..domains.random import Seed, uniform
 from ..types import Count, Flag, Vector
 from .attempt import DRAWS, Attempts, Ending, Launch
 from .descent import CREEPING_GAIN, QuasiNewton
+from .lagrangian import MOST_UPDATES, Multipliers
 from .optax import WithOptax
-from .progress import BLOCKED, INFINITY, INVALID, NO_FINITE_COST, NO_MINIMUM, SUCCESSFUL
+from .progress import (
+    BLOCKED,
+    INFINITY,
+    INVALID,
+    LIMIT_NOT_MET,
+    NO_FINITE_COST,
+    NO_MINIMUM,
+    SUCCESSFUL,
+)
 
 _MOST_ROUNDS = 6
 
@@ -37,6 +46,7 @@ class SearchOptions(NamedTuple):
     optimiser: optax.GradientTransformation | None = None
     max_steps: int = 1000
     tolerance: float | None = None
+    limits: int = 0  # how many come with each cost
 
 
 class Standing(NamedTuple):
@@ -64,18 +74,21 @@ class Rounds:
         self, space: Space, options: SearchOptions, seed: Seed, evaluate: Callable[[Vector], Point]
     ) -> None:
         """`evaluate` is called only by an optax optimiser with a line search of its own."""
-        self.space, self.seed, (self.starts, optimiser, steps, tolerance) = space, seed, options
+        self.space, self.seed = space, seed
+        self.starts, optimiser, steps, tolerance, limits = options
         self.tolerance = max(1e-12, epsilon()) if tolerance is None else tolerance
-        if optimiser is None:
-            method = QuasiNewton(space, steps, self.tolerance)
-        else:
-            method = WithOptax(optimiser, evaluate, space, steps, self.tolerance)
+        default, own = QuasiNewton(space, steps, self.tolerance), None
+        if optimiser is not None:
+            own = WithOptax(optimiser, evaluate, space, steps, self.tolerance)
+        method = own or default
+        if limits:
+            method, steps = Multipliers(default, own, limits), 2 * (steps + 2 * MOST_UPDATES)
         self.attempts = Attempts(space, method, steps, self.tolerance)
         self.most = _MOST_ROUNDS if self.starts > 1 and optimiser is None else 1
 
     def start(self, valid: Flag) -> Standing:
         """The standing before the first round. There is none unless the search is `valid`."""
-        nobody = Ending(unevaluated(self.space.start), INVALID, np.False_, INFINITY)
+        nobody = Ending(self.attempts.nowhere, INVALID, np.False_, INFINITY)
         none, costs = np.int64(0), np.full((self.most, self.starts), np.inf)
         return Standing(valid, np.True_, none, none, np.False_, nobody, costs)
 
@@ -106,6 +119,8 @@ class Rounds:
         """The standing after a round, whose outcomes are stacked."""
         old, found, nudging = standing.leader, outcomes.best, standing.nudging
         ranks = xp.where(found.usable | (found.cost == -np.inf), found.cost, np.inf)
+        if found.limits is not None:
+            ranks = xp.where((found.limits.values > 0).any(1), np.inf, ranks)
         old = select(standing.opening, jax.tree.map(lambda x: x[0], outcomes), old)
         before, least = old.best.rank, max(1e-7, 100 * self.tolerance)
 
@@ -119,6 +134,8 @@ class Rounds:
         close = every <= every[lowest] + 100 * self.tolerance * abs(every[lowest])
         finished = close & (status == SUCCESSFUL) & (status[lowest] != NO_MINIMUM)
         choice = select(finished.any(), finished.argmax(), lowest)
+        if found.limits is not None:
+            choice = select(every[lowest] == np.inf, _nearest_to_limits(old.best, found), choice)
         chosen = jax.tree.map(lambda x: x[choice - 1], outcomes)
         leader = select(choice == 0, old, chosen._replace(first_cost=old.first_cost))
         # Descents that creep towards one singular design stop at various distances from it.
@@ -136,15 +153,26 @@ class Rounds:
         rounds = select(nudging | midway, standing.rounds, standing.rounds + 1)
         nudges = select(nudging, standing.nudges + 1, standing.nudges)
         gained = (rounds == 1) | (before - ranks.min() > least * abs(before))
+        gained |= (old.status == LIMIT_NOT_MET) & (ranks.min() < np.inf)
         hopeless = (leader.status == NO_MINIMUM) | (leader.status == NO_FINITE_COST)
         explore = midway | (~nudging & gained & ~hopeless & (rounds < self.most))
         in_doubt = ((leader.status == BLOCKED) & leader.singular) | (
-            (leader.status == SUCCESSFUL) & ~nudging
+            ((leader.status == SUCCESSFUL) | (leader.status == LIMIT_NOT_MET)) & ~nudging
         )
+        in_doubt |= (old.status == LIMIT_NOT_MET) & (leader.status == SUCCESSFUL)
         nudge = ~explore & in_doubt & (nudges < _MOST_ROUNDS)
         arrived = (outcomes.status == SUCCESSFUL) | outcomes.singular
         costs = xp.where(row & arrived, ranks, standing.local_costs)
         return Standing(explore | nudge, np.False_, rounds, nudges, nudge, leader, costs)
+
+
+def _nearest_to_limits(leader: Point, others: Point) -> Count:
+    """Of the leader and then the others, which breaks the limits least, whatever their units."""
+    usable = xp.append(leader.usable, others.usable)
+    values = xp.vstack([leader.limits.values, others.limits.values])
+    excess = xp.where(usable[:, None] & (values > 0), values, 0.0)
+    shares = excess / nonzero_or_one(excess.max(0))
+    return xp.where(usable, (shares**2).sum(1), np.inf).argmin()
 
 
 def seed_of(key: Key | None) -> Seed:

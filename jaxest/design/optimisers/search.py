@@ -17,11 +17,13 @@ from ...runtime.results import RESULTS, result_with
 from ..domains.product import Point, Space
 from ..domains.random import Seed
 from ..free import Trial
-from ..types import Flag, Values, Vector
+from ..types import Flag, PerLimit, Values, Vector
 from .attempt import DONE, Attempt, Launch, in_turn, side_by_side
 from .rounds import Rounds, SearchOptions, Standing
 
-Evaluate: TypeAlias = Callable[[Trial], tuple[float, list[Values]]]
+# A cost and its gradients, then the limits and their Jacobians.
+WithLimits: TypeAlias = tuple[float, list[Values], tuple[PerLimit, list[Values]]]
+Evaluate: TypeAlias = Callable[[Trial], tuple[float, list[Values]] | WithLimits]
 
 
 def run_rounds(
@@ -65,10 +67,11 @@ class _History:
     def note_step(self, attempt: Attempt) -> None:
         """Take in the state of the attempt that is under way."""
         costs, descent = self._attempts[-1], attempt.descent
+        cost = descent.best.cost if descent.best.meets_limits else np.inf
         if descent.steps >= len(costs):
-            costs.append(descent.best.cost)
+            costs.append(cost)
         elif costs and attempt.phase == DONE:
-            costs[-1] = descent.best.cost
+            costs[-1] = cost
         if attempt.phase == DONE:
             self._attempts.append([])
         if not self._bar.disable:
@@ -103,8 +106,8 @@ def search(
     """The search of a direct call."""
 
     def point_at(u: Vector) -> Point:
-        cost, gradients = evaluate(space.values(u))
-        return space.point(u, np.float64(cost), gradients)
+        cost, *derivatives = evaluate(space.values(u))
+        return space.point(u, np.float64(cost), *derivatives)  # pyright: ignore
 
     hidden, delay = None if progress is None else not progress, 0 if progress else 2
     bar = tqdm(desc="search", unit=" steps", disable=hidden, delay=delay, leave=False)
@@ -113,5 +116,8 @@ def search(
         standing = run_rounds(point_at, space, options, seed, history=(history := _History(bar)))
         best, status, _, first_cost = standing.leader
         costs = np.maximum(np.fmin.accumulate([first_cost, *history.costs]), best.cost)
+    if options.limits:  # The start may break them, and cost less than any design that does not.
+        later = np.maximum(np.fmin.accumulate([*history.costs, best.cost]), best.cost)
+        costs = np.array([first_cost, *later[:-1][later[:-1] < np.inf], best.cost])
     costs[-1], ends = best.cost, standing.ends[: max(1, np.sum(standing.ends < np.inf))]
     return SearchResult(best, space.values(best.u), costs, result_with(status), ends)

@@ -49,6 +49,8 @@ def _row(kind: int, each: Bool[np.ndarray, " n"], together: Flag = np.False_) ->
 def _open_move(space: Space, best: Point, origin: Vector) -> Vector:
     """How far the descent has gone, in the directions in which the domain has no end."""
     moved = best.u - origin
+    if best.limits is not None:  # These may move a coordinate that the cost does not depend on.
+        moved = moved * (best.gradient != 0)
     return xp.where(space.room(moved) < np.inf, moved, 0.0)
 
 
