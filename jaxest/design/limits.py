@@ -66,7 +66,8 @@ class LimitFunction(eqx.Module):
         names = map(name_of, operations_of(self.function.program.jaxpr))
         # Forward mode is the cheaper unless the limits are few, and confines a NaN to its own row.
         few = 4 * self.count < sum(x.size for x in values)
-        jacobian = jax.jacrev if few or "custom_vjp_call" in names else jax.jacfwd
+        only_reverse = any(name.startswith("custom_vjp") for name in names)
+        jacobian = jax.jacrev if few or only_reverse else jax.jacfwd
         jacobians, pieces = jacobian(lambda xs: (self(xs),) * 2, has_aux=True)(list(values))
         return pieces, jacobians
 

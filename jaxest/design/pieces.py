@@ -6,7 +6,7 @@ derivative. This module reads the operations of `subject_to` backwards from its 
 as they keep the order of their argument. Any other kink is left to the bundle method.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,9 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._compat.jaxprs import JaxprEqn, JaxprLiteral, apply, kind_of
+from .._compat.jaxprs import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    JaxprLiteral,
+    apply,
+    called_program,
+    kind_of,
+    opened,
+    scope_of,
+)
+from ..runtime.compile import ESTIMATOR_SCOPE
 from ..runtime.functions import Function
 
+_MOST_DEPTH = 10  # operations between a maximum and the result
 _RESHAPES = ("reshape", "squeeze", "expand_dims", "broadcast_in_dim", "convert_element_type")
 
 
@@ -39,10 +51,9 @@ def _joined(parts: Sequence[_Pieces]) -> _Pieces:
 class _Reader:
     """The value of each variable of a program, and the operation that made it."""
 
-    def __init__(self, function: Callable[..., object], arguments: Sequence[ArrayLike]) -> None:
-        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*arguments)
-        program, self.makers = traced.jaxpr, {}
-        inputs = [*program.constvars, *program.invars], [*traced.consts, *arguments]
+    def __init__(self, traced: ClosedJaxpr | Jaxpr, arguments: Sequence[ArrayLike]) -> None:
+        program, self.makers = opened(traced), {}
+        inputs = [*program.constvars, *program.invars], [*getattr(traced, "consts", ()), *arguments]
         self.values, self.results = dict(zip(*inputs, strict=True)), program.outvars
         for eqn in program.eqns:
             found = apply(eqn, *map(self.value, eqn.invars))
@@ -57,7 +68,13 @@ class _Reader:
         """The pieces whose largest is `atom` if `upper`, and else whose least is."""
         eqn = None if isinstance(atom, JaxprLiteral) else self.makers.get(atom)
         is_real = jnp.issubdtype(kind_of(atom).dtype, jnp.floating)
-        found = self._opened(eqn, upper, depth + 1) if eqn and is_real and depth < 10 else None
+        if eqn is None or not is_real or depth > _MOST_DEPTH or ESTIMATOR_SCOPE in scope_of(eqn):
+            found = None
+        elif (called := called_program(eqn)) is not None:
+            inner = _Reader(called, [self.value(x) for x in eqn.invars])
+            found = inner.pieces(inner.results[eqn.outvars.index(atom)], upper, depth + 1)
+        else:
+            found = self._opened(eqn, upper, depth + 1)
         has_kink = found is not None and len(found.owners) > kind_of(atom).size
         return found if found is not None and has_kink else _whole(self.value(atom))
 
@@ -96,6 +113,10 @@ class _Reader:
         if name == "neg":
             values, owners = operand(0, not upper)
             return _Pieces(-values, owners)
+        if name == "sqrt":
+            values, owners = operand(0, upper)
+            roots = jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+            return _Pieces(jnp.where(at(0, owners) >= 0, roots, jnp.nan), owners)
         if name not in ("add", "sub", "mul", "div"):
             return None
         for i in (0,) if name == "div" else (0, 1):
@@ -113,7 +134,8 @@ def in_pieces(
     function: Function, arguments: Sequence[ArrayLike]
 ) -> tuple[Float[Array, " pieces"], Int[np.ndarray, " values"]]:
     """The pieces of all the function's values in their order, and how many each value has."""
-    reader, values, counts = _Reader(function, arguments), [], []
+    traced = jax.make_jaxpr(lambda *xs: function(*xs))(*arguments)
+    reader, values, counts = _Reader(traced, arguments), [], []
     for result in reader.results:
         found = reader.pieces(result, upper=True)
         values.append(found.values[np.argsort(found.owners, stable=True)])

@@ -147,6 +147,10 @@ def test_an_optax_optimiser(optimiser):
         (lambda x: jnp.array([x.max() - 1, x.sum(), jnp.maximum(x[0], x.max())]), [4, 1, 5]),
         (lambda x: x.reshape(2, 2).max(0) * np.array([3, -2]), [2, 2]),
         (lambda x: -2 / x.max(), [1]),
+        (
+            lambda x: [jnp.linalg.norm(x, np.inf) - 1, jnp.sqrt(x.max()), jax.jit(jnp.max)(x)],
+            [5, 4, 4],
+        ),
     ],
 )
 def test_each_value_is_the_largest_of_its_pieces(function, counts):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.host import cheap_when, select, when, xp
+from ...runtime.host import cheap_when, largest, select, when, xp
 from ..domains.product import Point, Space, unevaluated
 from ..tolerances import active_room
 from ..types import Count, Flag, Real, Vector
@@ -40,7 +40,7 @@ class LimitedDescent(NamedTuple):
     opens: Flag  # whether that is the one under way
     penalty: Penalty
     updates: Count
-    began: Count  # the step of `inner` at the last update
+    roughly: Flag  # whether a descent may stop before its minimum
     ending: Count  # the status of the last descent; RUNNING if it was stopped as near enough
     restoring: restoration.Restoration
 
@@ -80,7 +80,7 @@ class Multipliers:
             opens=np.bool_(self.opening is not None),
             penalty=no_penalty(self.count),
             updates=np.int64(0),
-            began=np.int64(0),
+            roughly=np.True_,
             ending=_UNSOLVED,
             restoring=restoration.begin(u),
         )
@@ -89,7 +89,7 @@ class Multipliers:
         """See `Method.advance`. An update hands its point on to whatever follows it."""
         steps = state.steps + (state.phase != DESCENDING)
         state = state._replace(best=_better(state.best, point), steps=steps)
-        state = cheap_when(state.phase == UPDATING, partial(self._update, state, point), state)
+        state = when(state.phase == UPDATING, partial(self._update, state, point), state)
         descend = partial(self._descend, state, point, origin)
         state = cheap_when(state.phase == DESCENDING, descend, state)
         return when(state.phase == RESTORING, partial(self._restore, state, point), state)
@@ -106,11 +106,11 @@ class Multipliers:
         gap, turned = penalty.gap(point), inner.steps > old.steps
         promised = -inner.best.gradient @ inner.line.step
         modelled = (inner.memory.reach > 0) & (inner.best.cost == merit.cost) & ~inner.on_kink
-        near = modelled & (inner.steps > state.began) & (promised < 0.01 * gap)
+        near = state.roughly & modelled & (promised + old.line.base.cost - merit.cost < 0.01 * gap)
         # The units of a distant start may no longer suit.
         slope = (point.gradient @ point.gradient) ** 0.5
         stale = modelled & (gap > 0) & (slope < 1e-3 * penalty.cost_unit)
-        stale &= inner.steps > state.began + 20
+        stale &= inner.steps > 20
         ended, steps = (inner.status != RUNNING) | (turned & (near | stale)), state.steps + turned
         ending = select((inner.status == RUNNING) & ~near, _UNSOLVED, inner.status)
         following, opening = (ended, ending, inner.best.u, steps), state.opening
@@ -129,16 +129,25 @@ class Multipliers:
     def _update(self, state: LimitedDescent, point: Point) -> LimitedDescent:
         """At the end of a descent: go on from here, go back to the best point, or restore."""
         old, best, ending = state.penalty, state.best, state.ending
-        noise, error = self.inner.tolerance * abs(point.cost), old.error(point)
+        on_kink, error = state.inner.on_kink, old.error(point)
+        noise = abs(point.cost) * self.inner.tolerance ** (1 - on_kink / 4)  # of that descent
         solved, away = ending != _UNSOLVED, (ending == NO_MINIMUM) | ~point.usable
         # Weights that are too low let a descent run off, or into a hollow outside the limits.
         lost = away | (solved & (old.added_to(best).cost < old.added_to(point).cost - 100 * noise))
         shrinkage = select(solved, old.shrinkage(point), np.float64(0))
         stalled = away | (lost & ~point.meets_limits) | (shrinkage > 0.2)
-        stiffness = old.stiffness * 10.0**stalled * 10.0 ** (away | (shrinkage > 0.9))
+        # A rough minimum that stalls may only have been too rough.
+        too_soft = stalled & (ending != RUNNING)
+        stiffness = old.stiffness * 10.0**too_soft * 10.0 ** (too_soft & (away | (shrinkage > 0.9)))
         penalty = select(solved & ~lost, old.updated(point), old)._replace(stiffness=stiffness)
         penalty = select(lost, penalty, penalty.measured_at(point, ~stalled & (state.updates > 0)))
 
+        # A cost near 0 makes every slope look steep, so judge it against the cost's own gradient.
+        downhill = self.space.project(
+            point.u - old.added_to(point).gradient / penalty.cost_unit, point.u
+        )
+        is_stationary = largest(downhill - point.u) <= active_room() ** 0.5
+        ending = select((ending == BLOCKED) & on_kink & is_stationary, SUCCESSFUL, ending)
         level = (old.gap(point) <= 10 * noise) & (error <= active_room() ** 0.5)
         rounded = stalled & (error**2 * old.cost_unit <= 0.01 * noise)
         settled = ~lost & (level | rounded | (error <= active_room()))
@@ -147,7 +156,7 @@ class Multipliers:
         spent |= ending == UNFINISHED
         endless = (ending == NO_MINIMUM) & (point.meets_limits | spent)
 
-        inner = self.inner.start(point.u, state.inner.steps - 1)
+        inner = self.inner.start(point.u, np.int64(-1))
         inner = select(
             stalled | (ending != RUNNING), inner, inner._replace(memory=state.inner.memory)
         )
@@ -160,7 +169,7 @@ class Multipliers:
             inner=inner,
             penalty=penalty,
             updates=state.updates + 1,
-            began=state.inner.steps,
+            roughly=~on_kink & (~stalled | (state.roughly & too_soft)),
             ending=select(settled, ending, select(spent, UNFINISHED, _UNSOLVED)),
         )
 

@@ -82,7 +82,7 @@ class Rounds:
             own = WithOptax(optimiser, evaluate, space, steps, self.tolerance)
         method = own or default
         if limits:
-            method, steps = Multipliers(default, own, limits), 2 * (steps + 2 * MOST_UPDATES)
+            method, steps = Multipliers(default, own, limits), (steps + 2) * (MOST_UPDATES + 2)
         self.attempts = Attempts(space, method, steps, self.tolerance)
         self.most = _MOST_ROUNDS if self.starts > 1 and optimiser is None else 1
 
