@@ -57,11 +57,11 @@ class LimitFunction(eqx.Module):
         """How many pieces there are."""
         return sum(self.counts)
 
-    def __call__(self, values: Sequence[Values]) -> Float[Array, " limits"]:
+    def __call__(self, values: Sequence[Values | Array]) -> Float[Array, " limits"]:
         """The pieces, for these free arrays."""
         return in_pieces(self.function, values)[0]
 
-    def with_jacobians(self, values: Sequence[Values]) -> tuple[Array, list[Array]]:
+    def with_jacobians(self, values: Sequence[Values | Array]) -> tuple[Array, list[Array]]:
         """The pieces, and their Jacobian in each free array."""
         names = map(name_of, operations_of(self.function.program.jaxpr))
         # Forward mode is the cheaper unless the limits are few, and confines a NaN to its own row.

@@ -91,10 +91,11 @@ def checked_rows(
 
 @compiled
 def _survey(
-    basis: Shapes, path: Coefficient, width: Array | None, ts: Array | None, window: TimeSpan
+    basis: Shapes, path: Coefficient, width: Array | None, ts: Array | None, window: TimeSpan | None
 ) -> tuple[TimeSpan, Float[Array, "visits 1+d"], Bool[Array, " visits"]]:
     """The span of the readings, times and places along the path, and which are on the structure."""
     if ts is None:
+        assert window is not None
         start, end = window[0], finite_end(*window)
         knots = path.ts if isinstance(path, Signal) else jnp.zeros(0)
         ts = jnp.sort(jnp.append(jnp.linspace(start, end, _PROBES), jnp.clip(knots, start, end)))
