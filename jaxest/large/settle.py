@@ -18,6 +18,7 @@ from .subspace import Subspace
 # A cost of the full model is settled when more vectors change it by less than this share.
 TOLERANCE = 1e-5
 MOST_VECTORS = 1536
+_MOST_FOR_SQUARE_ROOTS = 256
 _GROWTH = 1.2
 _PADDING = 128
 _MOST_FAILURES = 3  # in a row. A first, poor projection may be unstable where the model is not.
@@ -39,29 +40,38 @@ class Answer(NamedTuple):
 
 
 class Level(NamedTuple):
-    """One size of the basis. It is `whole` if no vector can be added, so that nothing is lost."""
+    """One size of the basis.
+
+    Attributes:
+        projection: the small problem.
+        depth: how many blocks of each space it has.
+        subspace: a copy of the basis, from which a further question can start.
+        is_whole: no vector can be added, so nothing is lost.
+        is_cut: the limit on the size has cut it, so it may hardly have grown.
+        is_careful: the engine is to keep its nine digits.
+    """
 
     projection: Projection
     depth: int
-    whole: bool
-    subspace: Subspace  # a copy, from which a further question can start
-    is_cut: bool  # by the limit on the size, so that it has hardly grown
+    subspace: Subspace
+    is_whole: bool
+    is_cut: bool
+    is_careful: bool
 
     def route(self, asked: Route | None = None) -> Route:
         """How the engine is to solve this level.
 
         It would take square roots, which are slow for many states, to keep nine digits of even the
-        least of them. Here it is enough that the answers of several levels agree, which rounding
-        would not let them do.
+        least of them. It is enough that several levels agree, which rounding would not let them do.
         """
         route = as_route(asked)
-        if self.whole or self.projection.padded <= _PADDING or route.form is not Form.EITHER:
+        if self.is_careful or route.form is not Form.EITHER:
             return route
         return route.using(form=Form.COVARIANCE, judges_rounding=False)
 
 
 class Settled(NamedTuple):
-    """The last answer, the levels that were compared, and an estimate of its relative error."""
+    """The last answer, the first and last of the levels that agreed, and its estimated error."""
 
     answer: Answer
     first: Level
@@ -96,17 +106,16 @@ def levels(
     max_size: int,
 ) -> Iterator[Level]:
     """Projections on ever more of the spaces, from `depth` blocks of each to `max_size` vectors."""
-    n, size = subspace.model.equations.size, -1
+    n, size, subspace = subspace.model.equations.size, -1, subspace.copy()
     while size < min(n, max_size):
         subspace.grow(spaces, depth)
         size = min(subspace.vectors.shape[1], max_size)
         is_cut = size < subspace.vectors.shape[1]
-        whole = size == n or (not is_cut and all(space.ends_by(depth) for space in spaces))
+        is_whole = size == n or (not is_cut and all(space.ends_by(depth) for space in spaces))
         padded = max(min(-(-size // _PADDING) * _PADDING, n), 1)
-        yield Level(
-            Projection(subspace, targets, size, padded), depth, whole, subspace.copy(), is_cut
-        )
-        if whole:
+        projection = Projection(subspace, targets, size, padded)
+        yield Level(projection, depth, subspace.copy(), is_whole, is_cut, is_careful=is_whole)
+        if is_whole:
             return
         depth = math.ceil(_GROWTH * depth)
 
@@ -119,27 +128,35 @@ def settle(
     tolerance: float = TOLERANCE,
     depth: int | None = None,
 ) -> Settled:
-    """The answer of the full model.
-
-    Its error is taken to be its last change, or a tenth of the one before if that is more: two
-    answers may agree by chance.
-    """
+    """The answer of the full model. `subspace` is where its basis starts, and is left as it is."""
     width = sum(space.width for space in spaces)
-    depth = depth or int(np.clip(160 // max(width, 1), 3, 16))
-    before, changes, failures, last = None, [np.inf, np.inf], 0, deque(maxlen=3)
-    for level in levels(subspace, spaces, targets, depth, MOST_VECTORS):
+    start = subspace, spaces, targets, depth or int(np.clip(160 // max(width, 1), 3, 16))
+    found = _until_agreed(levels(*start, MOST_VECTORS), ask, tolerance)
+    if not has_failed(found.result):
+        return found
+    # With very precise sensors, it may be rounding that keeps the answers apart.
+    few = levels(*start, min(MOST_VECTORS, _MOST_FOR_SQUARE_ROOTS))
+    again = _until_agreed((x._replace(is_careful=True) for x in few), ask, tolerance)
+    return found if has_failed(again.result) else again
+
+
+def _until_agreed(
+    growing: Iterator[Level], ask: Callable[[Level], Answer], tolerance: float
+) -> Settled:
+    """The error is the last change or, as two may agree by chance, a tenth of the one before."""
+    tried: deque[tuple[Level, Answer]] = deque(maxlen=3)
+    changes, failures, error = [np.inf, np.inf], 0, np.inf
+    for level in growing:
         answer = ask(level)
-        last.append(level)
         if np.isnan(answer.values).any() and not has_failed(answer.result):
             answer = answer._replace(result=RESULTS.lost_precision)
         failures = (failures + 1) * bool(has_failed(answer.result))
-        if before is not None:
-            changes.append(max(answer.distance(before), changes[-1] if level.is_cut else 0))
-        error = 0.0 if level.whole else max(changes[-1], changes[-2] / 10)
+        if tried:
+            changes.append(max(answer.distance(tried[-1][1]), changes[-1] if level.is_cut else 0))
+        tried.append((level, answer))
+        error = 0.0 if level.is_whole else max(changes[-1], changes[-2] / 10)
         if error <= tolerance or failures == _MOST_FAILURES:
             break
-        before = answer
-    unfinished = not failures and error > tolerance
-    return Settled(
-        answer, last[0], level, error, RESULTS.reduction_unfinished if unfinished else answer.result
-    )
+    level, answer = tried[-1]
+    result = answer.result if failures or error <= tolerance else RESULTS.reduction_unfinished
+    return Settled(answer, tried[0][0], level, error, result)

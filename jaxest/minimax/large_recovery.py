@@ -95,7 +95,7 @@ class LargeRecovery:
     ) -> np.ndarray:
         """An answer of the full model, from the spaces of the sensors and `more`."""
         spaces, start = list(dict.fromkeys([*self._spaces, *more])), self._start
-        settled = settle(start.subspace.copy(), spaces, targets, answer, tolerance, start.depth)
+        settled = settle(start.subspace, spaces, targets, answer, tolerance, start.depth)
         return settled.finish(self._throw)
 
     def _ask(self, question: _Question, tolerance: float, more: Sequence[Space] = ()) -> np.ndarray:

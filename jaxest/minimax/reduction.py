@@ -177,7 +177,7 @@ def _smallest_level(
         exact = [settled.answer] if settled.result == RESULTS.successful else []
     designs, tried, error = trial_designs(problem), [], np.inf
     for level in levels(Subspace(model), model.for_moving_probes(targets), targets, 2, max_size):
-        if level.whole:
+        if level.is_whole:
             return level, 0.0
         projection = level.projection
         found = [_costs(projection.problem(x), projection.targets, level) for x in designs]
