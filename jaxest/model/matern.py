@@ -97,3 +97,29 @@ def shaping_filter(matern: Matern, inputs: int) -> ShapingFilter:
     A, W, P = (np.kron(M, np.eye(2)) for M in (A, W, P))
     turning = each(np.kron(np.eye(order), [[0.0, -1], [1, 0]]), as_vector(matern.frequency, inputs))
     return ShapingFilter(each(A, rate) + turning, each(W, rate * variance), each(P, variance))
+
+
+def sampled_filter(matern: Matern, inputs: int, dt: Float[Array, ""]) -> ShapingFilter:
+    """The filter from one step to the next: s[k+1] = A s[k] + noise of covariance W."""
+    order, P = _ORDERS[matern.nu], shaping_filter(matern, inputs).P
+    lag = dt * math.sqrt(2 * matern.nu) / as_vector(matern.time_scale, inputs)
+    turns = [(np.eye(1), 1.0)]
+    if matern.frequency is not None:
+        angle = dt * as_vector(matern.frequency, inputs)
+        turns = [(np.eye(2), jnp.cos(angle)), (np.array([[0.0, -1], [1, 0]]), jnp.sin(angle))]
+    # All poles of the unit filter are at -1, so the series of its exponential ends.
+    nilpotent, A = _unit_filter(order)[0] + np.eye(order), jnp.zeros_like(P)
+    for j in range(order):
+        term = np.linalg.matrix_power(nilpotent, j) / math.factorial(j)
+        for turn, weight in turns:
+            A += jnp.kron(np.kron(term, turn), jnp.diag(weight * lag**j * jnp.exp(-lag)))
+    return ShapingFilter(A, P - A @ P @ A.T, P)
+
+
+def spectral_density(matern: Matern, omega: Float[np.ndarray, " w"]) -> Float[np.ndarray, "r w"]:
+    """In NumPy, with a row for each input or one for all. Its integral over omega is 2 pi sd^2."""
+    given = matern.sd, matern.time_scale, 0.0 if matern.frequency is None else matern.frequency
+    (sd, time_scale, centre), nu = (np.reshape(np.asarray(x), (-1, 1)) for x in given), matern.nu
+    rate = math.sqrt(2 * nu) / time_scale
+    peaks = sum((1 + ((omega + x) / rate) ** 2) ** -(nu + 0.5) for x in (centre, -centre))
+    return sd**2 / rate * math.sqrt(math.pi) * math.gamma(nu + 0.5) / math.gamma(nu) * peaks

@@ -12,6 +12,7 @@ from .checks import Checks
 from .coefficient_checks import check_coefficient
 from .matern import Matern
 from .signals import Coefficient, shape_of
+from .stationary import Start
 from .system import System
 
 
@@ -27,6 +28,15 @@ class Prior(eqx.Module):
     def _has_white_input(self) -> bool:
         """Whether the input at an instant, in continuous time, has no finite bound."""
         return False
+
+    @property
+    def _is_stationary(self) -> bool:
+        """Whether the start is the stationary state of the system."""
+        return False
+
+    def _for_system(self, system: System) -> "Prior":
+        """This prior, holding what it takes from `system`, so that all steps of a call share it."""
+        return self
 
 
 class InputPrior(NamedTuple):
@@ -67,6 +77,10 @@ class MeanSquarePrior(Prior):
     def _initial_input(self, t0: Array, r: int, as_information: bool) -> Stack | None:
         """As `_initial`, for the input's states at t0; None if nothing is known of them."""
 
+    def _stationary_start(self, system: System) -> Start | None:
+        """The moments at t0, if they are those of the stationary state."""
+        return None
+
     def _has_white_input(self) -> bool:
         return not self._input_states(1)
 
@@ -97,7 +111,7 @@ class MeanSquarePrior(Prior):
         for name, definite in weights.items():
             if isinstance(weight := getattr(self, name), Matern):
                 weight.check(checks, r)
-            elif weight is not None:
+            elif not isinstance(weight, str | None):
                 expect_weight(name, shape_of(weight, name), k if name == initial else r)
                 check_coefficient(checks, name, weight, horizon, definite=definite)
         for name, size in (("x0", k), ("f0", r)):

@@ -1,7 +1,9 @@
 """What is known, in mean square, of the initial state and the unknown input."""
 
-from typing import ClassVar
+import copy
+from typing import ClassVar, Literal
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..numerics.batched import Stack, invert_weight, symmetrise
@@ -18,6 +20,7 @@ from .signals import (
     optional_coefficient,
     value_at,
 )
+from .stationary import Start, Stationary, check_stationary, stationary_start
 from .system import System
 
 
@@ -100,27 +103,37 @@ class Gaussian(MeanSquarePrior):
     For a large model, P0 and V may be sparse, or a SciPy `LinearOperator`.
 
     Args:
-        P0: the covariance of the initial state; may be singular.
+        P0: the covariance of the initial state; may be singular. Or "stationary", for a linear
+            system with constant matrices that has long been running under this input. The start
+            then has the stationary covariance, and is correlated with a `Matern` input.
         V: the intensity of a white input, constant or varying; may be singular. Or a `Matern`,
             for an input that has a value at each instant.
-        x0: the mean of the initial state; zero if None.
+        x0: the mean of the initial state. If None it is zero or, for a stationary start, the state
+            at which a constant `f0` and `known` hold the system. If those vary, it must be given.
         f0: the mean of the input, constant or varying; zero if None.
     """
 
-    P0: Float[Array, "..."]
+    P0: Float[Array, "..."] | Stationary
     V: Coefficient | Matern | None
     x0: Float[Array, "..."] | None
     f0: Coefficient | None
+    _start: Start | None = eqx.field(repr=False)  # each public call finds it afresh
     _is_set: ClassVar[bool] = False
 
     def __init__(
         self,
-        P0: MatrixLike,
+        P0: 'MatrixLike | Literal["stationary"]',
         V: "MatrixLike | Matern | None" = None,
         x0: Numbers | None = None,
         f0: CoefficientLike | None = None,
     ) -> None:
-        self.P0 = constant_matrix(P0, "P0", may_be_operator=True)
+        if not isinstance(P0, str):
+            self.P0 = constant_matrix(P0, "P0", may_be_operator=True)
+        elif P0 == "stationary":
+            self.P0 = Stationary(P0)
+        else:
+            raise ValueError(f'P0 must be a covariance or "stationary", but is {P0!r:.60}.')
+        self._start = None
         self.V = V if isinstance(V, Matern) else matrix_coefficient(V, "V", may_be_operator=True)
         self.x0 = None if x0 is None else as_float(x0, "x0")
         self.f0 = optional_coefficient(f0, "f0")
@@ -128,10 +141,41 @@ class Gaussian(MeanSquarePrior):
     def _weights(self) -> dict[str, bool]:
         return {"P0": False, "V": False}
 
+    @property
+    def _is_stationary(self) -> bool:
+        return isinstance(self.P0, Stationary)
+
     def check(self, checks: Checks, system: System) -> None:
+        if self._is_stationary:
+            check_stationary(system, self.V, self.x0, self.f0)
         self._check_against(checks, system)
 
+    def _for_system(self, system: System) -> "Gaussian":
+        start = None
+        if self._is_stationary:
+            system.check(Checks())
+            self.check(Checks(), system)
+            start = self._solve_start(system)
+        if start is self._start:
+            return self
+        prior = copy.copy(self)
+        object.__setattr__(prior, "_start", start)
+        return prior
+
+    def _stationary_start(self, system: System) -> Start | None:
+        # A running filter that was loaded from a file has not kept it.
+        return (self._start or self._solve_start(system)) if self._is_stationary else None
+
+    def _solve_start(self, system: System) -> Start:
+        means = self.x0, self.f0, system.known
+        if self.x0 is not None or any(map(callable, means)):  # a filter's control may vary
+            means = self.x0, None, None
+        return stationary_start(system._matrix, system.B, system._dt, self.V, *means)  # pyright: ignore
+
     def _initial(self, k: int, as_information: bool) -> Float[Array, "k k"]:
+        if isinstance(self.P0, Stationary):
+            assert self._start is not None
+            return self._start.cov[:k, :k]
         return symmetrise(as_square(self.P0, k))
 
     def _input_states(self, r: int) -> int:

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...model.arrays import as_columns
 from ...model.breaks import with_breaks
@@ -156,6 +156,12 @@ def coefficients_of(problem: Problem, request: Request) -> Coefficients:
     return with_breaks(coefficients, (system.t0, system.t1), system.breaks)
 
 
+def lacks_stationary_state(problem: Problem) -> Bool[Array, ""] | bool:
+    """Whether the prior asks for a stationary start, and the system has none."""
+    start = mean_square_prior(problem)._stationary_start(problem.system)
+    return False if start is None else ~jnp.isfinite(start.cov).all()
+
+
 def initial_prior(
     problem: Problem, sizes: Sizes, as_information: bool
 ) -> tuple[Stack, Stack | None, Stack]:
@@ -168,11 +174,13 @@ def initial_prior(
     k = system.initial_size
     centre = initial_centre(problem)
     as_information = as_information and prior._is_set
-    matrix = pad(prior._initial(k, as_information), (0, total - k), (0, total - k))
+    stationary = prior._stationary_start(system)
+    known = stationary.cov if stationary else prior._initial(k, as_information)
+    matrix = pad(known, *[(0, total - len(known))] * 2)
     if as_information:
         matrix += jnp.diag(jnp.arange(total) >= k + input_states)
     start = prior._initial_input(system.t0, sizes.input, as_information) if input_states else None
-    if start is not None:
+    if start is not None and len(known) == k:  # else `known` has the input's states too
         rest = (k, total - k - input_states)
         matrix += pad(start, rest, rest)
     if system.C is None and total == n + input_states:

@@ -21,7 +21,7 @@ from ...numerics.reductions import sum_axes
 from ...numerics.tolerances import is_single
 from ...runtime.results import RESULTS, first_failure
 from ...runtime.route import Route
-from ..continuous.augmentation import coefficients_of, initial_prior
+from ..continuous.augmentation import coefficients_of, initial_prior, lacks_stationary_state
 from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed, Sizes
 from ..kalman.model import Diagnostics, Moments, Sources, StateSpace
@@ -52,6 +52,7 @@ class Discretised(NamedTuple):
     present: Bool[Array, "m N"]  # which channels are read at each node
     integration_failed: Bool[Array, ""] | bool
     conditioning: Conditioning
+    not_stationary: Bool[Array, ""] | bool = False
 
     def result(
         self,
@@ -70,6 +71,7 @@ class Discretised(NamedTuple):
             inaccurate |= is_out_of_range(self.model, self.timeline.times[-1])
         return first_failure(
             (invalid, RESULTS.invalid_input),
+            (self.not_stationary, RESULTS.not_stationary),
             (self.coefficients.unresolved, RESULTS.unresolved_switch),
             (self.conditioning.singular, RESULTS.singular_noise),
             (self.integration_failed, RESULTS.integration_failed),
@@ -256,4 +258,5 @@ def discretise(problem: Problem, request: Request, route: Route) -> Discretised:
         present,
         failed,
         conditioning_of(coefficients, passed, timeline),
+        lacks_stationary_state(problem),
     )
