@@ -82,8 +82,7 @@ def lowest_modes(
     )
     if count > len(heavy):
         raise _too_many(count, len(heavy))
-    ratios = stiffness.diagonal()[heavy] / diagonal[heavy]
-    shift = 1e-10 * np.median(ratios[ratios > 0]) if (ratios > 0).any() else 1.0
+    shift = rigid_shift(mass, stiffness)
     solve = definite_solver(
         stiffness + shift * mass,
         "stiffness must be positive semidefinite, and every motion must have mass or stiffness. "
@@ -106,8 +105,18 @@ def lowest_modes(
     vectors = vectors @ rotation
     large = np.abs(vectors) > 0.5 * np.abs(vectors).max(axis=0)
     signs = np.sign(vectors[large.argmax(axis=0), np.arange(count)])
-    # The factorisation has shown that only rounding can make an eigenvalue negative.
-    return np.maximum(values, 0), vectors * signs, massless
+    # The factorisation has shown that no eigenvalue is negative, and a rigid motion's must be 0.
+    energy, eps = np.einsum("ij,ij->j", vectors, stiffness @ vectors), np.finfo(float).eps
+    terms = np.einsum("ij,ij->j", abs(vectors), abs(stiffness) @ abs(vectors))
+    is_rigid = (energy <= eps * terms + eps**1.5 * values[-1]) | (values < 0)
+    return np.where(is_rigid, 0, values), vectors * signs, massless
+
+
+def rigid_shift(mass: Sparse, stiffness: Sparse) -> float:
+    """How much of the mass to add to the stiffness of a free body, so that it can be factorised."""
+    heavy = mass.diagonal() > 0
+    ratios = stiffness.diagonal()[heavy] / mass.diagonal()[heavy]
+    return 1e-10 * float(np.median(ratios[ratios > 0])) if (ratios > 0).any() else 1.0
 
 
 def _split(mass: Sparse, heavy: np.ndarray, is_small: bool) -> tuple[np.ndarray | None, Sparse]:

@@ -100,6 +100,28 @@ def interpolate(basis: CellBasis, vectors: np.ndarray, *, gradient: bool = False
     return np.einsum("k...cp,kcn->cp...n", shapes, vectors[basis.element_dofs], optimize=True)
 
 
+def assembled(basis: CellBasis, pushes: np.ndarray) -> np.ndarray:
+    """Nodal forces (dofs, r), from forces (points, components, r) at the quadrature points."""
+    (cells, points), forces = basis.dx.shape, np.zeros((basis.N, pushes.shape[-1]))
+    pushes = pushes.reshape(cells, points, *pushes.shape[1:])
+    for dofs, (one,) in zip(basis.element_dofs, basis.basis, strict=True):
+        values = np.reshape(np.asarray(one), (-1, cells, points))
+        np.add.at(forces, dofs, np.einsum("icp,cpir->cr", values, pushes))
+    return forces
+
+
+def point_forces(
+    basis: CellBasis, powers: Powers, cells: np.ndarray, local: np.ndarray, pushes: np.ndarray
+) -> np.ndarray:
+    """Nodal forces (dofs, r), from forces (r, points, components) at local coordinates in cells."""
+    shapes, forces = shape_functions(basis, powers), np.zeros((len(cells), basis.N))
+    for force, cell, place, push in zip(forces, cells, local, pushes, strict=True):
+        own = shapes[cell if len(shapes) > 1 else 0 * cell]
+        shares = np.einsum("pt,ptik,pi->kp", _vandermonde(place, powers), own, push)
+        np.add.at(force, basis.element_dofs[:, cell], shares)
+    return forces.T
+
+
 def smoothed_gradients(basis: CellBasis, vectors: np.ndarray, powers: Powers) -> np.ndarray:
     """The continuous fields nearest the gradients in least squares, as for `polynomials`."""
     order = 2 * max(map(max, powers)) + (0 if basis.mesh.affine else 2)

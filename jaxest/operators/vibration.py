@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import cast
+from typing import Literal, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from ..model.matern import Matern
 from ..model.priors import Gaussian
 from ..model.problem import Problem
 from ..model.signals import Coefficient, as_coefficient, optional_coefficient, shape_of, value_at
+from ..model.stationary import Stationary
 from ..numerics.batched import symmetrise
 from ..numerics.settings import with_own_settings
 from .basis import Basis
@@ -26,6 +27,7 @@ from .kernels import Kernel, tidy_covariance
 from .loads import Loads, LoadsLike, as_loads, expect_one_meaning
 from .shapes import void_if_failed
 from .structure import Structure
+from .truncation import warn_if_truncated
 
 
 class Vibration(eqx.Module):
@@ -41,14 +43,16 @@ class Vibration(eqx.Module):
         t1: its end.
         U0: the covariance of the initial displacement: a `Kernel`, or that of its n coefficients
             as a scalar, a diagonal or a matrix. For matrices, `{"nodal": ...}` is that of the
-            degrees of freedom.
-        U1: the same for the initial velocity.
+            degrees of freedom. Or "stationary", for a damped structure that has long been under
+            this load.
+        U1: the same for the initial velocity. A stationary start needs none.
         V: the intensity of the load, white in time: a `Kernel`, or that of the n modal forces (or
             of the amplitudes of `loads`), constant or varying in time. Or a `Matern`, for forces
             or amplitudes that have a value at each instant. None: no random load.
         u0: the mean initial displacement: a function of place, its (n,) coefficients, or for
             matrices `{"nodal": ...}`.
-        u1: the same for the initial velocity.
+        u1: the same for the initial velocity. If neither is given, a stationary start has the
+            static deflection under `f0` as its mean.
         loads: the shapes through which the load acts, as in `Structure.system`.
         ground: the direction of a ground motion, as in `Structure.system`. Its acceleration is
             the last of the amplitudes, and the state is relative to the ground.
@@ -59,8 +63,8 @@ class Vibration(eqx.Module):
     sensors: dict[str, Instrument]
     t0: Float[Array, ""]
     t1: Float[Array, ""]
-    U0: Loads | Kernel
-    U1: Loads | Kernel
+    U0: Loads | Kernel | Stationary
+    U1: Loads | Kernel | Stationary
     V: Coefficient | Kernel | Matern | None
     u0: Loads | None
     u1: Loads | None
@@ -75,8 +79,8 @@ class Vibration(eqx.Module):
         *,
         t0: Scalar = 0.0,
         t1: Scalar,
-        U0: Numbers | Mapping[str, Numbers] | Kernel,
-        U1: Numbers | Mapping[str, Numbers] | Kernel,
+        U0: Numbers | Mapping[str, Numbers] | Kernel | Literal["stationary"],
+        U1: Numbers | Mapping[str, Numbers] | Kernel | Literal["stationary"] | None = None,
         V: CoefficientLike | Kernel | Matern | None = None,
         u0: LoadsLike | None = None,
         u1: LoadsLike | None = None,
@@ -93,6 +97,9 @@ class Vibration(eqx.Module):
             raise ValueError('sensors must be a dict of Gauge or Distributed: {"u": Gauge(...)}.')
         self.structure, self.sensors = structure, dict(sensors)
         self.t0, self.t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+        U1 = U0 if U1 is None and isinstance(U0, str) else U1
+        if U1 is None or isinstance(U0, str) != isinstance(U1, str):
+            raise ValueError('Give both U0 and U1 as covariances, or U0="stationary" alone.')
         self.U0 = _as_initial(U0, "U0", structure)
         self.U1 = _as_initial(U1, "U1", structure)
         self.V = V if isinstance(V, Matern | None) else _as_covariance(V, "V")
@@ -116,6 +123,7 @@ class Vibration(eqx.Module):
                     )
                     expect_one_meaning(name, basis, *spelt)
         self.problem()
+        warn_if_truncated(self.structure, self.sensors, self.V, self.loads, self.ground)
 
     @with_own_settings
     def problem(self) -> Problem:
@@ -132,7 +140,14 @@ class Vibration(eqx.Module):
         x0 = None
         if self.u0 is not None or self.u1 is not None:
             x0 = jnp.concatenate([self._mean("u0", self.u0), self._mean("u1", self.u1)])
-        P0 = jsl.block_diag(self._covariance("U0"), self._covariance("U1"))
+        P0 = "stationary"
+        if not isinstance(self.U0, Stationary):
+            P0 = jsl.block_diag(self._covariance("U0"), self._covariance("U1"))
+        elif x0 is None and callable(self.f0):
+            raise ValueError(
+                'A "stationary" start needs the mean u0 if f0 varies in time, as nothing says what '
+                "that was before t0. Give u0=0 if it begins at t0."
+            )
         sensors = {}
         for name, instrument in self.sensors.items():
             try:
@@ -150,6 +165,9 @@ class Vibration(eqx.Module):
         if isinstance(mean, dict):
             mean = mean["modal"] if "modal" in mean else self.structure.project(mean["nodal"])
         mean = self.structure.project(mean) if callable(mean) else mean  # pyright: ignore
+        if not mean.ndim:
+            Checks().refuse(f"{name} must have shape ({n},), or be 0", lambda x: x != 0, mean)
+            return jnp.full(n, mean)
         expect_shape(name, mean.shape, (n,))
         return mean
 
@@ -184,7 +202,13 @@ def _mixed(matrix: Float[Array, "n n"], function: Coefficient, place: Array) -> 
     return matrix @ value_at(function, place).ravel()
 
 
-def _as_initial(value: LoadsLike | Kernel, name: str, structure: Structure) -> Loads | Kernel:
+def _as_initial(
+    value: LoadsLike | Kernel | str, name: str, structure: Structure
+) -> Loads | Kernel | Stationary:
+    if isinstance(value, str):
+        if value != "stationary":
+            raise ValueError(f'{name} must be a covariance or "stationary", but is {value!r:.60}.')
+        return Stationary(value)
     if isinstance(value, Kernel | Matern) or callable(value):
         return _as_covariance(cast(Kernel, value), name)
     return as_loads(value, name, structure.basis)

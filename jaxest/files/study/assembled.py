@@ -9,6 +9,7 @@ from ...operators.meshes import Nodal
 from ...runtime.host import is_traced, linalg, xp
 from .. import limits
 from ..coordinates import Sparse, StoredMatrix
+from .load_vectors import holding_loads
 from .section import Section
 
 _MOST_VARIED = 1000  # degrees of freedom, where the shapes of the modes change in a fit
@@ -35,6 +36,7 @@ class Assembled:
             scaled = {key: self.scales[key] * matrix for key, matrix in self.matrices.items()}
             modes = section.count("modes", limits.STATES // 2)
             found = FiniteElements(modes=modes, damping_ratio=ratio, fixed=self.fixed, **scaled)
+            found = holding_loads(section, found)
             self.structure, self.vectors = found, np.asarray(found.basis.vectors)
             self.participation, self.start = _times(scaled["mass"], self.vectors), self
             return
@@ -71,7 +73,7 @@ class Assembled:
         return np.asarray(start.structure.eigenvalues) * stiffness / mass, start.vectors, mass**-0.5
 
     def _solved(self, start: "Assembled") -> tuple[np.ndarray, np.ndarray, float]:
-        free, count = np.setdiff1d(np.arange(self.dofs), self.fixed), start.vectors.shape[1]
+        free, count = np.setdiff1d(np.arange(self.dofs), self.fixed), start.structure._modes
         advice = "Fit a `scale` of each whole matrix."
         limits.at_most("degrees of freedom with fitted entries", self.dofs, _MOST_VARIED, advice)
 
@@ -84,11 +86,18 @@ class Assembled:
         root = linalg.cholesky(mass)
         whitened = linalg.solve(root, linalg.solve(root, stiffness).T)
         values, vectors = linalg.eigh((whitened + whitened.T) / 2)
-        shapes = np.eye(self.dofs)[:, free] @ linalg.solve(root.T, vectors[:, :count])
+        values, vectors = values[:count], vectors[:, :count]
+        if start.vectors.shape[1] > count:  # the vectors of the loads, less what the modes now hold
+            added = root.T @ start.vectors[free, count:]
+            added = added - vectors @ (vectors.T @ added)
+            added = linalg.solve(linalg.cholesky(added.T @ added), added.T).T
+            more, rotation = linalg.eigh(added.T @ whitened @ added)
+            values, vectors = xp.append(values, more), xp.hstack([vectors, added @ rotation])
+        shapes = np.eye(self.dofs)[:, free] @ linalg.solve(root.T, vectors)
         signs = xp.where((shapes * start.participation).sum(axis=0) < 0, -1.0, 1.0)
         # A rigid motion stays one, whatever rounding makes of its eigenvalue.
         first = np.asarray(start.structure.eigenvalues)
-        values = xp.where(first > 1e-14 * first.max(), values[:count], first)
+        values = xp.where(first > 1e-14 * first[count - 1], values, first)
         return values, shapes * signs[None], 1.0
 
 

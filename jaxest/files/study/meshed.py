@@ -14,6 +14,7 @@ from ...model.arrays import as_float
 from ...operators.finite_elements import FiniteElements
 from .. import limits
 from ..abaqus import plain_deck
+from .load_vectors import holding_loads
 from .section import Section
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ def _assemble(section: Section) -> FiniteElements:
     fixed = None
     if "fixed" in section:
         fixed = _held(section.section("fixed").only("lower", "upper"), basis)
-    return FiniteElements(
+    structure = FiniteElements(
         thickness * density * mass,
         thickness * linear_elasticity(*lame).assemble(basis),
         section.count("modes", limits.STATES // 2),
@@ -125,6 +126,7 @@ def _assemble(section: Section) -> FiniteElements:
         lame=lame,
         smooth=section.flag("smooth"),
     )
+    return holding_loads(section, structure)
 
 
 def meshed_structure(section: Section) -> FiniteElements:
@@ -137,6 +139,6 @@ def meshed_structure(section: Section) -> FiniteElements:
     ratio = section.positive(
         "damping_ratio", section.array("damping_ratio", np.zeros(())), zero=True
     )
-    if ratio.shape not in ((), section.loaded[key].eigenvalues.shape):
+    if ratio.shape not in ((), (section.loaded[key]._modes,)):
         raise section.fault("must be a number, or one per mode.", "damping_ratio")
     return eqx.tree_at(lambda s: s.damping_ratio, section.loaded[key], as_float(ratio, "ratio"))

@@ -37,6 +37,8 @@ def read_prior(
         if kind == "gaussian":
             section.only("kind", "x0", "f0", "P0", "x0_sd", "V")
             if P0 is None and section.one_of("P0", "x0_sd") == "P0":
+                if is_stationary(section):
+                    return Gaussian("stationary", _input_covariance(section, names.inputs), x0, f0)
                 P0 = arrays.weight(section, "P0", names.initial)
             elif P0 is None:
                 P0 = sizes(section, "x0_sd", names.initial, zero=True) ** 2
@@ -58,6 +60,11 @@ def read_prior(
         Q2 = weight("Q2", "rate_rms", names.inputs, duration)
         assert Q0 is not None
         return Ellipsoid(Q0, Q1, eps=eps, Q2=Q2, x0=x0, f0=f0)
+
+
+def is_stationary(section: Section) -> bool:
+    """Whether the prior asks for the start of a system that has long been running."""
+    return section.values.get("P0") == "stationary"
 
 
 def _input_covariance(section: Section, inputs: list[str]) -> CoefficientLike | Matern | None:

@@ -10,6 +10,7 @@ from ...model.arrays import as_float, as_square, expect_weight
 from ...model.prior_base import Prior
 from ...model.system import LinearSystem
 from ...operators.acceleration import acceleration
+from ...operators.finite_elements import FiniteElements
 from ...operators.massless import HAS_NO_RATE
 from ...operators.readings import Quantity
 from ...operators.ready_made import Beam, Membrane, String
@@ -19,7 +20,7 @@ from . import arrays, meshed
 from .assembled import Assembled
 from .known import Drive, Horizon, read_drives, sum_drives
 from .model import MatrixModel, read_horizon
-from .prior import Names, read_prior
+from .prior import Names, is_stationary, read_prior
 from .records import Record
 from .section import Section, as_array
 
@@ -28,8 +29,8 @@ _KINDS = {
     "string": (String, ("length", "tension", "density", "ends")),
     "beam": (Beam, ("length", "rigidity", "density", "ends")),
     "membrane": (Membrane, ("sides", "tension", "density")),
-    "matrices": (None, ("mass", "stiffness", "fixed")),
-    "mesh": (None, meshed.KEYS),
+    "matrices": (None, ("mass", "stiffness", "fixed", "depth")),
+    "mesh": (None, (*meshed.KEYS, "depth")),
 }
 _READS: list[Quantity] = ["displacement", "velocity", "acceleration", "strain", "stress"]
 
@@ -47,7 +48,9 @@ class Place(TypedDict):
 class Modes:
     """A model whose state is the displacements q and the velocities v of a structure's modes.
 
-    `start` is the same model at the starts of its fitted parameters.
+    `start` is the same model at the starts of its fitted parameters. The vectors that the loads
+    add to the modes (qs and vs) start at rest, unless the start is stationary. A prior, and a row
+    that the study spells out, speak of the modes alone.
     """
 
     def __init__(self, study: Section, start: "Modes | None" = None) -> None:
@@ -58,14 +61,18 @@ class Modes:
             nodal = self.kind == "matrices"
             self.assembled = Assembled(section, start and start.assembled) if nodal else None
             self.structure = self.assembled.structure if self.assembled else self._ready_made()
-        n, self.loads = self.structure.basis.size, section.named("loads")
-        states = arrays.numbered("q", n) + arrays.numbered("v", n)
+        size, self.loads = self.structure.basis.size, section.named("loads")
+        n = self.structure._modes if isinstance(self.structure, FiniteElements) else size
+        q, v = (arrays.numbered(x, n) + arrays.numbered(f"{x}s", size - n) for x in "qv")
+        self.from_modes = np.eye(2 * size)[:, np.r_[:n, size : size + n]]
         self.prior_section = prior = study.section("prior")
         inputs = {"V", "f0", "Q1", "Q2", "input_rms", "rate_rms", "input_lower"} & {*prior.values}
-        self.names = Names(states, [*self.loads] or arrays.numbered("f", n * bool(inputs)), states)
+        forces = [*self.loads] or arrays.numbered("f", n * bool(inputs))
+        self.modal_names = q[:n] + v[:n]
+        self.names = Names(q + v, forces, q + v if _is_stationary(prior) else self.modal_names)
         system = self.structure.system(t1=1.0)
         self.A, self.modal = as_array(system.A), as_array(system.B)
-        self.B = self.modal if inputs else None
+        self.B = self.modal[:, :n] if inputs else None
         if columns := [self._load(load) for load in self.loads.values()]:
             self.B = as_array(columns).T
 
@@ -94,7 +101,7 @@ class Modes:
         }
 
     def _is_place(self, value: object) -> bool:
-        return isinstance(value, dict) and not {*value} & {"file", *self.names.states}
+        return isinstance(value, dict) and not {*value} & {"file", *self.modal_names}
 
     def _at(self, place: Place) -> np.ndarray:
         return as_array(self.structure.rows(**place)).reshape(-1, len(self.A))
@@ -102,7 +109,8 @@ class Modes:
     def rows(self, section: Section, key: str) -> np.ndarray:
         """(m, n), the readings at places, or the combinations of states, that `key` names."""
         if not self._is_place(section.values.get(key)):
-            return arrays.rows(section, key, self.names.states)
+            rows = arrays.rows(section, key, self.modal_names)
+            return rows @ self.from_modes.T if rows.shape[-1] == len(self.modal_names) else rows
         with section.blame(key):
             if self._is_moved_at_once(place := self.place(section.section(key))):
                 raise ValueError(
@@ -215,12 +223,17 @@ class Modes:
 
         with self.section.blame():
             known = sum_drives(None, read_drives(self.section, into, record, horizon), record)
-            system = LinearSystem(self.A, self.B, t0=t0, t1=t1, known=known)
-        prior, P0 = _joint_covariance(self.prior_section, len(self.A) // 2)
+            C = self.from_modes if len(self.names.initial) < len(self.A) else None
+            system = LinearSystem(self.A, self.B, t0=t0, t1=t1, C=C, known=known)
+        prior, P0 = _joint_covariance(self.prior_section, len(self.modal_names) // 2)
         return system, read_prior(prior, self.names, t1 - t0, P0)
 
 
 StudyModel: TypeAlias = MatrixModel | Modes
+
+
+def _is_stationary(prior: Section) -> bool:
+    return is_stationary(prior) or prior.values.get("U0") == "stationary"
 
 
 def _joint_covariance(prior: Section, n: int) -> tuple[Section, np.ndarray | None]:
@@ -229,11 +242,15 @@ def _joint_covariance(prior: Section, n: int) -> tuple[Section, np.ndarray | Non
         return prior, None
     prior.choice("kind", ["gaussian"])
     prior.one_of("U0", "P0", "x0_sd")
+    values = {key: value for key, value in prior.values.items() if key not in ("U0", "U1")}
+    if _is_stationary(prior):
+        if prior.values.get("U1", "stationary") != "stationary":
+            raise prior.fault('does not go with U0 = "stationary". Leave it out.', "U1")
+        return dataclasses.replace(prior, values=values | {"P0": "stationary"}), None
     blocks, zeros = [], np.zeros((n, n))
     for key in ("U0", "U1"):
         with prior.blame():
             expect_weight(key, (block := prior.array(key)).shape, n)
         blocks.append(as_square(as_float(block, key), n))
-    values = {key: value for key, value in prior.values.items() if key not in ("U0", "U1")}
     joint = as_array([[blocks[0], zeros], [zeros, blocks[1]]]).swapaxes(1, 2).reshape(2 * n, 2 * n)
     return dataclasses.replace(prior, values=values), joint
