@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..model.arguments import Numbers
-from ..model.arrays import expect_shape
+from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
 from ..numerics.krylov import Columns
 from ..runtime.compile import compiled
@@ -56,7 +56,7 @@ def forces_of(
             "loads or ground is traced, but their vectors are found outside jit, grad and vmap. "
             "Give FiniteElements some typical loads, and vary those of the Vibration."
         )
-    columns = [np.zeros((len(full.vectors), 0))]
+    columns: list[Columns] = [np.zeros((len(full.vectors), 0))]
     with jax.ensure_compile_time_eval():
         if given is not None:
             columns.append(_of_loads(full, basis, given))
@@ -66,8 +66,8 @@ def forces_of(
                 shares = np.asarray(moved.vectors)
             else:
                 shares = scikit_fem.translations(full.mesh)  # pyright: ignore[reportArgumentType]
-                shares = shares @ np.reshape(moved.values, (-1, moved.size))
-            columns.append(-(full.mass @ shares))
+                shares = shares @ np.asarray(moved.values).reshape(-1, moved.size)
+            columns.append(-np.asarray(full.mass @ shares))
     Checks().finite("loads", forces := np.hstack(columns))  # pyright: ignore[reportArgumentType]
     return forces
 
@@ -105,7 +105,7 @@ def _at_places(
         places = places + sides * (units - 0.5)
     along = np.reshape(direction, (-1, d)) if basis.value_shape else np.ones((1, 1))  # pyright: ignore
     along = along / np.linalg.norm(along, axis=1, keepdims=True)
-    cells, local = map(np.asarray, _located(basis.cells, places.reshape(-1, d)))
+    cells, local = map(np.asarray, _located(basis.cells, as_float(places.reshape(-1, d), "at")))
     count, assembled = len(places), full.mesh
     assert assembled is not None
     pushes = np.broadcast_to(along, (count, along.shape[1]))[:, None] * weights[:, None]

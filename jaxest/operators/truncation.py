@@ -30,7 +30,7 @@ def warn_if_truncated(
     loads: Loads | None,
     ground: Array | None,
 ) -> None:
-    """Warn if the basis misses much of a static deflection, or more than a gauge's noise.
+    """Warn if the basis misses much of the deflection under `loads`, or more than a gauge's noise.
 
     It needs the full matrices, which a traced or edited copy of the structure does not have.
     """
@@ -42,14 +42,14 @@ def warn_if_truncated(
     is_complete = len(full.values) + full.massless.shape[1] >= len(full.free)
     if is_complete or not is_known(loads, ground, structure):
         return
-    forces, size = forces_of(full, structure.basis, loads, ground), structure.basis.size
-    given = " and ".join(
-        f"`{k}=`" for k, x in (("loads", loads), ("ground", ground)) if x is not None
-    )
+    pushes, size = forces_of(full, structure.basis, loads, None), structure.basis.size
+    named = {"`loads=`": loads, "`ground=`": ground}
+    given = " and ".join(name for name, x in named.items() if x is not None)
     finding, cure = None, f"Give the same {given} to FiniteElements too."
-    if (share := full.missed(forces).max(initial=0)) > MOST_MISSED:
+    if pushes.size and (share := full.missed(pushes).max()) > MOST_MISSED:
         finding = f"{share:.1%} of the strain energy of a load's static deflection"
     elif isinstance(V, Matern) and is_known(V):
+        forces = np.hstack([pushes, forces_of(full, structure.basis, None, ground)])
         finding = _seen_by_a_gauge(structure, sensors, V, forces)
         cure = cure if size == structure._modes else "Give FiniteElements a larger `depth`."
     if finding:
@@ -69,7 +69,7 @@ def _seen_by_a_gauge(
         if isinstance(x, Gauge) and x.ts is not None and (has_vectors or not _RATES[x.reads])
         if isinstance(x.noise, White) and isinstance(x.noise.R, Array) and is_known(x)
     }
-    if not gauges:
+    if not (gauges and forces.size):
         return None
     deeper = full.deepened(forces, structure._modes)
     rates = np.sqrt(deeper.values[deeper.values > 0])

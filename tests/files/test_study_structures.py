@@ -92,6 +92,7 @@ def test_the_vectors_follow_a_fitted_entry(files):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_force_on_a_mesh(files, tmp_path):
     mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 4, 5), [0, 1.0])
     to_meshio(mesh).write(tmp_path / "bar.vtu")

@@ -84,9 +84,9 @@ def test_the_sampled_filter_and_the_spectrum(frequency):
     ("V", "discrete"),
     [
         pytest.param(MATERN, False, marks=slow),
-        pytest.param(2.0, False, marks=slow),
+        pytest.param(2.0, False, marks=[slow, pytest.mark.longest]),
         pytest.param(je.Matern(1.5, 0.7, frequency=2.0), True, marks=slow),
-        pytest.param(2.0, True, marks=slow),
+        pytest.param(2.0, True, marks=[slow, pytest.mark.longest]),
     ],
 )
 def test_the_filter_agrees_with_a_long_run_in(V, discrete):
@@ -181,6 +181,7 @@ def test_it_is_saved_and_follows_an_edit(tmp_path):
     assert_allclose(je.start_filter(edited).cov, je.start_filter(fresh).cov, rtol=1e-12)
 
 
+@slow
 def test_a_system_that_does_not_settle_fails():
     with pytest.raises(eqx.EquinoxRuntimeError, match="no stationary state"):
         je.kalman_bucy(problem_of("stationary", A=A * [[1, 1], [1, 0]]), DATA, TS)

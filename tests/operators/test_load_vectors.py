@@ -119,6 +119,7 @@ def test_massless_and_fixed_degrees_of_freedom():
 
 
 @slow
+@pytest.mark.longest
 def test_an_accelerometer_on_a_complete_basis_reads_what_all_modes_give():
     def cost(structure):
         gauges = {"a": je.Gauge([0, 39], je.White(1e-4), reads="acceleration", ts=TS[:9])}
@@ -193,6 +194,7 @@ def test_bad_input_is_named(build, message):
 
 
 @slow
+@pytest.mark.longest
 def test_a_stationary_vibration(tmp_path):
     string = je.String(3, damping_ratio=0.1)
     model = je.Vibration(string, t1=1, U0="stationary", V=2, f0=1)
