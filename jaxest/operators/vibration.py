@@ -45,7 +45,7 @@ class Vibration(eqx.Module):
             as a scalar, a diagonal or a matrix. For matrices, `{"nodal": ...}` is that of the
             degrees of freedom. Or "stationary", for a damped structure that has long been under
             this load.
-        U1: the same for the initial velocity. A stationary start needs none.
+        U1: the same for the initial velocity. It is "stationary" if U0 is.
         V: the intensity of the load, white in time: a `Kernel`, or that of the n modal forces (or
             of the amplitudes of `loads`), constant or varying in time. Or a `Matern`, for forces
             or amplitudes that have a value at each instant. None: no random load.
@@ -80,7 +80,7 @@ class Vibration(eqx.Module):
         t0: Scalar = 0.0,
         t1: Scalar,
         U0: Numbers | Mapping[str, Numbers] | Kernel | Literal["stationary"],
-        U1: Numbers | Mapping[str, Numbers] | Kernel | Literal["stationary"] | None = None,
+        U1: Numbers | Mapping[str, Numbers] | Kernel | Literal["stationary"],
         V: CoefficientLike | Kernel | Matern | None = None,
         u0: LoadsLike | None = None,
         u1: LoadsLike | None = None,
@@ -97,9 +97,8 @@ class Vibration(eqx.Module):
             raise ValueError('sensors must be a dict of Gauge or Distributed: {"u": Gauge(...)}.')
         self.structure, self.sensors = structure, dict(sensors)
         self.t0, self.t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
-        U1 = U0 if U1 is None and isinstance(U0, str) else U1
-        if U1 is None or isinstance(U0, str) != isinstance(U1, str):
-            raise ValueError('Give both U0 and U1 as covariances, or U0="stationary" alone.')
+        if isinstance(U0, str) != isinstance(U1, str):
+            raise ValueError('U0 and U1 must both be covariances, or both be "stationary".')
         self.U0 = _as_initial(U0, "U0", structure)
         self.U1 = _as_initial(U1, "U1", structure)
         self.V = V if isinstance(V, Matern | None) else _as_covariance(V, "V")

@@ -70,7 +70,10 @@ def test_the_loads_add_their_vectors_unless_depth_is_zero(files):
 @pytest.mark.longest
 @pytest.mark.parametrize(
     ("text", "start"),
-    [(TOWER, {"U0": [1e-4, 1e-5, 0, 0, 0], "U1": 0}), (STATIONARY, {"U0": "stationary"})],
+    [
+        (TOWER, {"U0": [1e-4, 1e-5, 0, 0, 0], "U1": 0}),
+        (STATIONARY, dict.fromkeys(["U0", "U1"], "stationary")),
+    ],
     ids=["given", "stationary"],
 )
 def test_it_is_the_problem_that_python_builds(files, text, start):

@@ -18,6 +18,7 @@ import jaxest as je
 slow = pytest.mark.slow
 DRIFTS = np.eye(40) - np.eye(40, k=-1)
 M, K = np.full(40, 2e5), 4e8 * DRIFTS.T @ DRIFTS
+RUNNING = {"U0": "stationary", "U1": "stationary"}
 TS, WIND, PUSH = np.linspace(0, 2, 101), je.Matern(1e5, 0.3), {"at": 19}
 
 
@@ -27,7 +28,7 @@ def tower(modes, **options):
 
 def watched(structure, V=WIND, sd=1e-4, **load):
     gauges = {"u": je.Gauge([9, 19, 39], je.White(sd**2), ts=TS)}
-    return je.Vibration(structure, gauges, t1=2, U0="stationary", V=V, **(load or {"loads": PUSH}))
+    return je.Vibration(structure, gauges, t1=2, **RUNNING, V=V, **(load or {"loads": PUSH}))
 
 
 def deflection(structure, **load):
@@ -123,7 +124,7 @@ def test_massless_and_fixed_degrees_of_freedom():
 def test_an_accelerometer_on_a_complete_basis_reads_what_all_modes_give():
     def cost(structure):
         gauges = {"a": je.Gauge([0, 39], je.White(1e-4), reads="acceleration", ts=TS[:9])}
-        model = je.Vibration(structure, gauges, t1=1, U0="stationary", V=WIND, ground=1e-5)
+        model = je.Vibration(structure, gauges, t1=1, **RUNNING, V=WIND, ground=1e-5)
         return je.minimax_cost(model.problem(), je.StateAt(structure.rows(3), 0.1))
 
     assert_allclose(cost(tower(6, ground=1, depth=34)), cost(tower(40)), rtol=1e-6)
@@ -183,9 +184,8 @@ def test_the_warning_comes_where_the_dropped_modes_matter():
         (lambda: tower(6, depth=2), "neither is given"),
         (lambda: tower(6, ground=1, depth=0), "depth must be a positive"),
         (lambda: jax.jit(lambda at: tower(6, loads={"at": at}))(3.0), "traced"),
-        (lambda: je.Vibration(je.String(2), t1=1, U0=0), "both U0 and U1"),
-        (lambda: je.Vibration(je.String(2), t1=1, U0="stationary", U1=0), "alone"),
-        (lambda: je.Vibration(je.String(2), t1=1, U0="still"), 'or "stationary"'),
+        (lambda: je.Vibration(je.String(2), t1=1, U0="stationary", U1=0), "must both be"),
+        (lambda: je.Vibration(je.String(2), t1=1, U0="still", U1="still"), 'or "stationary"'),
     ],
 )
 def test_bad_input_is_named(build, message):
@@ -197,14 +197,12 @@ def test_bad_input_is_named(build, message):
 @pytest.mark.longest
 def test_a_stationary_vibration(tmp_path):
     string = je.String(3, damping_ratio=0.1)
-    model = je.Vibration(string, t1=1, U0="stationary", V=2, f0=1)
+    model = je.Vibration(string, t1=1, **RUNNING, V=2, f0=1)
     je.save(model, tmp_path / "model.zip")
     start = jax.jit(lambda model: je.start_filter(model.problem()))(je.load(tmp_path / "model.zip"))
     omega = np.pi * np.arange(1, 4)
     assert_allclose(start.cov, np.diag(np.append(5 / omega**3, 5 / omega)), atol=1e-13)
     assert_allclose(start.mean, np.append(omega**-2, np.zeros(3)), atol=1e-13)
     with pytest.raises(ValueError, match="Give u0=0"):
-        je.Vibration(string, t1=1, U0="stationary", V=2, f0=jnp.sin)
-    assert (
-        not je.Vibration(string, t1=1, U0="stationary", f0=jnp.sin, u0=0).problem().prior.x0.any()
-    )
+        je.Vibration(string, t1=1, **RUNNING, V=2, f0=jnp.sin)
+    assert not je.Vibration(string, t1=1, **RUNNING, f0=jnp.sin, u0=0).problem().prior.x0.any()
