@@ -91,7 +91,7 @@ def _encode(value: Saved, arrays: dict[str, bytes], where: str) -> Json:
     def fields(names: str) -> dict[str, Saved]:
         return {name: getattr(value, attribute_of(kind, name)) for name in names.split()}
 
-    if value is None or type(value) in (bool, int, str):
+    if value is None or type(value) in (bool, int) or isinstance(value, str):
         return value
     if type(value) is float:
         return {"kind": "float", "value": repr(value)}

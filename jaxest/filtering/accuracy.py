@@ -19,7 +19,7 @@ from ..engine import (
     riccati_span,
 )
 from ..model.arguments import Numbers, Scalar
-from ..model.arrays import as_float, as_scalar, as_square, expect_shape
+from ..model.arrays import as_float, as_scalar, expect_shape
 from ..model.checks import Checks
 from ..model.prepare import checked_problem
 from ..model.priors import Gaussian
@@ -69,7 +69,7 @@ def _integrated(A: Stack, W: Stack, P0: Stack, weight: Stack, h: Array) -> Array
 def _matrices(problem: Problem) -> tuple[Stack, Stack, Stack, Stack, Stack]:
     """In the paper's letters: A, the state's noise Q, P0, and all sensors' H and noise W."""
     A, Q, H, W = constant_matrices(problem)
-    return A, Q, as_square(problem.prior.P0, len(A)), H, W  # pyright: ignore
+    return A, Q, problem.prior._initial(len(A), False), H, W  # pyright: ignore
 
 
 def _norm(M: Stack) -> Array:

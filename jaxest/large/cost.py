@@ -17,7 +17,7 @@ from ..runtime.host import concrete, is_direct_call, is_traced
 from ..runtime.results import nan_if_failed
 from ..runtime.route import Route
 from .choice import NeedsDenseMatrices
-from .model import FullModel, checked_large
+from .model import SparseModel, checked_large
 from .projection import Projection
 from .settle import Answer, Level, Settled, cost_answer, settle
 from .subspace import Subspace
@@ -35,7 +35,7 @@ def expect_known(*arguments: object) -> None:
 
 
 def settled_cost(
-    model: FullModel,
+    model: SparseModel,
     targets: Sequence[Target],
     costs: Callable[[Problem, Sequence[Target], Level], Cost],
     with_slopes: bool = False,
@@ -73,7 +73,7 @@ def full_cost(
         costs = lambda small, ts, level: small_cost(
             small, ts[which], known_options, level.route(route)
         )
-        settled = settled_cost(FullModel(known), targets, costs, is_traced(problem.sensors))
+        settled = settled_cost(SparseModel(known), targets, costs, is_traced(problem.sensors))
         cost = jax.device_put(settled.finish(throw))
     if not is_traced(given):
         return cost

@@ -1,6 +1,5 @@
 """The sensors with which a reduced model is tried, and the full model's design for a small one."""
 
-import dataclasses
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +11,7 @@ from ..model.problem import Problem, mean_square_prior
 from ..model.sensor_base import Sensor
 from ..model.signals import Coefficient
 from ..operators.probe import Probe
-from .priors import input_field
+from .priors import input_field, with_parts
 
 _RANDOM_DESIGNS = 3
 
@@ -47,7 +46,7 @@ def full_design(full: Problem, small: Problem, design: Problem) -> Problem:
     )
     inputs = {name: getattr(design.prior, name) for name in names}
     if not eqx.tree_equal(
-        (design.system, design.prior), (small.system, dataclasses.replace(given, **inputs))
+        (design.system, design.prior), (small.system, with_parts(given, **inputs))
     ):
         raise ValueError(
             "design has another system or prior than the reduced problem, so it cannot be taken "
@@ -58,7 +57,7 @@ def full_design(full: Problem, small: Problem, design: Problem) -> Problem:
         name: eqx.tree_at(lambda s: s.H, sensor, _full_rows(name, sensor.H, pairs))
         for name, sensor in design.sensors.items()
     }
-    return Problem(full.system, dataclasses.replace(prior, **inputs), sensors)
+    return Problem(full.system, with_parts(prior, **inputs), sensors)
 
 
 def _full_rows(name: str, H: Coefficient, pairs: list[tuple]) -> Coefficient | Implicit:

@@ -70,7 +70,7 @@ def checked_large(problem: Problem, checks: Checks) -> Problem:
     return problem
 
 
-class FullModel:
+class SparseModel:
     """The system and the prior of a checked problem, ready to be projected.
 
     The adjoint's space of the sensors and targets holds every answer about them, however rich the
@@ -137,7 +137,7 @@ class FullModel:
         assert self.input_field is not None and self.B is not None
         return self.input_field.covariance(self.B.T @ adjoint)
 
-    def with_prior(self, prior: Prior) -> "FullModel":
+    def with_prior(self, prior: Prior) -> "SparseModel":
         """This model with another prior for its few inputs."""
         other = copy.copy(self)
         other.problem = Problem(self.problem.system, prior)

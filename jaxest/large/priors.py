@@ -1,6 +1,5 @@
 """The prior of a whole initial field, or of a field of inputs, as products with its covariance."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,12 @@ from ..model.problem import Problem, mean_square_prior
 from ..model.signals import Coefficient, shape_of
 from ..numerics.sparse import Solve, definite_solver, is_symmetric
 from .choice import NeedsDenseMatrices
+
+
+def with_parts(prior: MeanSquarePrior, **parts: object) -> MeanSquarePrior:
+    """The prior with other values for some of its arguments."""
+    given = {name: x for name, x in vars(prior).items() if not name.startswith("_")}
+    return type(prior)(**given | parts)
 
 
 def as_numpy(value: jax.typing.ArrayLike, name: str) -> np.ndarray:
@@ -65,6 +70,8 @@ def initial_covariance(problem: Problem) -> Solve | None:
     prior = mean_square_prior(problem)
     name = next(iter(prior._weights()))
     weight = getattr(prior, name)
+    if prior._is_stationary:
+        return None
     if not (prior._is_set or isinstance(weight, Implicit) or as_numpy(weight, name).any()):
         return None
     return _covariance(weight, problem.system.initial_size, name, prior._is_set)
@@ -92,13 +99,13 @@ def input_field(problem: Problem) -> InputField | None:
             )
         unit = Matern(1.0, weight.time_scale, weight.nu, weight.frequency)
         variance = as_numpy(weight.sd, "Matern: sd") ** 2
-        return InputField(_covariance(variance, r, name, False), dataclasses.replace(prior, V=unit))
+        return InputField(_covariance(variance, r, name, False), with_parts(prior, V=unit))
     if not any(map(shape_of, weights.values())):
         return InputField(lambda x: x, prior)
     if len(weights) > 1:
         raise NeedsDenseMatrices("With many inputs, Q1 and Q2 must both be scalars.")
     covariance = _covariance(weight, r, name, prior._is_set)
-    return InputField(covariance, dataclasses.replace(prior, **{name: 1.0}))
+    return InputField(covariance, with_parts(prior, **{name: 1.0}))
 
 
 def projected_covariance(matrix: Float[np.ndarray, "k k"], name: str) -> Float[np.ndarray, "k k"]:

@@ -1,6 +1,5 @@
 """Galerkin's projection of a large problem on a basis V: a small dense problem in x = V a."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -27,6 +26,7 @@ from .priors import (
     has_initial_field,
     principal_axes,
     projected_covariance,
+    with_parts,
 )
 from .subspace import Subspace
 
@@ -93,6 +93,8 @@ class Projection:
         model, prior = self._model, self._prior
         if not has_initial_field(model.problem):
             return np.asarray(x0)
+        if prior._is_stationary:
+            return self.lift(x0)
         centre = mean_square_prior(model.problem).x0
         centre = np.zeros(model.problem.system.initial_size) + (
             0 if centre is None else np.asarray(centre)
@@ -206,13 +208,13 @@ class Projection:
                 spread = self._initial_covariance + idle * self._initial_covariance.max()
                 inverse = scipy.linalg.cho_solve(scipy.linalg.cho_factor(spread), np.eye(len(pad)))
                 changes["Q0"] = (inverse + inverse.T) / 2
-            else:
+            elif not prior._is_stationary:
                 changes["P0"] = (
                     0.0 if model.initial_covariance is None else self._initial_covariance
                 )
         times = {"t0": system.t0, "t1": system.t1, "breaks": system.breaks}
         small = LinearSystem(A, B, C=C, known=known, jumps=jumps, **times)
-        return small, dataclasses.replace(prior, **changes)
+        return small, with_parts(prior, **changes)
 
 
 def _input_weight(target: Target) -> Coefficient | None:

@@ -4,13 +4,13 @@ import copy
 from collections.abc import Sequence
 
 from ..numerics.krylov import Columns, Congruence, Krylov, OrthonormalBasis
-from .model import FullModel, Space
+from .model import Space, SparseModel
 
 
 class Subspace:
     """A basis that grows, with the projections on it that are worth keeping."""
 
-    def __init__(self, model: FullModel) -> None:
+    def __init__(self, model: SparseModel) -> None:
         self.model, mass, A = model, model.equations.mass, model.equations.A
         self._basis, self._taken = OrthonormalBasis(model.equations.inner), {}
         self.projections = {

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..calls.estimates import estimates_and_variances
 from ..large.cost import expect_known
 from ..large.directions import directions_of, joined, target_rows
-from ..large.model import FullModel, Space, checked_large
+from ..large.model import Space, SparseModel, checked_large
 from ..large.priors import has_initial_field
 from ..large.projection import Projection
 from ..large.settle import TOLERANCE, Answer, Level, settle
@@ -63,7 +63,7 @@ class LargeRecovery:
         self.problem, self._throw = checked_large(problem, Checks()), throw
         self._alpha, self._route = alpha, route
         self.data, self.missing = data, missing
-        self._model = FullModel(self.problem)
+        self._model = SparseModel(self.problem)
         self._spaces = self._model.for_sensors_of(self.problem, ())
         self._last_estimates: tuple[tuple[Target, ...], np.ndarray] | None = None
 
@@ -126,7 +126,8 @@ class LargeRecovery:
     @functools.cached_property
     def x0(self) -> Float[Array, " k"]:
         """The initial state."""
-        return self._field(lambda found, projection: projection.lift_x0(found.x0))
+        more = self._model.sources if self.problem.prior._is_stationary else []
+        return self._field(lambda found, projection: projection.lift_x0(found.x0), *more)
 
     @functools.cached_property
     def _for_states(self) -> list[Space]:

@@ -11,7 +11,7 @@ from ..calls.cost import Cost
 from ..large.cost import expect_known, settled_cost
 from ..large.designs import full_design, trial_designs
 from ..large.directions import sensor_rows
-from ..large.model import FullModel, checked_large
+from ..large.model import SparseModel, checked_large
 from ..large.projection import Projection
 from ..large.settle import Answer, Level, cost_answer, levels, settle
 from ..large.subspace import Subspace
@@ -48,7 +48,7 @@ class ReducedModel(eqx.Module):
     basis: Float[Array, "n size"]
     error: float
     result: RESULTS
-    _full: FullModel = eqx.field(static=True, repr=False)
+    _full: SparseModel = eqx.field(static=True, repr=False)
     _full_targets: tuple[Target, ...] = eqx.field(repr=False)
 
     @property
@@ -147,7 +147,7 @@ def reduce_model(
     expect_known(problem, target)
     problem = checked_large(problem, Checks())
     targets, single = checked_targets(problem, target, Checks())
-    model = FullModel(problem)
+    model = SparseModel(problem)
     level, error = _smallest_level(model, targets, tolerance, max_size)
     result = RESULTS.successful if error <= tolerance else RESULTS.reduction_unfinished
     size = max(level.projection.size, 1)
@@ -164,7 +164,7 @@ def reduce_model(
 
 
 def _smallest_level(
-    model: FullModel, targets: Sequence[Target], tolerance: float, max_size: int
+    model: SparseModel, targets: Sequence[Target], tolerance: float, max_size: int
 ) -> tuple[Level, float]:
     """The first basis that meets the tolerance, or else the last, with its error.
 

@@ -13,6 +13,7 @@ from .arrays import as_float, as_times
 from .checks import Checks
 from .functions import traced_now
 from .matrices import ALWAYS_DENSE, Implicit, as_matrix, is_scipy_matrix
+from .prior_base import Prior
 from .problem import Problem, traced_sensors
 from .signals import Coefficient, shape_of, traced_coefficient
 from .system import NonlinearSystem
@@ -78,7 +79,10 @@ def traced_problem(problem: Problem) -> Problem:
     if any(map(_is_implicit, jax.tree.leaves(problem, _is_implicit))):
         problem = _with_dense_matrices(problem)
     system = problem.system._without_mass()
-    return problem if system is problem.system else eqx.tree_at(lambda p: p.system, problem, system)
+    prior = problem.prior._for_system(system) if isinstance(problem.prior, Prior) else problem.prior
+    if system is problem.system and prior is problem.prior:
+        return problem
+    return eqx.tree_at(lambda p: (p.system, p.prior), problem, (system, prior))
 
 
 def checked_problem(

@@ -209,5 +209,7 @@ def mean_square_prior(problem: Problem) -> MeanSquarePrior:
 
 def initial_centre(problem: Problem) -> Float[Array, " k"]:
     """The centre of x0."""
+    if start := mean_square_prior(problem)._stationary_start(problem.system):
+        return start.mean
     x0, k = mean_square_prior(problem).x0, problem.system.initial_size
     return jnp.zeros(k) if x0 is None else as_vector(x0, k)

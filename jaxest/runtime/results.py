@@ -135,8 +135,8 @@ class RESULTS(eqx.Enumeration):
         "max_size or the tolerance."
     )
     not_stationary = (
-        "The system has no stationary state: a mode that the input drives does not decay. Give "
-        "the prior a P0, or the system some damping."
+        "The system has no stationary state: one of its modes does not decay. Give the prior a "
+        "P0, or the system some damping."
     )
 
 

@@ -75,6 +75,7 @@ CASES = {
         "sensor": lambda H: je.Points(TS, H, je.White(0.01), feedthrough=[0.1, 0]),
         "target": je.InputAt(1, 0.5),
     },
+    "a stationary start": {"prior": lambda _: je.Gaussian("stationary", je.Matern(1, 0.3), f0=1)},
     "averages": {
         "sensor": lambda H: je.Averages(TS - 0.1, TS, H, je.White(0.01)),
         "target": je.StateIntegral(M @ bump(0.6), 0.1, 0.8),

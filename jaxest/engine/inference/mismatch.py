@@ -17,7 +17,7 @@ from ...numerics.tolerances import allowed_error
 from ...runtime.compile import compiled
 from ...runtime.results import RESULTS, first_failure, nan_if_failed
 from ...runtime.route import Route
-from ..continuous.augmentation import coefficients_of, initial_prior
+from ..continuous.augmentation import coefficients_of, initial_prior, lacks_stationary_state
 from ..continuous.terms import Sizes
 from ..discretise.assemble import events_of
 from ..discretise.conditioning import conditioning_of, is_ill_conditioned
@@ -111,6 +111,7 @@ def mismatch_errors(
     accurate &= ~is_ill_conditioned(information, jnp.moveaxis(claimed, 0, -1))
     result = first_failure(
         (invalid, RESULTS.invalid_input),
+        (lacks_stationary_state(model) | lacks_stationary_state(truth), RESULTS.not_stationary),
         (singular, RESULTS.singular_noise),
         (failed.any(), RESULTS.integration_failed),
         (~(accurate & jnp.isfinite(variances)).all(), RESULTS.lost_precision),
