@@ -1,6 +1,5 @@
 """The sensors with which a reduced model is tried, and the full model's design for a small one."""
 
-
 import equinox as eqx
 import numpy as np
 

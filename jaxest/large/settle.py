@@ -13,7 +13,7 @@ from ..runtime.results import RESULTS, has_failed
 from ..runtime.route import Form, Route, as_route
 from .model import Space
 from .projection import Projection
-from .subspace import Subspace
+from .subspace import Depths, Subspace
 
 # A cost of the full model is settled when more vectors change it by less than this share.
 TOLERANCE = 1e-5
@@ -44,7 +44,7 @@ class Level(NamedTuple):
 
     Attributes:
         projection: the small problem.
-        depth: how many blocks of each space it has.
+        depths: how many blocks of each space it has.
         subspace: a copy of the basis, from which a further question can start.
         is_whole: no vector can be added, so nothing is lost.
         is_cut: the limit on the size has cut it, so it may hardly have grown.
@@ -52,7 +52,7 @@ class Level(NamedTuple):
     """
 
     projection: Projection
-    depth: int
+    depths: Depths
     subspace: Subspace
     is_whole: bool
     is_cut: bool
@@ -100,24 +100,23 @@ def cost_answer(cost: np.ndarray, result: RESULTS) -> Answer:
 
 def levels(
     subspace: Subspace,
-    spaces: Sequence[Space],
+    depths: Depths,
     targets: Sequence[Target],
-    depth: int,
     max_size: int,
 ) -> Iterator[Level]:
-    """Projections on ever more of the spaces, from `depth` blocks of each to `max_size` vectors."""
+    """Projections on ever more of the spaces, from these `depths` up to `max_size` vectors."""
     n, size, subspace = subspace.model.equations.size, -1, subspace.copy()
     while size < min(n, max_size):
-        subspace.grow(spaces, depth)
+        subspace.grow(depths)
         size = min(subspace.vectors.shape[1], max_size)
         is_cut = size < subspace.vectors.shape[1]
-        is_whole = size == n or (not is_cut and all(space.ends_by(depth) for space in spaces))
+        is_whole = size == n or (not is_cut and all(x.ends_by(d) for x, d in depths.items()))
         padded = max(min(-(-size // _PADDING) * _PADDING, n), 1)
         projection = Projection(subspace, targets, size, padded)
-        yield Level(projection, depth, subspace.copy(), is_whole, is_cut, is_careful=is_whole)
+        yield Level(projection, depths, subspace.copy(), is_whole, is_cut, is_careful=is_whole)
         if is_whole:
             return
-        depth = math.ceil(_GROWTH * depth)
+        depths = {space: math.ceil(_GROWTH * depth) for space, depth in depths.items()}
 
 
 def settle(
@@ -126,11 +125,15 @@ def settle(
     targets: Sequence[Target],
     ask: Callable[[Level], Answer],
     tolerance: float = TOLERANCE,
-    depth: int | None = None,
+    depths: Depths | None = None,
 ) -> Settled:
-    """The answer of the full model. `subspace` is where its basis starts, and is left as it is."""
+    """The answer of the full model.
+
+    The basis starts as `subspace`, which holds these `depths` of other spaces and stays as it is.
+    """
     width = sum(space.width for space in spaces)
-    start = subspace, spaces, targets, depth or int(np.clip(160 // max(width, 1), 3, 16))
+    first = dict.fromkeys(spaces, int(np.clip(160 // max(width, 1), 3, 16)))
+    start = subspace, first | (depths or {}), targets
     found = _until_agreed(levels(*start, MOST_VECTORS), ask, tolerance)
     if not has_failed(found.result):
         return found

@@ -1,10 +1,12 @@
 """A basis that grows from several spaces, with the full model's matrices projected on it."""
 
 import copy
-from collections.abc import Sequence
+from typing import TypeAlias
 
 from ..numerics.krylov import Columns, Congruence, Krylov, OrthonormalBasis
 from .model import Space, SparseModel
+
+Depths: TypeAlias = dict[Space, int]  # how many blocks of each
 
 
 class Subspace:
@@ -35,9 +37,9 @@ class Subspace:
         other.projections = {name: copy.copy(x) for name, x in self.projections.items()}
         return other
 
-    def grow(self, spaces: Sequence[Space], depth: int) -> None:
-        """Take in the first `depth` blocks of each space."""
-        for space in spaces:
+    def grow(self, depths: Depths) -> None:
+        """Take in the first blocks of each space."""
+        for space, depth in depths.items():
             vectors, taken = space.vectors(depth), self._taken.get(space, 0)
             self._taken[space] = max(taken, vectors.shape[1])
             if isinstance(space, Krylov) and len(self._taken) == 1 and vectors.shape[1] >= taken:

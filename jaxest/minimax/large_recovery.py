@@ -64,7 +64,7 @@ class LargeRecovery:
         self._alpha, self._route = alpha, route
         self.data, self.missing = data, missing
         self._model = SparseModel(self.problem)
-        self._spaces = self._model.for_sensors_of(self.problem, ())
+        spaces = self._model.for_sensors_of(self.problem, ())
         self._last_estimates: tuple[tuple[Target, ...], np.ndarray] | None = None
 
         def misfit(level: Level) -> Answer:
@@ -78,7 +78,7 @@ class LargeRecovery:
             value = np.asarray(found.misfit)
             return Answer(value, 10 * np.maximum(value, 1), found.result)
 
-        settled = settle(Subspace(self._model), self._spaces, (), misfit)
+        settled = settle(Subspace(self._model), spaces, (), misfit)
         self.misfit, self.result = jax.device_put(settled.finish(throw)), settled.result
         self._start = settled.first
 
@@ -94,8 +94,8 @@ class LargeRecovery:
         targets: Sequence[Target] = (),
     ) -> np.ndarray:
         """An answer of the full model, from the spaces of the sensors and `more`."""
-        spaces, start = list(dict.fromkeys([*self._spaces, *more])), self._start
-        settled = settle(start.subspace, spaces, targets, answer, tolerance, start.depth)
+        subspace, depths = self._start.subspace, self._start.depths
+        settled = settle(subspace, more, targets, answer, tolerance, depths)
         return settled.finish(self._throw)
 
     def _ask(self, question: _Question, tolerance: float, more: Sequence[Space] = ()) -> np.ndarray:

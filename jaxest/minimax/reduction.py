@@ -176,7 +176,8 @@ def _smallest_level(
         settled = settled_cost(model, targets, _costs)
         exact = [settled.answer] if settled.result == RESULTS.successful else []
     designs, tried, error = trial_designs(problem), [], np.inf
-    for level in levels(Subspace(model), model.for_moving_probes(targets), targets, 2, max_size):
+    depths = dict.fromkeys(model.for_moving_probes(targets), 2)
+    for level in levels(Subspace(model), depths, targets, max_size):
         if level.is_whole:
             return level, 0.0
         projection = level.projection
