@@ -16,6 +16,7 @@ from ..evaluator import Evaluator
 from ..free import Free, Objective
 from ..optimise import Design, report
 from ..optimisers.rounds import seed_of
+from .exchange import Members, exchange
 
 _MOST_SUBSETS = 5000
 
@@ -32,7 +33,9 @@ def best_subset(
     """`start` with its k free places replaced by the best k of `candidates`, none of them twice.
 
     Up to 5,000 subsets are all tried. Beyond that, places are exchanged for candidates one at a
-    time until no exchange helps, which finds a good subset and not always the best.
+    time until no exchange helps, which finds a good subset and not always the best. To
+    choose among a sensor's channels for the error of a target, `select_sensors` is quicker and
+    proves how good its set is.
 
     Args:
         objective: the cost.
@@ -59,28 +62,24 @@ def best_subset(
     k, count = int(moving.sum()), len(candidates)
     if count < k:
         raise ValueError(f"{k} places are wanted, but there are only {count} candidates.")
-    known: dict[tuple[int, ...], float] = {}
+    known: dict[Members, float] = {}
 
-    def places(subset: tuple[int, ...]) -> np.ndarray:
+    def places(subset: Members) -> np.ndarray:
         value = given.copy()
         value[moving] = candidates[list(subset)]
         return value
 
-    def best_of(subsets: Iterable[Sequence[int]]) -> tuple[int, ...]:
+    def best_of(subsets: Iterable[Sequence[int]]) -> Members:
         subsets = [tuple(sorted(map(int, subset))) for subset in subsets]
         new = [s for s in dict.fromkeys(subsets) if s not in known and chart.contains(places(s))]
         known.update(zip(new, evaluator.costs([[places(s)] for s in new]), strict=True))
         return min(subsets, key=lambda s: (s not in known, known.get(s, np.inf)))
 
-    def exchange(subset: tuple[int, ...]) -> float:
-        for _ in range(100):
-            before = subset
-            for old in before:
-                rest = [i for i in subset if i != old]
-                subset = best_of([subset, *([*rest, i] for i in range(count) if i not in subset)])
-            if subset == before:
-                break
-        return known.get(subset, np.inf)
+    def best_with(subset: Members, rest: Members) -> Members:
+        return best_of([subset, *([*rest, i] for i in range(count) if i not in subset)])
+
+    def descend(subset: Members) -> float:
+        return known.get(exchange(subset, best_with), np.inf)
 
     def nearest(value: np.ndarray) -> list[int]:
         chosen: list[int] = []
@@ -93,11 +92,11 @@ def best_subset(
     if math.comb(count, k) <= _MOST_SUBSETS:
         best_of(itertools.combinations(range(count), k))
     else:
-        ends = [exchange(best_of([nearest(chart.value(chart.start))]))]
+        ends = [descend(best_of([nearest(chart.value(chart.start))]))]
         for stream in np.arange(whole(starts, "starts") - 1):
             rows = uniform(seed, stream, (32, len(chart.start) + CHOICES))
             drawn = [chart.value(chart.sample(row, chart.start, np.False_)) for row in rows]
-            ends.append(exchange(best_of(map(nearest, drawn))))
+            ends.append(descend(best_of(map(nearest, drawn))))
     if not known:
         raise ValueError(f"No {k} of the {count} candidates were found that keep to the domain.")
     best = best_of(known)
