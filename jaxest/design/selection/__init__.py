@@ -1,0 +1,10 @@
+"""Choosing among a sensor's channels, with a proved lower bound. Start with select.py.
+
+readings.py     The joint covariance of all candidates' readings and the targets, computed once.
+costs.py        From that, the cost of any set.
+heuristics.py   Greedy choice and exchanges find a good set.
+relaxation.py   Fractions of channels make the problem convex, which gives a bound (cuts.py).
+tree.py         Branch and bound closes the gap between the two.
+
+All but the discretisation runs in NumPy, since the sizes change at every step.
+"""
