@@ -29,8 +29,9 @@ class Heuristics:
         The gains ignore failures, since a small set would lose everything.
         """
         while len(candidates := self.limits.affordable(members)):
-            after, prices = self.costs.intact_with_each(members, candidates), self.limits.prices
-            gains = np.log(self.costs.intact(as_indices(members)[None]) / after)
+            chosen, prices = as_indices(members), self.limits.prices
+            after = self.costs.intact_with_each(chosen, candidates)
+            gains = np.log(self.costs.intact(chosen[None]) / after)
             if per_price and np.all(prices[candidates] > 0):
                 gains /= prices[candidates]
             elif per_price:

@@ -55,7 +55,10 @@ def iterates(
         system[:k, :k] -= np.tensordot(shares, hessians, 1)
         excess = np.r_[t - values + slacks[:count], np.zeros(len(linear))]
         newton = _Newton(system, jacobian, excess, slacks, multipliers)
-        _, ds, dm = newton.step(0 * slacks)
+        try:
+            _, ds, dm = newton.step(0 * slacks)
+        except np.linalg.LinAlgError:  # at the optimum, equal channels make the system singular
+            return
         reached = (slacks + _length(slacks, ds) * ds) @ (
             multipliers + _length(multipliers, dm) * dm
         )

@@ -1,8 +1,8 @@
 """The precision 1 / cost as a function of the channels' weights, with its derivatives.
 
-A weight multiplies a channel's effort: 1 chooses it, and 0 leaves it out. The information is linear
-in the weights, so the precision is concave in them (Pukelsheim 1993, chapter 5). Under failures, or
-the criteria "E" and "worst", it is the least of several smooth precisions: one for each `Case`.
+The information is linear in the weights, so the precision is concave in them (Pukelsheim 1993).
+Under failures, or the criteria "E" and "worst", it is the least of several smooth precisions: one
+for each `Case`.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ..exact.exchange import Members
 from .costs import Kind, criterion_of
+from .estimator import Estimator, estimator_of
 from .limits import Indices
 from .readings import Matrix, Readings
 
@@ -21,25 +22,6 @@ class Case(NamedTuple):
 
     lost: Members  # the channels that fail, if they are chosen
     direction: tuple[float, ...] | None  # the combination of targets, for "E" and "worst"
-
-
-class Estimator(NamedTuple):
-    """The best estimator of the targets from k weighted channels of N readings each."""
-
-    errors: Float[np.ndarray, "K K"]
-    gains: Float[np.ndarray, "kN K"]  # what it multiplies the readings by
-    inverse: Float[np.ndarray, "kN kN"]  # of the weighted readings' covariance, if asked for
-
-
-def estimator_of(
-    readings: Readings, weights: Float[np.ndarray, " k"], *, with_inverse: bool = False
-) -> Estimator:
-    """The estimator that has these weights on all channels of `readings`."""
-    root, K = np.repeat(np.sqrt(weights), readings.cov.shape[1])[:, None], len(readings.prior)
-    eye, cross = np.eye(len(root)), root * readings.cross.reshape(-1, K)
-    cov = root * readings.cov.reshape(eye.shape) * root.T + eye
-    solved = np.linalg.solve(cov, np.hstack([cross, eye]) if with_inverse else cross)
-    return Estimator(readings.prior - cross.T @ solved[:, :K], root * solved[:, :K], solved[:, K:])
 
 
 def worst_direction(errors: Float[np.ndarray, "K K"], kind: Kind) -> tuple[float, ...] | None:
@@ -59,46 +41,38 @@ def cost_and_slope(errors: Matrix, kind: Kind, case: Case) -> tuple[float, Matri
     return cost, columns / np.sqrt(cost)
 
 
-def surviving(members: Indices, case: Case) -> Float[np.ndarray, " k"]:
-    """1 for each member that the case does not lose, and 0 for the others."""
-    return np.array([i not in case.lost for i in members.tolist()], float)
-
-
 def tangent(
     readings: Readings, weights: Float[np.ndarray, " m"], kind: Kind, case: Case
 ) -> tuple[float, Float[np.ndarray, " m"]]:
     """A case's precision, and its slope in the weight of every channel, also of those at 0."""
-    alive = surviving(np.arange(len(weights)), case)
-    members, (m, N, K) = np.flatnonzero(weights * alive), readings.cross.shape
+    alive = ~np.isin(np.arange(len(weights)), case.lost)
+    members = np.flatnonzero(weights * alive)
     errors, gains, _ = estimator_of(readings.among(members), weights[members])
     cost, S = cost_and_slope(errors, kind, case)
-    explained = readings.cov[members].reshape(len(members) * N, m * N).T @ gains
-    unexplained = (readings.cross - explained.reshape(m, N, K)) @ S
-    return 1 / cost, alive * np.sum(unexplained**2, axis=(1, 2)) / cost
+    gains = gains * np.sqrt(weights[members])[:, None, None]
+    explained = np.tensordot(readings.cov[members], gains, ((0, 1), (0, 1)))
+    return 1 / cost, alive * np.sum(((readings.cross - explained) @ S) ** 2, axis=(1, 2)) / cost
 
 
 def expansion(
-    readings: Readings, weights: Float[np.ndarray, " k"], kind: Kind, case: Case
+    estimator: Estimator, weights: Float[np.ndarray, " k"], kind: Kind, case: Case
 ) -> tuple[float, Float[np.ndarray, " k"], Float[np.ndarray, "k k"]]:
-    """A case's precision with its gradient and Hessian, in those weights that are above 0.
+    """The precision of a case's `estimator`, with its gradient and Hessian in positive weights.
 
     With p_i the covariance of channel i's readings with the targets' errors, the error matrix has
     the slope -p_i' p_i. The slope of p_i in weight j is -P_ij p_j, where P is the readings'
-    posterior covariance. With W the weights, the root of W on both sides makes P into I - inverse.
+    posterior covariance. For the scaled readings, p is the gains and P is I - inverse.
     """
-    errors, gains, inverse = estimator_of(readings, weights, with_inverse=True)
+    errors, gains, inverse = estimator
     cost, S = cost_and_slope(errors, kind, case)
-    k, N, _ = readings.cross.shape
-    reciprocal = np.divide(1, weights, out=np.zeros(k), where=weights > 0)
-    p = (gains @ S).reshape(k, N, -1) * reciprocal[:, None, None]
-    slopes = np.sum(p**2, axis=(1, 2))
-    scaled = (p * np.sqrt(reciprocal)[:, None, None]).reshape(k * N, -1)
-    coupling = (inverse * (scaled @ scaled.T)).reshape(k, N, k * N).sum(1).reshape(k, k, N).sum(2)
+    k, p = len(weights), gains @ S / np.sqrt(weights)[:, None, None]
+    slopes, scaled = np.sum(p**2, axis=(1, 2)), p / np.sqrt(weights)[:, None, None]
+    coupling = (inverse * np.tensordot(scaled, scaled, (2, 2))).sum(axis=1).sum(axis=2)
     outer = within = np.outer(slopes, slopes)
     if kind == "D":
         products = (p.mT @ p).reshape(k, -1)
         within = len(errors) * products @ products.T
-    hessian = outer + within - 2 * (np.diag(slopes * reciprocal) - coupling)
+    hessian = outer + within - 2 * (np.diag(slopes / weights) - coupling)
     return 1 / cost, slopes / cost, hessian / cost
 
 
@@ -110,6 +84,6 @@ def rounding_error(readings: Readings, members: Indices, kind: Kind) -> float:
     chosen = readings.among(members)
     errors, gains, _ = estimator_of(chosen, np.ones(len(members)))
     _, S = cost_and_slope(errors, kind, Case((), worst_direction(errors, kind)))
-    sizes = np.sqrt(np.abs(np.einsum("iaia->ia", chosen.cov))).ravel() @ np.abs(gains)
+    sizes = np.tensordot(np.sqrt(np.abs(np.einsum("iaia->ia", chosen.cov))), np.abs(gains))
     sizes += np.sqrt(np.abs(np.diagonal(readings.prior)))
     return float(np.finfo(float).eps * np.sum((sizes @ np.abs(S)) ** 2))

@@ -38,13 +38,8 @@ class Readings(NamedTuple):
 
     def among(self, members: Int[np.ndarray, " k"]) -> "Readings":
         """The same for these channels alone."""
-        return Readings(
-            self.cov[_block(members, self.cov.shape[1])], self.cross[members], self.prior
-        )
-
-
-def _block(members: Int[np.ndarray, " k"], N: int) -> tuple[np.ndarray, ...]:
-    return np.ix_(members, np.arange(N), members, np.arange(N))
+        cov = self.cov[members].take(members, axis=2)
+        return Readings(cov, self.cross[members], self.prior)
 
 
 class _Model(NamedTuple):

@@ -14,9 +14,10 @@ from ..exact.exchange import Members
 from ..types import Vector
 from .costs import Costs, criterion_of
 from .cuts import Cut
+from .estimator import estimator_of
 from .interior_point import Expansions, Iterate, iterates
 from .limits import Deadline, Indices, Limits, as_indices, joined
-from .precision import Case, estimator_of, expansion, surviving, tangent, worst_direction
+from .precision import Case, expansion, tangent, worst_direction
 
 _MOST_ROUNDS = 30
 _NEW_CHANNELS, _NEW_CASES = 10, 8  # in a round
@@ -66,7 +67,7 @@ class Relaxation:
             worst = self._worst_cases(weights)
             worse = [case for value, case in worst if value < found.value * precision]
             kept = [case for case, x in zip(cases, found.shares, strict=True) if x > _NEGLIGIBLE]
-            cases = tuple(dict.fromkeys(kept + worse[:_NEW_CASES] or cases))
+            cases = tuple(dict.fromkeys(kept + worse or cases))
             if ceiling - worst[0][0] <= _ENOUGH * (ceiling - precision):
                 break
         return Relaxed(weights, cases, cut)
@@ -80,21 +81,20 @@ class Relaxation:
     def _worst_cases(self, weights: Vector) -> list[tuple[float, Case]]:
         """Bad cases and their precisions, worst first. Several losses are chosen greedily."""
         members, kind = np.flatnonzero(weights), self.costs.kind
-        readings, losable = (
-            self.costs.readings.among(members),
-            np.flatnonzero(weights > _NEGLIGIBLE),
-        )
-
-        def judged(lost: Members) -> tuple[float, Case]:
-            alive = surviving(members, Case(lost, None))
-            errors = estimator_of(readings, weights[members] * alive).errors
-            return 1 / float(criterion_of(errors, kind)), Case(lost, worst_direction(errors, kind))
-
-        found = [judged(())]
-        for _ in range(min(self.costs.failures, len(losable))):
-            lost = found[0][1].lost
-            found = sorted(judged(joined(lost, i)) for i in losable if i not in lost)
-        return found
+        estimator = estimator_of(self.costs.readings.among(members), weights[members])
+        losses, errors, worst = np.zeros((1, 0), int), estimator.errors[None], np.zeros(1, int)
+        for _ in range(min(self.costs.failures, len(members))):
+            others = np.setdiff1d(np.arange(len(members)), losses[worst[0]])
+            losses = np.c_[np.tile(losses[worst[0]], (len(others), 1)), others]
+            errors = estimator.errors_without(losses)
+            worst = np.argsort(-criterion_of(errors, kind))
+        return [
+            (
+                1 / float(criterion_of(errors[i], kind)),
+                Case(joined((), *members[losses[i]]), worst_direction(errors[i], kind)),
+            )
+            for i in worst[:_NEW_CASES]
+        ]
 
     def _on_working_set(
         self,
@@ -108,13 +108,14 @@ class Relaxation:
         """The optimum on these channels and cases. Its value is in units of `precision`."""
         members, k = np.r_[working, as_indices(fixed)], len(working)
         readings, left = self.costs.readings.among(members), self.limits.after(fixed)
-        alive = [surviving(members, case) for case in cases]
+        losses = [np.flatnonzero(np.isin(members, case.lost)) for case in cases]
 
         def expand(w: Vector) -> Expansions:
             weights = np.r_[w, np.ones(len(fixed))]
+            estimator = estimator_of(readings, weights)
             each = [
-                expansion(readings, weights * mask, self.costs.kind, case)
-                for mask, case in zip(alive, cases, strict=True)
+                expansion(estimator.without(lost), weights, self.costs.kind, case)
+                for lost, case in zip(losses, cases, strict=True)
             ]
             values, gradients, hessians = (np.array(x) / precision for x in zip(*each, strict=True))
             return values, gradients[:, :k], hessians[:, :k, :k]

@@ -84,7 +84,7 @@ def select_sensors(
     checks, route = Checks(), as_route(solver)
     checked = checked_problem(problem, checks, may_be_nonlinear=True)
     candidates = checked_candidates(checked, sensor)
-    targets, _ = checked_targets(checked, target, checks)
+    targets, single = checked_targets(checked, target, checks)
     failures = whole(failures, "failures", least=0)
     limits = checked_limits(channels(candidates), count, costs, budget, failures)
     check_losses(limits, failures)
@@ -101,12 +101,11 @@ def select_sensors(
     search = _search(set_costs, limits, gap, seconds, progress, allowed)
 
     # The cost that is reported is the engine's own, which also checks that of the search.
-    indices, left = as_indices(search.best), as_indices(set_costs.worst_case(search.best)[1])
+    indices, left = as_indices(search.best), set_costs.survivors(search.best)
     lost = ~np.isin(indices, left)
     missing = {sensor: np.tile(lost, (len(candidates.ts), 1))} if failures else None
     chosen = with_channels(checked, checked, sensor, indices)
-    asked = list(targets) if len(targets) > 1 else targets[0]
-    errors = minimax_cost(chosen, asked, missing=missing, solver=solver)
+    errors = minimax_cost(chosen, targets[0] if single else targets, missing=missing, solver=solver)
     cost = float(criterion_of(np.atleast_2d(np.asarray(errors, float)), kind))
     error = max(abs(search.cost / cost - 1), rounding_error(readings, left, kind))
     if not error <= allowed:
@@ -131,8 +130,7 @@ def _search(
     bar = tqdm(desc="selection", unit=" steps", disable=hidden, delay=delay, leave=False)
 
     def check(members: Members) -> None:
-        left = as_indices(costs.worst_case(members)[1])
-        if not rounding_error(costs.readings, left, costs.kind) <= allowed:
+        if not rounding_error(costs.readings, costs.survivors(members), costs.kind) <= allowed:
             raise ValueError(_LOST_DIGITS)
 
     def show(search: Search) -> None:

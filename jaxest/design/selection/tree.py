@@ -23,7 +23,9 @@ TIE = 1e-10  # costs that differ by less than this fraction count as equal
 # Trying so many sets takes about as long as a few relaxations. With failures, a relaxation is
 # slower and looser, and the sets share most of what their losses leave.
 _MOST_SETS, _MOST_SETS_WITH_FAILURES = 10_000, 200_000
-_FIRST_RESTARTS, _NODES_PER_RESTART = 16, 4
+# A restart's work grows with the set, so these count members: 240 is 12 restarts of 20 members.
+_RESTARTS_AT_ROOT, _RESTARTS_AT_NODE = 240, 4
+_NODES_PER_ROUNDING = 8
 
 
 class _Node(NamedTuple):
@@ -73,7 +75,7 @@ class Search:
 
     def run(self, gap: float, show: Callable[["Search"], None]) -> None:
         """Go on until the gap is closed or the time is up. `show` is called after each step."""
-        heuristics = self._heuristics
+        heuristics, allowance = self._heuristics, _RESTARTS_AT_ROOT
         self._improve(self.best)
         if self.limits.prices.any() and not self.deadline.has_passed:
             self._improve(heuristics.greedy(per_price=True))
@@ -81,14 +83,11 @@ class Search:
             self._examine(heapq.heappop(self._heap))
             self.nodes += 1
             show(self)
-            for _ in range(_FIRST_RESTARTS if self.nodes == 1 else self._is_time_to_restart):
-                if not (self.is_within(0) or self.deadline.has_passed):
-                    self._improve(heuristics.changed(self.best))
-                    show(self)
-
-    @property
-    def _is_time_to_restart(self) -> bool:
-        return self.nodes % _NODES_PER_RESTART == 0
+            allowance += _RESTARTS_AT_NODE
+            while allowance > 0 and not (self.is_within(gap) or self.deadline.has_passed):
+                self._improve(heuristics.changed(self.best))
+                allowance -= len(self.best)
+                show(self)
 
     @property
     def _precision(self) -> float:
@@ -114,7 +113,7 @@ class Search:
         if self._try_all(node):
             return
         relaxed = self._relaxation.solve(fixed, free, relaxed, self._precision)
-        if self.nodes == 0 or self._is_time_to_restart:
+        if self.nodes % _NODES_PER_ROUNDING == 0:
             self._improve(self._heuristics.rounded(relaxed.weights))
         ceiling, worth = relaxed.cut.ceiling(fixed, free, self.limits)
         if ceiling <= self._precision:
