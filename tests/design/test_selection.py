@@ -83,6 +83,16 @@ def test_two_failures_against_a_closed_form():
     assert_allclose(closed_form(np.setdiff1d(chosen.indices, chosen.worst_loss)), chosen.cost)
 
 
+@pytest.mark.slow
+def test_a_dear_channel_that_would_stand_alone_is_passed_over():
+    prices = np.where(np.arange(M) == min(range(M), key=lambda i: closed_form([i])), 2, 1)
+    worst = lambda pair: max(closed_form([i]) for i in pair)
+    best = min(itertools.combinations(np.flatnonzero(prices == 1), 2), key=worst)
+    chosen = je.select_sensors(plain(), LAST, "c", costs=prices, budget=2, failures=1, gap=0)
+    assert tuple(chosen.indices) == best
+    assert_allclose([chosen.cost, chosen.lower_bound], worst(best), rtol=1e-9)
+
+
 TARGETS = [LAST, je.StateIntegral([0, 1, 0], 0.5, 2), je.InputMean([1, -1], 1, 2)]
 
 

@@ -129,20 +129,25 @@ def _search(
     hidden, delay = None if progress is None else not progress, 0 if progress else 2
     bar = tqdm(desc="selection", unit=" steps", disable=hidden, delay=delay, leave=False)
 
-    def check(members: Members) -> None:
-        if not rounding_error(costs.readings, costs.survivors(members), costs.kind) <= allowed:
+    def checked_error(members: Members) -> float:
+        error = rounding_error(costs.readings, costs.survivors(members), costs.kind)
+        if not error <= allowed:
             raise ValueError(_LOST_DIGITS)
+        return error
 
     def show(search: Search) -> None:
         proved = 1 - search.lower_bound / search.cost
         bar.set_postfix_str(f"cost {search.cost:.6g}, gap {proved:.2%}", refresh=False)
         bar.update()
 
-    # A cost that rounding has made negative gives NaN, which `check` then reports.
+    # A cost that rounding has made negative gives NaN, which `checked_error` then reports.
     with bar, np.errstate(all="ignore"):
         try:
-            search = Search(costs, limits, Deadline(seconds), check)
+            search = Search(costs, limits, Deadline(seconds), checked_error)
             search.run(gap, show)
+            # Rounding will be taken off the bound, and the gap should still be met.
+            if not search.is_within(tighter := gap - 4 * checked_error(search.best)):
+                search.run(tighter, show)
         except np.linalg.LinAlgError:
             raise ValueError(_LOST_DIGITS) from None
     return search
