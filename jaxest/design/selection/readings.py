@@ -104,6 +104,20 @@ def _whitened(model: _Model, step: int, m: int, name: str) -> tuple[Matrix, Matr
     return scale[:, None] * model.H[step, :m], shared
 
 
+def _step_back(
+    model: _Model, k: int, information: Matrix, pull: Matrix
+) -> tuple[tuple[Matrix, Matrix, Matrix], Matrix, Matrix]:
+    """Step k's F, G and shift given later readings, and the information and pull at its start."""
+    F, G, n = model.F[k], model.G[k], len(information)
+    shift = G @ pull + model.b[k + 1]
+    if information.any():
+        solved = np.linalg.solve(np.eye(n) + G @ information, np.hstack([F, G, shift]))
+        F, G, shift = np.split(solved, [n, 2 * n], axis=1)
+        pull, information = pull - information @ shift, model.F[k].T @ information @ F
+    information = information if model.J is None else information + model.J[k]
+    return (F, G, shift), information, model.F[k].T @ pull + model.r[k]
+
+
 def _given_the_others(
     model: _Model, others: dict[int, Matrix], prior_is_information: bool
 ) -> tuple[list[tuple[Matrix, Matrix]], Matrix, list[Matrix], Matrix]:
@@ -117,15 +131,9 @@ def _given_the_others(
     for k in reversed(range(len(model.F))):
         if k in others:
             information = information + others[k].T @ others[k]
-        F, G, shift = model.F[k], model.G[k], model.G[k] @ pull + model.b[k + 1]
         backward.append((information, pull))
-        if information.any():
-            solved = np.linalg.solve(eye + G @ information, np.hstack([F, G, shift]))
-            F, G, shift = np.split(solved, [len(eye), 2 * len(eye)], axis=1)
-            pull, information = pull - information @ shift, model.F[k].T @ information @ F
-        chain.append((F, G, shift))
-        pull = model.F[k].T @ pull + model.r[k]
-        information = information if model.J is None else information + model.J[k]
+        step, information, pull = _step_back(model, k, information, pull)
+        chain.append(step)
 
     if not prior_is_information:
         start = np.linalg.solve(eye + model.prior @ information, model.prior)
