@@ -18,6 +18,7 @@ nav:
       - From a spreadsheet to an answer: tutorials/fit-from-a-spreadsheet.md
       - A blood-sampling schedule: tutorials/sampling-schedule.md
       - Sensors on a structure: tutorials/vibrating-structure.md
+      - Monitoring wells for a plume: tutorials/monitoring-wells.md
       - A state under bounded errors: tutorials/hard-bounds-in-real-time.md
       - A batch study: tutorials/batch-study.md
       - A population design: tutorials/population-design.md
@@ -32,7 +33,9 @@ nav:
       - Fit a model: fitting.md
       - Use the likelihood in NumPyro: numpyro.md
       - Model a structure: structures.md
+      - Work with a large sparse model: large.md
       - Design an experiment: design.md
+      - Choose among candidate sensors: selection.md
       - Design for parameters: parameter-design.md
       - Run a batch study: studies.md
       - Read and save files: files.md
@@ -52,7 +55,9 @@ nav:
       - Hard bounds: reference/bounds.md
       - Fitting: reference/fitting.md
       - Structures: reference/structures.md
+      - Large models: reference/large.md
       - Design: reference/design.md
+      - Choosing sensors: reference/selection.md
       - Information and certificates: reference/information.md
       - Batch studies: reference/batch.md
       - Files: reference/files.md

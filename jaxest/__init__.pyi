@@ -32,6 +32,8 @@ from .design.exact.windows import sampling_windows as sampling_windows
 from .design.free import Free as Free
 from .design.optimise import Design as Design
 from .design.optimise import optimise as optimise
+from .design.selection.result import Selection as Selection
+from .design.selection.select import select_sensors as select_sensors
 from .families.family import Family as Family
 from .files.events import read_events as read_events
 from .files.frames import Clock as Clock

@@ -59,6 +59,7 @@ RECORDS = {
     "Polygon": "vertices count result coordinates",
     "Conflict": "contradictory widening x0 times sensor sample channel with_prior result names",
     "Design": "best cost history result values local_costs",
+    "Selection": "indices cost lower_bound problem result worst_loss price",
     "Fit": "values cov undetermined at_limit residuals times log_likelihood readings steps result "
     "shapes is_list",
     "Information": "matrix result values shapes",

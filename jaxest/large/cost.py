@@ -19,7 +19,7 @@ from ..runtime.route import Route
 from .choice import NeedsDenseMatrices
 from .model import SparseModel, checked_large
 from .projection import Projection
-from .settle import Answer, Level, Settled, cost_answer, settle
+from .settle import TOLERANCE, Answer, Level, Settled, cost_answer, settle
 from .subspace import Subspace
 
 Options = TypeVar("Options")
@@ -38,6 +38,7 @@ def settled_cost(
     model: SparseModel,
     targets: Sequence[Target],
     costs: Callable[[Problem, Sequence[Target], Level], Cost],
+    tolerance: float = TOLERANCE,
     with_slopes: bool = False,
 ) -> Settled:
     """The targets' costs on the full model, from their `costs` on small ones."""
@@ -48,7 +49,7 @@ def settled_cost(
         return cost_answer(np.asarray(cost), result)
 
     spaces = model.for_sensors_of(model.problem, targets, with_slopes)
-    return settle(Subspace(model), spaces, targets, ask)
+    return settle(Subspace(model), spaces, targets, ask, tolerance)
 
 
 def full_cost(
@@ -73,7 +74,9 @@ def full_cost(
         costs = lambda small, ts, level: small_cost(
             small, ts[which], known_options, level.route(route)
         )
-        settled = settled_cost(SparseModel(known), targets, costs, is_traced(problem.sensors))
+        settled = settled_cost(
+            SparseModel(known), targets, costs, with_slopes=is_traced(problem.sensors)
+        )
         cost = jax.device_put(settled.finish(throw))
     if not is_traced(given):
         return cost

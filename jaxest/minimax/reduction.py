@@ -94,7 +94,7 @@ class ReducedModel(eqx.Module):
         def ask(level: Level) -> Answer:
             projection, options = level.projection, {"solver": level.route(), "throw": False}
             problem, errors = projection.problem(full.sensors), []
-            least, result = _costs(problem, projection.targets, level)
+            least, result = costs_of(problem, projection.targets, level)
             for target, built in zip(projection.targets, estimators, strict=True):
                 errors.append(
                     worst_case_error(problem, target, built.weights, built.offset, **options)
@@ -114,7 +114,8 @@ class ReducedModel(eqx.Module):
         )
 
 
-def _costs(problem: Problem, targets: Sequence[Target], level: Level) -> Cost:
+def costs_of(problem: Problem, targets: Sequence[Target], level: Level) -> Cost:
+    """The error matrix of the targets in the small problem of a level, or the cost of one."""
     target = targets if len(targets) > 1 else targets[0]
     return dense_cost(problem, target, Checks(), route=level.route())
 
@@ -173,7 +174,7 @@ def _smallest_level(
     """
     problem, exact = model.problem, []
     if sensor_rows(problem.sensors.values(), model.equations.size) is not None:
-        settled = settled_cost(model, targets, _costs)
+        settled = settled_cost(model, targets, costs_of)
         exact = [settled.answer] if settled.result == RESULTS.successful else []
     designs, tried, error = trial_designs(problem), [], np.inf
     depths = dict.fromkeys(model.for_moving_probes(targets), 2)
@@ -181,7 +182,7 @@ def _smallest_level(
         if level.is_whole:
             return level, 0.0
         projection = level.projection
-        found = [_costs(projection.problem(x), projection.targets, level) for x in designs]
+        found = [costs_of(projection.problem(x), projection.targets, level) for x in designs]
         tried = [*tried[-1:], (level, [cost_answer(np.asarray(x), result) for x, result in found])]
         candidate, answers = tried[-1 if len(exact) == len(designs) else 0]
         errors = [x.distance(right) for x, right in zip(answers, exact, strict=False)]

@@ -19,7 +19,8 @@ JOBS = {
     "Filtering": ["riccati", "streaming"],
     "Hard bounds": ["bounds"],
     "Fitting": ["fitting"],
-    "Design": ["design", "information"],
+    "Design": ["design", "information", "selection"],
+    "Large models": ["large"],
     "Batches": ["batches", "study_memory"],
     "Growth": ["dimensions", "reading"],
 }

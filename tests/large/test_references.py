@@ -102,3 +102,20 @@ def test_the_reduced_hot_spot_keeps_what_modes_lose():
     assert_allclose(je.minimax_cost(small.problem, small.target), 0.709290**2, rtol=1e-3)
     lower, upper = np.sqrt(small.verify())
     assert lower <= 0.7092905 and 0.7092895 <= upper <= 1.001 * lower
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+@pytest.mark.parametrize("cells", [20, 30])
+def test_probes_are_chosen_on_the_full_plume(cells):
+    sites = np.array([[(i + 0.5) / 8, (j + 0.5) / 5] for i in range(8) for j in range(5)])
+    problem, target = plume(cells, sites, np.linspace(0.5, 2, 4))
+    chosen = je.select_sensors(problem, target, "c", count=5)
+    assert_allclose(chosen.problem.sensors["c"].H.at, sites[chosen.indices])
+    assert 0.99 * chosen.cost <= chosen.lower_bound <= chosen.cost
+    if cells == 20:
+        assert chosen.indices.tolist() == [7, 15, 25, 26, 31]
+        assert_allclose(chosen.cost, 8.3285133e-5, rtol=1e-6)
+    else:
+        dense = eqx.tree_at(lambda p: p.system.A, chosen.problem, problem.system.A.toarray())
+        assert_allclose(chosen.cost, je.minimax_cost(dense, target), rtol=1e-5)

@@ -1,5 +1,6 @@
 """Choosing among a sensor's channels, with a proved lower bound. Start with select.py.
 
+dense_form.py   A large sparse model is projected first.
 readings.py     The joint covariance of all candidates' readings and the targets, computed once.
 estimator.py    From that, the estimator of a set, and what the loss of a member does to it.
 costs.py        The cost of many sets at once.

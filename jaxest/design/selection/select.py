@@ -11,7 +11,6 @@ from ...minimax.cost import minimax_cost
 from ...model.arguments import Numbers, Scalar
 from ...model.checks import Checks
 from ...model.options import number, whole
-from ...model.prepare import checked_problem, checked_targets
 from ...model.problem import Problem
 from ...model.sensor_base import channels
 from ...model.targets import Target
@@ -23,6 +22,7 @@ from ..exact.exchange import Members
 from .arguments import check_losses, check_targets, checked_candidates, checked_kind
 from .channels import with_channels
 from .costs import Costs, criterion_of
+from .dense_form import dense_form
 from .limits import Deadline, Limits, as_indices, checked_limits
 from .precision import rounding_error
 from .readings import readings_of
@@ -57,7 +57,8 @@ def select_sensors(
     proof. The problem's other sensors stay, and count. Call it directly, and not under jit.
 
     Args:
-        problem: a linear one with a `Gaussian` or `Ellipsoid` prior, which is not diffuse.
+        problem: a linear one with a `Gaussian` or `Ellipsoid` prior, which is not diffuse. It may be
+            a large sparse model.
         target: one target, or a list.
         sensor: the name of the `Points` or `Averages` whose m channels (rows of H) are the
             candidates. A chosen channel is read at all of that sensor's times.
@@ -82,32 +83,34 @@ def select_sensors(
             "member, and judge that choice with minimax_cost on the family."
         )
     checks, route = Checks(), as_route(solver)
-    checked = checked_problem(problem, checks, may_be_nonlinear=True)
+    if (gap := number(gap, "gap", least=0)) >= 1:
+        raise ValueError(f"gap must be a fraction below 1, such as 0.05 for 5%, but is {gap:g}.")
+    checked, targets, inexact = dense_form(problem, target, gap, checks)
     candidates = checked_candidates(checked, sensor)
-    targets, single = checked_targets(checked, target, checks)
     failures = whole(failures, "failures", least=0)
     limits = checked_limits(channels(candidates), count, costs, budget, failures)
     check_losses(limits, failures)
     kind = checked_kind(criterion, len(targets))
-    if (gap := number(gap, "gap", least=0)) >= 1:
-        raise ValueError(f"gap must be a fraction below 1, such as 0.05 for 5%, but is {gap:g}.")
     seconds = np.inf
     if time_limit is not None and time_limit != np.inf:
         seconds = number(time_limit, "time_limit", least=0)
 
     readings = readings_of(checked, targets, sensor, checks, route)
     check_targets(readings, kind)
-    set_costs, allowed = Costs(readings, kind, failures), max(allowed_error(), gap / 10)
+    set_costs, allowed = (
+        Costs(readings, kind, failures),
+        max(allowed_error(), gap / 10, 10 * inexact),
+    )
     search = _search(set_costs, limits, gap, seconds, progress, allowed)
 
-    # The cost that is reported is the engine's own, which also checks that of the search.
+    # The cost that is reported is that of the user's own problem, which also checks that of the search.
     indices, left = as_indices(search.best), set_costs.survivors(search.best)
     lost = ~np.isin(indices, left)
     missing = {sensor: np.tile(lost, (len(candidates.ts), 1))} if failures else None
-    chosen = with_channels(checked, checked, sensor, indices)
-    errors = minimax_cost(chosen, targets[0] if single else targets, missing=missing, solver=solver)
+    chosen = with_channels(problem, checked, sensor, indices)
+    errors = minimax_cost(chosen, target, missing=missing, solver=solver)
     cost = float(criterion_of(np.atleast_2d(np.asarray(errors, float)), kind))
-    error = max(abs(search.cost / cost - 1), rounding_error(readings, left, kind))
+    error = max(abs(search.cost / cost - 1), rounding_error(readings, left, kind), inexact)
     if not error <= allowed:
         raise ValueError(_LOST_DIGITS)
     proved = 1.0 if search.is_within(0) else search.lower_bound / search.cost
@@ -115,7 +118,7 @@ def select_sensors(
         indices,
         cost,
         float(cost * proved * (1 - 2 * error if error > agreement_tolerance() else 1)),
-        with_channels(problem, checked, sensor, indices),
+        chosen,
         RESULTS.successful if search.is_within(gap) else RESULTS.selection_unfinished,
         indices[lost],
         float(limits.prices[indices].sum()),
