@@ -85,7 +85,7 @@ def plain_krylov(plume, size):
 
 
 def one_cost(method, cells):
-    """Print the seconds from the assembled matrices to the cost, compiling included, and the cost."""
+    """Print the seconds from the matrices to the cost, compiling included, and the cost."""
     plume = assemble(cells)
     ours = lambda: je.minimax_cost(*plume.problem(WELLS, TS))
     timing = measure_once(ours if method == "jaxest" else lambda: plain_krylov(plume, 240))
@@ -119,13 +119,15 @@ def run(quick):
     assert abs(other / cost - 1) < ERROR
     yield Figure(
         f"The same with {(fine + 1) ** 2:,} unknowns, compiling included",
-        f"{seconds:.0f} s, {peak:.1f} GB. 240 plain Krylov vectors: {plain:.0f} s, {plain_peak:.1f} GB",
+        f"{seconds:.0f} s and {peak:.1f} GB. A plain Krylov method with 240 vectors: "
+        f"{plain:.0f} s and {plain_peak:.1f} GB",
     )
 
     (*seconds, size, lower, upper), _ = harness.in_new_process(__file__, "placement", cells)
     yield Figure(
-        f"Reduce {plume.basis.N:,} unknowns to {size}, move nine wells and verify, compiling included",
-        f"{' + '.join(f'{x:.0f}' for x in seconds)} s; a cost of {upper:.3g}, with bounds {upper / lower - 1:.2%} apart",
+        f"Reduce {plume.basis.N:,} unknowns to {size}, move nine wells and verify, from cold",
+        f"{' + '.join(f'{x:.0f}' for x in seconds)} s; "
+        f"a cost of {upper:.3g}, with bounds {upper / lower - 1:.2%} apart",
     )
 
 

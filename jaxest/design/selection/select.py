@@ -57,8 +57,8 @@ def select_sensors(
     proof. The problem's other sensors stay, and count. Call it directly, and not under jit.
 
     Args:
-        problem: a linear one with a `Gaussian` or `Ellipsoid` prior, which is not diffuse. It may be
-            a large sparse model.
+        problem: a linear one, dense or sparse, with a `Gaussian` or `Ellipsoid` prior that is not
+            diffuse.
         target: one target, or a list.
         sensor: the name of the `Points` or `Averages` whose m channels (rows of H) are the
             candidates. A chosen channel is read at all of that sensor's times.
@@ -103,7 +103,7 @@ def select_sensors(
     )
     search = _search(set_costs, limits, gap, seconds, progress, allowed)
 
-    # The cost that is reported is that of the user's own problem, which also checks that of the search.
+    # The cost that is reported is that of the user's problem, which also checks the search's.
     indices, left = as_indices(search.best), set_costs.survivors(search.best)
     lost = ~np.isin(indices, left)
     missing = {sensor: np.tile(lost, (len(candidates.ts), 1))} if failures else None
