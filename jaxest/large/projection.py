@@ -35,15 +35,22 @@ class Projection:
     """The model on the first `size` vectors of a subspace.
 
     Its state is filled up to `padded` with states that stay at 0, so that several sizes share one
-    compiled program. `targets` are the full model's, and `self.targets` their projections.
+    compiled program. `targets` are the full model's, and `self.targets` their projections. With
+    the states listed `backwards` the problem is the same, but is rounded differently.
     """
 
     def __init__(
-        self, subspace: Subspace, targets: Sequence[Target], size: int, padded: int
+        self,
+        subspace: Subspace,
+        targets: Sequence[Target],
+        size: int,
+        padded: int,
+        *,
+        backwards: bool = False,
     ) -> None:
         self._model, self._on = subspace.model, subspace.projections
         self.vectors = subspace.vectors[:, :size]
-        self._pad = np.eye(padded, size)
+        self._pad = np.eye(padded, size)[:: -1 if backwards else 1]
         self.size, self.padded = size, padded
         self._divide = self._pad  # from V' times a force to the rate of the small state
         if not self._model.equations.is_symmetric:
@@ -66,13 +73,13 @@ class Projection:
             elif callable(H.at) and not is_sampled:
                 H = H._on(self.basis())
             else:
-                H = H._times(self.vectors, self.padded, next(iter(sensor._times().values())))
+                H = H._times(self.vectors, self._pad.T, next(iter(sensor._times().values())))
             small[name] = eqx.tree_at(lambda s: s.H, sensor, H)
         return Problem(self._system, self._prior, small)
 
     def basis(self) -> Float[Array, "n padded"]:
         """The full model's state for each of the small one's."""
-        return as_float(np.pad(self.vectors, ((0, 0), (0, self.padded - self.size))), "the basis")
+        return as_float(self.vectors @ self._pad.T, "the basis")
 
     def rows(self, H: Coefficient | Implicit) -> Coefficient:
         """H V."""
@@ -86,7 +93,7 @@ class Projection:
         """The root of the diagonal of V cov V'."""
         if not np.isfinite(cov).all():
             return np.full(len(self.vectors), cov.diagonal().sum())
-        return np.linalg.norm(self.vectors @ principal_axes(cov)[0][: self.size], axis=1)
+        return np.linalg.norm(self.vectors @ (self._pad.T @ principal_axes(cov)[0]), axis=1)
 
     def lift_x0(self, x0: Float[Array, " _"]) -> Float[np.ndarray, " k"]:
         """The full model's estimate of x0: the least that has this projection."""

@@ -46,17 +46,17 @@ class Level(NamedTuple):
         projection: the small problem.
         depths: how many blocks of each space it has.
         subspace: a copy of the basis, from which a further question can start.
-        is_whole: no vector can be added, so nothing is lost.
         is_cut: the limit on the size has cut it, so it may hardly have grown.
+        is_whole: no vector can be added. It differs from the level before by rounding alone.
         is_careful: the engine is to keep its nine digits.
     """
 
     projection: Projection
     depths: Depths
     subspace: Subspace
-    is_whole: bool
     is_cut: bool
-    is_careful: bool
+    is_whole: bool = False
+    is_careful: bool = False
 
     def route(self, asked: Route | None = None) -> Route:
         """How the engine is to solve this level.
@@ -112,9 +112,11 @@ def levels(
         is_cut = size < subspace.vectors.shape[1]
         is_whole = size == n or (not is_cut and all(x.ends_by(d) for x, d in depths.items()))
         padded = max(min(-(-size // _PADDING) * _PADDING, n), 1)
-        projection = Projection(subspace, targets, size, padded)
-        yield Level(projection, depths, subspace.copy(), is_whole, is_cut, is_careful=is_whole)
+        level = Level(Projection(subspace, targets, size, padded), depths, subspace.copy(), is_cut)
+        yield level
         if is_whole:
+            twin = Projection(subspace, targets, size, padded, backwards=True)
+            yield level._replace(projection=twin, is_whole=True)
             return
         depths = {space: math.ceil(_GROWTH * depth) for space, depth in depths.items()}
 
@@ -157,7 +159,7 @@ def _until_agreed(
         if tried:
             changes.append(max(answer.distance(tried[-1][1]), changes[-1] if level.is_cut else 0))
         tried.append((level, answer))
-        error = 0.0 if level.is_whole else max(changes[-1], changes[-2] / 10)
+        error = changes[-1] if level.is_whole else max(changes[-1], changes[-2] / 10)
         if error <= tolerance or failures == _MOST_FAILURES:
             break
     level, answer = tried[-1]

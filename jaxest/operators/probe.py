@@ -174,12 +174,13 @@ class Probe(Implicit):
         """The states that the full model's rows read at `ts`, and their weights: (#N, m, k)."""
         return _read(self._on(None)._elements, self._places(ts), self.direction)[:2]
 
-    def _times(self, vectors: np.ndarray, columns: int, ts: Float[Array, "..."]) -> Array:
-        """The full model's rows times `vectors`, filled up with zeros. A path is read at `ts`."""
+    def _times(self, vectors: np.ndarray, more: np.ndarray, ts: Float[Array, "..."]) -> Array:
+        """The full model's rows times `vectors @ more`. A path is read at `ts`."""
         states, weights = self._entries(ts)
-        read = vectors[np.asarray(to_check(states))]
-        read = np.pad(read, [(0, 0)] * 3 + [(0, columns - vectors.shape[1])])
-        return _weighted(weights, read, None if callable(self.at) else (*self.shape[:-1], columns))
+        read = vectors[np.asarray(to_check(states))] @ more
+        return _weighted(
+            weights, read, None if callable(self.at) else (*self.shape[:-1], more.shape[1])
+        )
 
     def _scattered(self, random: np.random.Generator) -> "Probe":
         """As many points that do not move, in the middle of random cells."""

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -81,7 +80,7 @@ CASES = {
         "target": je.StateIntegral(M @ bump(0.6), 0.1, 0.8),
     },
     "a source that moves": {
-        "system": lambda _: {"B": lambda t: jnp.exp(-(((X - 0.3 - 0.3 * t) / 0.1) ** 2)) / N},
+        "system": lambda _: {"B": je.Signal([0, 0.5], [M @ bump(0.3), M @ bump(0.6)], hold=True)},
         "prior": lambda _: je.Gaussian(0, 2.0),
     },
 }
@@ -156,7 +155,7 @@ def test_an_answer_that_does_not_settle_is_a_failure(monkeypatch):
 
 
 def tower(storeys, free=False):
-    K = 4000 * sp.lil_array(L[:storeys, :storeys] / N)
+    K = 4000 * sp.lil_array(L / N)[:storeys, :storeys]
     K[-1, -1], K[0, 0] = 4000, 4000 if free else 8000
     eye, rows = sp.eye_array(storeys), np.eye(2 * storeys)
     A, mass = (
@@ -203,7 +202,7 @@ def test_verify_follows_what_a_design_changes():
     (problem, target), changed = rod(False), je.Points(TS[:3], H[[1]], je.White(0.04))
     small = je.reduce_model(problem, target)
     sensor = je.Points(TS[:3], small.problem.sensors["y"].H[1:], je.White(0.04))
-    louder = lambda p: eqx.tree_at(lambda prior: prior.V, p.prior, 5.0)
+    louder = lambda p: eqx.tree_at(lambda prior: prior.V, p.prior, np.array(5.0))
     lower, upper = small.verify(
         je.Problem(small.problem.system, louder(small.problem), {"y": sensor})
     )

@@ -26,6 +26,7 @@ def pair(prior=None, noise=None, B=np.array([1.0, 0.5]), mass=MASS):
     return [je.Problem(system, prior, sensors) for system in (given, divided)]
 
 
+@pytest.mark.slow
 def test_recovery():
     found, wanted = (je.recover(problem, {"y": YS}) for problem in pair())
     assert_allclose(found.state(TS), wanted.state(TS), rtol=1e-12)
@@ -33,6 +34,7 @@ def test_recovery():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_gradient_in_the_mass():
     cost = lambda mass, i: je.minimax_cost(pair(mass=mass)[i], je.StateAt([1, 0], 1.2))
     assert_allclose(jax.grad(cost)(MASS, 0), jax.grad(cost)(MASS, 1), rtol=1e-9)
@@ -45,7 +47,7 @@ def test_a_filter_divides_its_controls_too_also_after_saving(varies, tmp_path):
     for problem, control in zip(pair(), (CONTROL, np.linalg.solve(MASS, CONTROL)), strict=True):
         running = je.start_filter(problem if varies else _without_known(problem))
         for t, y in zip(TS, YS, strict=True):
-            je.save(tmp_path / "filter.jaxest", running.update(t, {"y": y}, known=control))
+            je.save(running.update(t, {"y": y}, known=control), tmp_path / "filter.jaxest")
             running = je.load(tmp_path / "filter.jaxest")
         means.append(running.mean)
     assert_allclose(*means, rtol=1e-10)
@@ -67,7 +69,7 @@ def test_hard_bounds_in_real_time(has_input):
     for problem, control in zip(problems, (CONTROL, np.linalg.solve(MASS, CONTROL)), strict=True):
         estimator = je.PositionalEstimator(problem, [[1, 0]])
         for t, y in zip(TS, YS, strict=True):
-            estimator, found = estimator.update("y", y, t=t, known=control)
+            estimator, found = estimator.update(y, t, known=control)
         values.append(found.state)
     assert_allclose(*values, rtol=1e-8)
 
@@ -90,6 +92,6 @@ def test_a_bad_mass(mass, message):
 
 def test_a_sparse_system_is_saved_as_one(tmp_path):
     A = -sp.random_array((3000, 3000), density=1e-3, rng=0)
-    je.save(tmp_path / "system.jaxest", je.LinearSystem(A, t1=1, mass=sp.eye_array(3000)))
+    je.save(je.LinearSystem(A, t1=1, mass=sp.eye_array(3000)), tmp_path / "system.jaxest")
     system = je.load(tmp_path / "system.jaxest")
     assert (system.A.matrix != A).nnz == 0 and system.mass.matrix.nnz == 3000
