@@ -51,7 +51,7 @@ def main(options):
     design = je.optimise(cost, chosen.problem, places, starts=1, tolerance=1e-3)
     print(design)
     lower, upper = np.sqrt(small.verify(design.best))
-    print(f"On all {plume.basis.N:,} unknowns, sigma lies between {lower:.6f} and {upper:.6f}.")
+    print(f"On all {plume.basis.N:,} unknowns, sigma lies between {lower:.7f} and {upper:.7f}.")
 
     found = je.recover(design.best, je.simulate(design.best, jax.random.key(0), [HORIZON]).data)
     field, sigma = small.lift(found.state(HORIZON)), small.lift_sigma(found.state_cov(HORIZON))

@@ -93,7 +93,8 @@ class Projection:
         """The root of the diagonal of V cov V'."""
         if not np.isfinite(cov).all():
             return np.full(len(self.vectors), cov.diagonal().sum())
-        return np.linalg.norm(self.vectors @ (self._pad.T @ principal_axes(cov)[0]), axis=1)
+        weighted = self.vectors @ (self._pad.T @ cov @ self._pad)
+        return np.sqrt(abs(np.einsum("nk,nk->n", weighted, self.vectors)))
 
     def lift_x0(self, x0: Float[Array, " _"]) -> Float[np.ndarray, " k"]:
         """The full model's estimate of x0: the least that has this projection."""

@@ -174,7 +174,7 @@ def _smallest_level(
     """
     problem, exact = model.problem, []
     if sensor_rows(problem.sensors.values(), model.equations.size) is not None:
-        settled = settled_cost(model, targets, costs_of)
+        settled = settled_cost(model, targets, costs_of, tolerance / 10)
         exact = [settled.answer] if settled.result == RESULTS.successful else []
     designs, tried, error = trial_designs(problem), [], np.inf
     depths = dict.fromkeys(model.for_moving_probes(targets), 2)

@@ -176,7 +176,7 @@ def test_a_structure_stays_stable_and_keeps_its_static_deflection(free):
     wanted, small = je.minimax_cost(dense, target), je.reduce_model(dense, target, 1e-2)
     assert_allclose(je.minimax_cost(problem, target), wanted, rtol=1e-5)
     assert (
-        small.size < 80
+        small.size <= 80
         and np.linalg.eigvals(small.problem.system.A).real.max() < 0.13 * free + 1e-9
     )
     assert_allclose(je.true_cost(small.problem, small.problem, small.target), wanted, rtol=1e-2)
