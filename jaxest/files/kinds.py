@@ -6,6 +6,7 @@ If a class changes, its entry is adapted so that the stored names still build it
 import importlib
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import numpy as np
 
 import jaxest as je
@@ -44,6 +45,7 @@ RECORDS = {
     "Beam": "modes length rigidity density damping damping_ratio ends points",
     "Membrane": "modes sides tension density damping damping_ratio points",
     "Gauge": "at noise reads width direction ts window effort",
+    "PathRows": "structure path width direction from_state order",
     "Vibration": "structure sensors t0 t1 U0 U1 V u0 u1 loads f0",
     "Field": "places mean std dimension",
     "Simulation": "x0 ts state input data value result",
@@ -57,6 +59,7 @@ RECORDS = {
     "Polygon": "vertices count result coordinates",
     "Conflict": "contradictory widening x0 times sensor sample channel with_prior result names",
     "Design": "best cost history result values local_costs",
+    "Selection": "indices cost lower_bound problem result worst_loss price",
     "Fit": "values cov undetermined at_limit residuals times log_likelihood readings steps result "
     "shapes is_list",
     "Information": "matrix result values shapes",
@@ -70,9 +73,9 @@ OPTIONS = {
     "Points": "feedthrough known",
     "Averages": "feedthrough known",
     "Interval": "feedthrough known",
-    "Design": "at_zero",
+    "Design": "at_zero limits",
     "Information": "may_be_sorted",
-    "LinearSystem": "breaks",
+    "LinearSystem": "breaks mass inverse_mass",
     "Sweep": "always_integrate controller linearise_once",
     "Dense": "always_integrate controller",
 }
@@ -84,6 +87,7 @@ CALLS = {
     "Filtered": ("kalman_bucy", "mean cov log_likelihood"),
 }
 _HOMES = {
+    "PathRows": "operators.paths.PathRows",
     "Simulation": "minimax.simulate.Simulation",
     "Innovations": "filtering.innovations.Innovations",
     "Support": "bounded.answers.DualCertificate",
@@ -103,8 +107,18 @@ def class_of(kind: str) -> type[Saved]:
 
 def attribute_of(kind: str, name: str) -> str:
     """The attribute that holds a stored name, which for some results is a private one."""
-    has_private = kind in ("Fit", "Information", "RunningFilter")
+    has_private = kind in ("Fit", "Information", "LinearSystem", "RunningFilter")
     return f"_{name}" if has_private and f"_{name}" in class_of(kind).__dataclass_fields__ else name
+
+
+def built(kind: str, stored: dict[str, Saved]) -> Saved:
+    """The value of a kind in `RECORDS`, from its stored attributes."""
+    arguments = {attribute_of(kind, name): x for name, x in stored.items()}
+    inverse = arguments.pop("_inverse_mass", None)  # which no user gives
+    value = class_of(kind)(**arguments)
+    if inverse is None:
+        return value
+    return eqx.tree_at(lambda s: s._inverse_mass, value, inverse, is_leaf=lambda x: x is None)
 
 
 def kind_of(value: object) -> str | None:
