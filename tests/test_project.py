@@ -29,6 +29,7 @@ LAYERS = [
     ["model"],
     ["engine", "operators"],
     ["calls"],
+    ["constrained"],
     ["nonlinear", "families"],
     ["minimax", "filtering", "bounded"],
     ["design", "batch"],

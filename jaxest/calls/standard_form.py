@@ -18,9 +18,11 @@ from ..model.problem import Problem, mean_square_prior, sampled_sensors
 from ..model.request import Request
 from ..model.sensor_base import channels
 from ..model.targets import Functional, InputAt, InputMean, StateAt, StateIntegral, Target
+from ..model.timed_limits import TimedLimits, with_constraints
 from ..numerics.batched import SMALL
 from ..numerics.settings import working_dtype
 from ..runtime.compile import is_small
+from ..runtime.fall_back import forms_of
 from ..runtime.host import concrete, is_direct_call, is_traced, reshaped
 from ..runtime.padding import first_rows, pad_readings, pad_times
 from ..runtime.plain import short_cuts
@@ -55,7 +57,14 @@ def padded(problem: Problem, request: Request, route: Route) -> tuple[Problem, R
         times=None if request.times is None else pad_times(request.times),
     )
     problem = pad_sensors(problem)
+    if isinstance(limits := problem.constraints, TimedLimits):
+        problem = with_constraints(problem, TimedLimits(limits.limits, pad_times(limits.ts)))
     return pad_signals((problem, request))
+
+
+def routes_in_turn(route: Route, *arguments: Any) -> list[Route]:
+    """The routes for an iteration: a direct call compiles square roots only if it needs them."""
+    return forms_of(route, small=False) if is_direct_call(arguments) else [route]
 
 
 def at_own_times(values: Any, request: Request) -> Any:

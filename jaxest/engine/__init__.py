@@ -51,7 +51,7 @@ from .inference.moments import kalman_filter, smoothed_covariances
 from .inference.path_draws import path_draws
 from .inference.sampled_steady_state import sampled_steady_covariance
 from .inference.smoothing import Smoothed, run_smoother
-from .inference.solve import solve_model, stationary_value
+from .inference.solve import solve_model, solve_unchecked, stationary_value
 from .inference.steady_state import (
     constant_matrices,
     covariance_after,
@@ -64,12 +64,22 @@ from .inference.trajectories import (
     Covariances,
     Nodes,
     Trajectories,
+    all_covariances,
+    nodes_from,
     smoothed_errors,
     smoothed_trajectories,
 )
 from .kalman.covariance import FilterState, update
-from .kalman.equations import stationary_form
-from .kalman.model import Diagnostics, Moments, Solution, Sources, StateSpace, no_sources
+from .kalman.equations import multiply, stationary_form
+from .kalman.model import (
+    Diagnostics,
+    Moments,
+    Solution,
+    Sources,
+    StateSpace,
+    independent_channels,
+    no_sources,
+)
 from .kalman.noise_roots import noise_roots
 from .kalman.sqrt import SqrtState
 from .kalman.sqrt_runs import initial_root
@@ -94,6 +104,7 @@ __all__ = [
     "StateSpace",
     "Step",
     "Trajectories",
+    "all_covariances",
     "anchors_of",
     "coefficients_of",
     "constant_matrices",
@@ -106,6 +117,7 @@ __all__ = [
     "factorise",
     "has_constant_matrices",
     "has_constant_spans",
+    "independent_channels",
     "initial_map",
     "initial_prior",
     "initial_root",
@@ -117,7 +129,9 @@ __all__ = [
     "kalman_filter",
     "mismatch_errors",
     "move",
+    "multiply",
     "no_sources",
+    "nodes_from",
     "noise_roots",
     "path_draws",
     "relative_error",
@@ -129,6 +143,7 @@ __all__ = [
     "smoothed_errors",
     "smoothed_trajectories",
     "solve_model",
+    "solve_unchecked",
     "stationary_form",
     "stationary_value",
     "steady_covariance",

@@ -45,6 +45,12 @@ def ask(
     return shaped_like(ts, checks.finish(*compute(times, checks.failed_after(earlier)), throw))
 
 
+def raise_at_once(result: RESULTS, checks: Checks, throw: bool) -> None:
+    """Apply `throw` now if the result is known. A traced one waits for the end of the call."""
+    if not is_traced(result):
+        checks.finish(None, result, throw)
+
+
 def is_sampled_at(sensor: Sensor, ts: Times) -> bool:
     """Whether `ts` are the times of a `Points` sensor, as far as can be told while tracing."""
     if not isinstance(sensor, Points):

@@ -12,32 +12,35 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..calls.posterior import Posterior
 from ..calls.standard_form import padded
+from ..constrained.optimum import Linear
+from ..constrained.residuals import smoothed_errors_of_readings, whitened
 from ..model.arguments import Masks, Numbers, Readings, Scalar, Times
 from ..model.arrays import as_float, as_times, expect_shape
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
 from ..model.display import show_recovery
 from ..model.misfit import misfit_limit
-from ..model.prepare import checked_problem, checked_targets, shaped_like
+from ..model.prepare import checked_problem, checked_targets, has_limits_or_outliers, shaped_like
 from ..model.problem import Problem, has_only, sampled_sensors
 from ..model.regularised import regularised
 from ..model.request import Request
 from ..model.sensor_base import SampledSensor
 from ..model.targets import StateAt, Target
-from ..nonlinear.best_path import about_the_best_path, path_and_covariances
-from ..nonlinear.gauss_newton import Linear
+from ..nonlinear.best_path import path_and_covariances
+from ..nonlinear.starts import Start
 from ..nonlinear.validity import curvature, warn_if_curved, warn_if_linearisation_fails
-from ..runtime.fall_back import until_integrated
 from ..runtime.host import concrete, indexed, is_direct_call, is_traced, on_host, xp
 from ..runtime.memo import Memo, memo_field
 from ..runtime.padding import first_rows
 from ..runtime.plain import short_cuts
-from ..runtime.results import RESULTS, earlier_failure_or, nan_if_failed
+from ..runtime.results import RESULTS, nan_if_failed
 from ..runtime.route import Form, Route
 from ..runtime.sigmas import root_of, sigmas_of
 from ..runtime.solvers import Solver
+from .iterated import Iterated, iterated, mean_input_at
 from .many import solve_shared
 from .queries import Answer, ask, input_centre, is_sampled_at
+from .start import checked_start
 
 
 class Recovery(eqx.Module):
@@ -46,12 +49,16 @@ class Recovery(eqx.Module):
     Each sigma is the worst root-mean-square error over the stated sets, and is infinite for what
     neither prior nor readings determine. The estimate is then only one of the possible values.
 
+    Limits move the estimates and leave the errors as they are without limits. Under `Huber` and
+    `StudentT` the errors are those of readings that have the precision `weights` / R.
+
     The result keeps the smoother's factorisation, so asking it about other times is cheap.
 
     Attributes:
         x0: (k,) the initial state.
         misfit: the least sum of the sets' quadratic forms, each divided by its eps, that explains
-            the readings. For `Gaussian` and `White` it is the usual chi-square.
+            the readings. For `Gaussian` and `White` it is the usual chi-square. A reading that may
+            be an outlier adds its loss in place of its square.
         misfit_limit: the largest misfit that the stated sets make plausible.
         result: how the computation ended.
     """
@@ -64,7 +71,8 @@ class Recovery(eqx.Module):
     data: Data
     missing: Missing | None
     _at_samples: dict[str, Float[Array, "N n"]] = eqx.field(repr=False)
-    _linear: Linear | None = eqx.field(repr=False)
+    _iterated: Iterated | None = eqx.field(repr=False)
+    _start: Start | None = eqx.field(repr=False)
     _route: Route = eqx.field(static=True, repr=False)
     throw: bool = eqx.field(static=True)
     _memo: Memo = memo_field()
@@ -85,19 +93,36 @@ class Recovery(eqx.Module):
 
         They are taken two sigmas from the estimate. Above 1, sigma cannot be trusted.
         """
-        if self._linear is None:
+        if self.problem.is_linear or self._iterated is None:
             return jnp.zeros(())
-        ts, mean, cov = path_and_covariances(self._linear, self._route)
+        weighted, equivalent, _ = self._iterated
+        ts, mean, cov = path_and_covariances(weighted, self._route)
         if not is_traced(cov) and np.isnan(np.asarray(cov)).any():
             cov = self.state_cov(ts)
+        mean = mean if equivalent is None else self.state(ts)
         return curvature(padded(self.problem, Request(), self._route)[0], ts, mean, cov)
 
     @property
+    def _plain(self) -> Iterated:
+        """The plain linear problems that answer the questions."""
+        request = Request(centred=True, data=self.data, missing=self.missing)
+        return self._iterated or Iterated(Linear(self.problem, request))
+
+    @property
     def _posterior(self) -> Posterior:
+        """That which gives the errors."""
         if "posterior" not in (memo := self._memo):
-            request = Request(centred=True, data=self.data, missing=self.missing)
-            memo["posterior"] = Posterior(*self._linear or (self.problem, request), self._route)
+            memo["posterior"] = Posterior(*self._plain.weighted, self._route)
         return memo["posterior"]
+
+    @property
+    def _limited(self) -> Posterior:
+        """That which gives the estimates. It is the same one, unless there are limits."""
+        if (equivalent := self._plain.equivalent) is None:
+            return self._posterior
+        if "limited" not in (memo := self._memo):
+            memo["limited"] = Posterior(*equivalent, self._route)
+        return memo["limited"]
 
     def _ask(self, compute: Callable[[Array, Array], tuple[Answer, RESULTS]], ts: Times) -> Answer:
         return ask(compute, self.problem, ts, self.result, self.throw)
@@ -107,12 +132,47 @@ class Recovery(eqx.Module):
         for name, states in self._at_samples.items():
             if is_sampled_at(self.problem.sensors[name], ts):
                 return states
-        return indexed(self._ask(self._posterior.path, ts).state, (..., 0))
+        return indexed(self._ask(self._limited.path, ts).state, (..., 0))
 
     def input(self, ts: Times) -> Float[Array, "... r"]:
-        """The unknown input at `ts`. At a reading, its value before the jump; at t0, after."""
-        centre, path = input_centre(self.problem, ts), self._ask(self._posterior.path, ts)
+        """The unknown input at `ts`. At a reading, its value before the jump; at t0, after.
+
+        Of a white input with limits, it is the mean between the two nearest times of the limits.
+        """
+        if (means := self._plain.mean_input) is not None:
+            return self._ask(partial(mean_input_at, self.problem, means), ts)
+        centre, path = input_centre(self.problem, ts), self._ask(self._limited.path, ts)
         return on_host(lambda f0, f: f0 + f[..., 0])(centre, path.input)
+
+    def _of_readings(self, part: int) -> dict[str, Float[Array, "N ..."]]:
+        """The residuals if `part` is 0, and the weights if it is 1."""
+        checks, (weighted, equivalent, _) = Checks(), self._plain
+        question = padded(*equivalent or weighted, self._route)
+        found = smoothed_errors_of_readings(
+            *question, checks.failed_after(self.result), self._route
+        )
+        errors, found = checks.finish(*found, self.throw), {}
+        for name, sensor in sampled_sensors(self.problem).items():
+            # Relative noise has its variances only in the linearised problem.
+            own = sensor if sensor.noise._is_linear else weighted.problem.sensors[name]
+            both = whitened(own, first_rows(errors[name], len(own.ts)))
+            values = first_rows(both[part], len(sensor.ts))
+            found[name] = indexed(values, np.s_[:, 0]) if values.shape[1] == 1 else values
+        return found
+
+    @property
+    def residuals(self) -> dict[str, Float[Array, "N ..."]]:
+        """By sampled sensor, each reading less its estimate, in standard deviations of its noise.
+
+        They are (N,) for one channel and else (N, m), with NaN where a reading is missing or has
+        no effort. Correlated channels are whitened by the Cholesky factor of their noise.
+        """
+        return self._of_readings(0)
+
+    @property
+    def weights(self) -> dict[str, Float[Array, "N ..."]]:
+        """How much each of the `residuals` counts: 1 in a sum of squares, near 0 for an outlier."""
+        return self._of_readings(1)
 
     @property
     def x0_cov(self) -> Float[Array, "k k"]:
@@ -168,6 +228,11 @@ class Recovery(eqx.Module):
         For a `Gaussian` prior and `White` noise they are draws from the posterior. Other sets are
         read as the Gaussians with the same error matrices. What nothing determines is NaN.
         """
+        if self.problem.constraints is not None:
+            raise ValueError(
+                "draw_states cannot honour the problem's constraints: Gaussian paths would cross "
+                "them. Draw from the recovery of the problem without constraints."
+            )
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"count must be a whole number of at least 1, but is {count!r}.")
         draws = self._ask(partial(self._posterior.draws, key, int(count)), ts)
@@ -177,7 +242,8 @@ class Recovery(eqx.Module):
         """The targets' estimates if `row` is 0, and the variances of their errors if it is 1."""
         checks = Checks()
         targets, single = checked_targets(self.problem, target, checks)
-        both, result = self._posterior.estimates(targets, checks.failed_after(self.result))
+        posterior = self._posterior if row else self._limited
+        both, result = posterior.estimates(targets, checks.failed_after(self.result))
         return checks.finish(indexed(both, (row, 0) if single else row), result, self.throw)
 
     def estimate(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
@@ -199,30 +265,28 @@ def recovery_of(
     missing: Masks | None,
     route: Route,
     throw: bool,
+    start: object = None,
 ) -> Recovery:
     """`recover` for one problem with dense matrices."""
     checks = Checks()
-    problem = regularised(checked_problem(problem, checks, may_be_nonlinear=True), alpha, checks)
+    honoured = {"may_be_nonlinear": True, "may_have_limits": True, "may_have_outliers": True}
+    problem = regularised(checked_problem(problem, checks, **honoured), alpha, checks)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
     request = Request(centred=True, data=readings, missing=gaps)
-    linear, earlier, invalid = None, RESULTS.successful, checks.failed
-    if not problem.is_linear:
-        iterate = partial(about_the_best_path, problem, request, invalid)
-        linear, earlier, route = until_integrated(iterate, route)
-        if not is_traced(earlier):  # a failure need not wait for the smoother to compile
-            checks.finish(None, earlier, throw)
-        invalid = checks.failed_after(earlier)
-    posterior = Posterior(*linear or (problem, request), route)
-    if linear is None and _may_be_a_batch(problem, readings, route):
-        (x0, misfit, states), result = solve_shared(problem, request, invalid, route)
+    start, plain = checked_start(problem, start, checks), None
+    if has_limits_or_outliers(problem) or not problem.is_linear:
+        plain, posterior, answer, result, route = iterated(
+            problem, request, start, checks, route, throw
+        )
     else:
-        (x0, misfit, states), result = posterior.solve(invalid)
-    if linear is not None:  # less the rows that padding added
-        states = {name: first_rows(x, len(readings[name])) for name, x in states.items()}  # pyright: ignore
-        result = earlier_failure_or(earlier, result)
+        posterior = Posterior(problem, request, route)
+        if _may_be_a_batch(problem, readings, route):
+            answer, result = solve_shared(problem, request, checks.failed, route)
+        else:
+            answer, result = posterior.solve(checks.failed)
     limit = on_host(misfit_limit)(*concrete((problem, readings, request.gaps(problem))))
-    found = x0, misfit, states, nan_if_failed(limit, concrete(result))
+    found = *answer, nan_if_failed(limit, concrete(result))
     x0, misfit, states, limit = checks.finish(found, result, throw)
     recovery = Recovery(
         x0=x0,
@@ -233,12 +297,13 @@ def recovery_of(
         data=readings,
         missing=gaps,
         _at_samples=states,
-        _linear=linear,
+        _iterated=plain,
+        _start=start,
         _route=route,
         throw=throw,
     )
     recovery._memo["posterior"] = posterior
-    if throw and linear is not None:
+    if throw and not problem.is_linear:
         fixed = lax.stop_gradient(recovery) if is_traced(recovery) else recovery
         warn_if_curved(fixed.nonlinearity)
     elif throw:

@@ -1,5 +1,6 @@
 """Hard bounds: on the initial state, on the unknown input and on each error."""
 
+import abc
 from typing import ClassVar, TypeAlias
 
 import equinox as eqx
@@ -26,6 +27,22 @@ class HardSet(Prior):
     input: eqx.AbstractVar[Limits | None]
     _is_hard: ClassVar[bool] = True
 
+    @abc.abstractmethod
+    def _rows(self, n: int) -> Float[Array, "q n"]:
+        """G, for a vector of n entries."""
+
+    @abc.abstractmethod
+    def _count(self, n: int) -> int:
+        """q, the number of those rows."""
+
+    @abc.abstractmethod
+    def _check_size(self, checks: Checks, name: str, size: int) -> None:
+        """Check G and its limits, for a vector of this size."""
+
+    def check(self, checks: Checks, system: System) -> None:
+        self._check_size(checks, type(self).__name__, system.initial_size)
+        self._check_input(checks, system)
+
     def _check_input(self, checks: Checks, system: System) -> None:
         name = type(self).__name__
         if self.input is None:
@@ -45,11 +62,13 @@ class HardSet(Prior):
 class Box(HardSet):
     """lower <= x0 <= upper. Limits may be equal or infinite.
 
+    As the `constraints` of a `Problem`, it limits the state throughout the horizon.
+
     Args:
         lower: (k,), or a scalar for all entries.
         upper: the same.
-        input: for a system with B, the finite limits (lower, upper) of f at every time, each (r,)
-            or a scalar.
+        input: for a system with B, the limits (lower, upper) of f at every time, each (r,) or a
+            scalar. A prior needs them, and they must be finite. In `constraints`, neither holds.
     """
 
     lower: Float[Array, "..."]
@@ -67,13 +86,20 @@ class Box(HardSet):
         size = max((1, *self.lower.shape)[-1], (1, *self.upper.shape)[-1])
         _check_limits(Checks(), "Box", (self.lower, self.upper), (), (size,))
 
-    def check(self, checks: Checks, system: System) -> None:
-        _check_limits(checks, "Box", (self.lower, self.upper), (), (system.initial_size,))
-        self._check_input(checks, system)
+    def _rows(self, n: int) -> Float[Array, "n n"]:
+        return jnp.eye(n)
+
+    def _count(self, n: int) -> int:
+        return n
+
+    def _check_size(self, checks: Checks, name: str, size: int) -> None:
+        _check_limits(checks, name, (self.lower, self.upper), (), (size,))
 
 
 class Polytope(HardSet):
     """lower <= G x0 <= upper. The set need not be bounded.
+
+    As the `constraints` of a `Problem`, it limits G x throughout the horizon.
 
     Args:
         G: (q, k), or one row (k,).
@@ -101,16 +127,18 @@ class Polytope(HardSet):
         self.input = _as_input(input, "Polytope")
 
     def __check_init__(self) -> None:
-        self._check_alone(Checks(), self.G.shape[-1])
+        self._check_size(Checks(), "Polytope", self.G.shape[-1])
 
-    def _check_alone(self, checks: Checks, size: int) -> None:
-        expect_shape("Polytope: G", self.G.shape, (len(self.G), size))
-        checks.finite("Polytope: G", self.G)
-        _check_limits(checks, "Polytope", (self.lower, self.upper), (), (len(self.G),))
+    def _rows(self, n: int) -> Float[Array, "q n"]:
+        return self.G
 
-    def check(self, checks: Checks, system: System) -> None:
-        self._check_alone(checks, system.initial_size)
-        self._check_input(checks, system)
+    def _count(self, n: int) -> int:
+        return len(self.G)
+
+    def _check_size(self, checks: Checks, name: str, size: int) -> None:
+        expect_shape(f"{name}: G", self.G.shape, (len(self.G), size))
+        checks.finite(f"{name}: G", self.G)
+        _check_limits(checks, name, (self.lower, self.upper), (), (len(self.G),))
 
 
 class Bounded(Noise):
@@ -146,6 +174,22 @@ class Bounded(Noise):
         """Both limits as (N, m), or with an axis of length 1 where they are shared."""
         lower, upper = (x.reshape(-1, channels if x.ndim else 1) for x in (self.lower, self.upper))
         return lower, upper
+
+
+def check_constraints(constraints: object, checks: Checks, system: System) -> None:
+    """Check a set as limits on the state. Those on the input may be absent or infinite."""
+    if not isinstance(constraints, HardSet):
+        raise ValueError(
+            f"constraints must be a Box or a Polytope, not {type(constraints).__name__}."
+        )
+    constraints._check_size(checks, "constraints", system.state_size)
+    if constraints.input is None:
+        return
+    if system.B is None:
+        raise ValueError(
+            "constraints limit the input, but the system has no unknown input. Leave out input=."
+        )
+    _check_limits(checks, "constraints: input", constraints.input, (), (system.input_size,))
 
 
 def _as_input(limits: tuple[Numbers, Numbers] | None, name: str) -> Limits | None:

@@ -30,6 +30,16 @@ class RobustNoise(MeanSquareNoise):
     def _weights(self, error: Float[Array, "..."]) -> Float[Array, "..."]:
         """The effort at which the square of each whitened error has the slope of its loss."""
 
+    def _check_samples(
+        self, checks: Checks, name: str, m: int, count: int | None, span: TimeSpan
+    ) -> None:
+        if count is None:
+            raise ValueError(
+                f"{name}: {type(self).__name__} judges each reading by itself, and an Interval has "
+                "no separate readings. Use Points or Averages, or White noise."
+            )
+        self._check_weight(checks, name, m, count, span)
+
     def _covariance(self, weight: Stack) -> Stack:
         return weight
 
@@ -50,7 +60,7 @@ class Huber(RobustNoise):
         Checks().positive("threshold", self.threshold)
 
     def check(self, checks: Checks, name: str, m: int, count: int | None, span: TimeSpan) -> None:
-        self._check_weight(checks, name, m, count, span)
+        self._check_samples(checks, name, m, count, span)
         checks.positive(f"{name}: threshold", self.threshold)
 
     def _loss(self, error: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -77,7 +87,7 @@ class StudentT(RobustNoise):
         Checks().positive("dof", self.dof)
 
     def check(self, checks: Checks, name: str, m: int, count: int | None, span: TimeSpan) -> None:
-        self._check_weight(checks, name, m, count, span)
+        self._check_samples(checks, name, m, count, span)
         checks.positive(f"{name}: dof", self.dof)
 
     def _loss(self, error: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -12,7 +12,9 @@ from .arguments import CoefficientLike, Times
 from .arrays import as_float, as_times
 from .checks import Checks
 from .functions import traced_now
+from .hard_sets import check_constraints
 from .matrices import ALWAYS_DENSE, Implicit, as_matrix, is_scipy_matrix
+from .outliers import RobustNoise
 from .problem import Problem, traced_sensors
 from .signals import Coefficient, shape_of, traced_coefficient
 from .system import NonlinearSystem
@@ -26,10 +28,12 @@ MOST_DENSE = 2048
 
 def with_array_leaves(module: Tree) -> Tree:
     """`module` with its functions traced, and any lists and numbers from `tree_at` converted."""
-    limits = getattr(getattr(module, "prior", None), "input", None)  # a pair, and not one array
+    sets = getattr(module, "prior", None), getattr(module, "constraints", None)
+    pairs = [getattr(part, "input", None) for part in sets]  # each is two arrays, and not one
 
     def is_entry(x: object) -> bool:
-        return x is not limits and (callable(x) or isinstance(x, list | tuple | Implicit))
+        is_pair = any(x is pair for pair in pairs)
+        return not is_pair and (callable(x) or isinstance(x, list | tuple | Implicit))
 
     def converted(x: CoefficientLike) -> Coefficient | Implicit:
         x = as_matrix(x, "an entry", may_be_operator=True)
@@ -81,18 +85,53 @@ def traced_problem(problem: Problem) -> Problem:
     return problem if system is problem.system else eqx.tree_at(lambda p: p.system, problem, system)
 
 
+def refuse_limits_and_outliers(
+    problem: Problem, *, may_have_limits: bool = False, may_have_outliers: bool = False
+) -> None:
+    """Raise if the problem has either, unless the caller says that it honours them."""
+    if problem.constraints is not None and not may_have_limits:
+        raise ValueError(
+            "This cannot honour the problem's constraints. They can be given to recover, and to "
+            "start_filter with a window. To ignore them, pass Problem(problem.system, "
+            "problem.prior, problem.sensors): limits change no sigma."
+        )
+    for name, noise in () if may_have_outliers else robust_noises(problem).items():
+        raise ValueError(
+            f"This cannot honour the {type(noise).__name__} noise of sensor {name!r}. That can be "
+            "given to recover, to fit, and to start_filter with a window. Here, use White(R)."
+        )
+
+
+def robust_noises(problem: Problem) -> dict[str, RobustNoise]:
+    """The noises that allow for outliers, by the names of their sensors."""
+    noises = {name: sensor.noise for name, sensor in sorted(problem.sensors.items())}
+    return {name: noise for name, noise in noises.items() if isinstance(noise, RobustNoise)}
+
+
+def has_limits_or_outliers(problem: Problem) -> bool:
+    """Whether the best path needs more than one smoothing, even if the problem is linear."""
+    return problem.constraints is not None or bool(robust_noises(problem))
+
+
 def checked_problem(
     problem: Problem,
     checks: Checks,
     *,
     may_be_nonlinear: bool = False,
     may_be_endless: bool = False,
+    may_have_limits: bool = False,
+    may_have_outliers: bool = False,
 ) -> Problem:
-    """`problem`, converted and checked."""
+    """`problem`, converted and checked. The keywords say what the caller can honour."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}.")
     problem = traced_problem(problem)
     problem.check(checks)
+    refuse_limits_and_outliers(
+        problem, may_have_limits=may_have_limits, may_have_outliers=may_have_outliers
+    )
+    if problem.constraints is not None:
+        check_constraints(problem.constraints, checks, problem.system)
     if not may_be_endless:
         message = "t1 must be finite, except in start_filter, steady_state and PositionalEstimator"
         checks.refuse(message, lambda t1: t1 == np.inf, problem.system.t1)

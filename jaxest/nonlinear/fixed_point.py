@@ -18,7 +18,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from ..calls.smoothing import smoothed_nodes
+from ..constrained.optimum import Guess, Linear
 from ..model.problem import Problem
 from ..model.request import Request
 from ..numerics.indexing import pad
@@ -27,7 +27,7 @@ from ..numerics.settings import with_own_settings
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS
 from ..runtime.route import Route
-from .gauss_newton import AboutPath, Linear, about_path, next_iterate
+from .gauss_newton import AboutPath, about_path, next_iterate, solved
 from .reference import Iterate, restarting
 
 _MOST_STEPS = 1000
@@ -56,7 +56,12 @@ def _changing(tree: PyTree, tangent: PyTree) -> PyTree:
 
 @eqx.filter_custom_jvp
 def _at_fixed_point(
-    question: tuple[Problem, Request], point: Iterate, fraction: Array, *, route: Route
+    question: tuple[Problem, Request],
+    point: Iterate,
+    fraction: Array,
+    guess: Guess,
+    *,
+    route: Route,
 ) -> PyTree:
     about = about_path(*question, restarting(point), route)
     return point, about.linear, about.result
@@ -65,7 +70,7 @@ def _at_fixed_point(
 @_at_fixed_point.def_jvp
 @with_own_settings
 def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree, *, route: Route) -> PyTree:
-    question, _, fraction = primals
+    question, _, fraction, guess = primals
     point, dq = _at_fixed_point(*primals, route=route)[0], tangents[0]  # for higher derivatives
     moving, fixed = eqx.partition(question, _changing(question, dq))
 
@@ -79,7 +84,7 @@ def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree, *, route: Route) -> P
     def step(moving: PyTree, point: Iterate) -> PyTree:
         about = linearise(eqx.combine(moving, fixed), point)
         L, rest = eqx.partition(about.linear, _changing(about.linear, like))
-        found, t0 = smoothed_nodes(*about.linear, route)[0], about.linear.problem.system.t0
+        found, t0 = solved(about.linear, guess, route)[0], about.linear.problem.system.t0
         return (next_iterate(found, t0, about.nodes, point[1] is not None), L), (rest, about.result)
 
     (_, L), slope, (rest, result) = jax.linearize(step, moving, point, has_aux=True)
@@ -97,10 +102,15 @@ def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree, *, route: Route) -> P
 
 @compiled
 def about_fixed_point(
-    problem: Problem, request: Request, point: Iterate, fraction: Float[Array, ""], route: Route
+    problem: Problem,
+    request: Request,
+    point: Iterate,
+    fraction: Float[Array, ""],
+    guess: Guess,
+    route: Route,
 ) -> tuple[Linear, RESULTS]:
     """The linear problem about the states and inputs `point`, at which the iteration ended.
 
-    `fraction` of a step was safe there.
+    `fraction` of a step was safe there, and `guess` is that of its limits and outliers.
     """
-    return _at_fixed_point((problem, request), point, fraction, route=route)[1:]
+    return _at_fixed_point((problem, request), point, fraction, guess, route=route)[1:]

@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..calls.smoothing import last_nodes_at
+from ..calls.smoothing import last_nodes_at, smoothed_nodes
+from ..constrained.optimum import Guess, Linear, optimum
 from ..engine import Nodes
+from ..model.prepare import has_limits_or_outliers
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.sensors import Points
+from ..model.timed_limits import timed_limits, with_constraints
 from ..numerics.indexing import pad
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS
@@ -25,13 +28,6 @@ from .path import path_or_nan
 from .reference import Iterate, Reference, gaps_before, linearised_about, nodes_of, ode_through
 
 EVEN_NODES = 33  # beside those at readings and jumps
-
-
-class Linear(NamedTuple):
-    """A linear problem, and the request that recovers its path."""
-
-    problem: Problem
-    request: Request
 
 
 class AboutPath(NamedTuple):
@@ -71,8 +67,19 @@ def about_path(problem: Problem, request: Request, reference: Reference, route: 
     each = [_precisions(sensors[name], missing.get(name), n) for name in sorted(about.predicted)]  # pyright: ignore
     read = jnp.concatenate([*each, jnp.zeros((EVEN_NODES, n, n))])
     precisions = jax.lax.stop_gradient(pad(read, (len(nodes) - len(read), 0)))
-    linear = Linear(about.problem, request)
+    linear = Linear(with_constraints(about.problem, timed_limits(problem)), request)
     return AboutPath(linear, nodes, jax.vmap(path)(nodes), precisions, result)
+
+
+def solved(
+    linear: Linear, guess: Guess, route: Route
+) -> tuple[Nodes, Float[Array, ""], RESULTS, Guess]:
+    """The best path of a linear problem, its misfit, and the guess for the next such problem."""
+    if not has_limits_or_outliers(linear.problem):
+        return *smoothed_nodes(*linear, route), guess
+    found, result = optimum(*linear, guess, route)
+    assert found.nodes is not None
+    return found.nodes, found.misfit, result, found.guess
 
 
 def next_iterate(found: Nodes, t0: Array, nodes: Array, has_inputs: bool) -> Iterate:

@@ -21,6 +21,7 @@ from ...numerics.indexing import pad
 from ...numerics.reductions import transposable
 from ...numerics.settings import with_own_settings
 from ...runtime.route import Form, Route
+from ..kalman.covariance_driver import solve_once
 from ..kalman.dense import dense_solve
 from ..kalman.equations import multiply, stationary_form
 from ..kalman.forms import run_best_form
@@ -40,6 +41,17 @@ def _solve(model: StateSpace, sources: Sources, route: Route) -> tuple[Solution,
         return solution, Diagnostics(jnp.full(K, ~accurate), jnp.zeros(K, bool), jnp.zeros((n, K)))
 
     return run_best_form(covariance_form, sqrt_solve, route, model, sources, columns=K)
+
+
+@eqx.filter_jit
+def solve_unchecked(model: StateSpace, sources: Sources, route: Route) -> Solution:
+    """One solve with no derivative, for an iteration that corrects its own rounding errors.
+
+    The route must name one form.
+    """
+    if route.form is Form.COVARIANCE:
+        return solve_once(model, sources, route.chunks)[0]
+    return _solve(model, sources, route)[0]
 
 
 @eqx.filter_custom_jvp

@@ -18,7 +18,7 @@ from ..continuous.coefficients import Coefficients
 from ..continuous.terms import Passed
 from ..discretise.assemble import Discretised, discretise
 from ..kalman.dense import dense_covariance
-from ..kalman.model import Diagnostics, Solution
+from ..kalman.model import Diagnostics, Solution, StateSpace
 from .moments import smoothed_covariances
 from .solve import solve_model
 
@@ -77,10 +77,11 @@ def covariances_from(
     return Covariances(cov[:, :n, :n], jax.vmap(white_input)(passed, ts))
 
 
-def _all_covariances(discretised: Discretised, route: Route) -> tuple[Array, Diagnostics]:
+def all_covariances(model: StateSpace, route: Route) -> tuple[Float[Array, "N+1 n n"], Diagnostics]:
+    """The smoothed covariance at each node, by whichever solver the route names."""
     if route.form is Form.DENSE:
-        return dense_covariance(discretised.model)
-    return smoothed_covariances(discretised.model, route=route)
+        return dense_covariance(model)
+    return smoothed_covariances(model, route=route)
 
 
 def nodes_from(
@@ -91,7 +92,7 @@ def nodes_from(
         return None
     n, cov = discretised.coefficients.sizes.state, None
     if request.covariances:
-        cov, diagnostics = _all_covariances(discretised, route)
+        cov, diagnostics = all_covariances(discretised.model, route)
         cov = nan_if_failed(cov[1:, :n, :n], discretised.result(False, diagnostics, cov))
     x, z = (discretised.at("queries", part[:, :1]) for part in solution[:2])
     found = trajectories_from(discretised.coefficients, *discretised.segments_of("queries"), x, z)
@@ -126,7 +127,7 @@ def smoothed_errors(
 ) -> tuple[tuple[Array, Covariances], RESULTS]:
     """The smoothed covariance of x0, and those of the state and the input at `request.times`."""
     discretised, k = discretise(problem, request, route), problem.system.initial_size
-    cov, diagnostics = _all_covariances(discretised, route)
+    cov, diagnostics = all_covariances(discretised.model, route)
     queried = discretised.at("queries", cov, nodes_first=True)
     found = covariances_from(discretised.coefficients, *discretised.segments_of("queries"), queried)
     result = discretised.result(invalid, diagnostics, cov)
