@@ -21,6 +21,7 @@ from ..model.targets import Functional, InputAt, InputMean, StateAt, StateIntegr
 from ..model.timed_limits import TimedLimits, with_constraints
 from ..numerics.batched import SMALL
 from ..numerics.settings import working_dtype
+from ..numerics.tolerances import time_rounding
 from ..runtime.compile import is_small
 from ..runtime.fall_back import forms_of
 from ..runtime.host import concrete, is_direct_call, is_traced, reshaped
@@ -58,13 +59,27 @@ def padded(problem: Problem, request: Request, route: Route) -> tuple[Problem, R
     )
     problem = pad_sensors(problem)
     if isinstance(limits := problem.constraints, TimedLimits):
-        problem = with_constraints(problem, TimedLimits(limits.limits, pad_times(limits.ts)))
+        times = jax.tree.map(pad_times, (limits.ts, limits.unread))
+        problem = with_constraints(problem, TimedLimits(limits.limits, *times))
     return pad_signals((problem, request))
 
 
-def routes_in_turn(route: Route, *arguments: Any) -> list[Route]:
+def with_fewest_nodes(problem: Problem) -> Problem:
+    """`problem`, whose limits share the nodes of its samples as far as their times can be read."""
+    limits, samples = problem.constraints, [s.ts for s in sampled_sensors(problem).values()]
+    if not isinstance(limits, TimedLimits) or limits.unread is not None or not short_cuts.value:
+        return problem
+    if is_traced(limits.ts, samples, problem.system.t0):
+        return problem
+    ts, read = np.asarray(limits.ts), np.sort(np.concatenate([[np.inf], *map(np.asarray, samples)]))
+    slack = time_rounding(t0 := np.asarray(problem.system.t0), ts - t0) / 2
+    is_read = read[np.searchsorted(read, ts - slack)] <= ts + slack
+    return with_constraints(problem, dataclasses.replace(limits, unread=ts[~is_read]))
+
+
+def routes_in_turn(route: Route, small: bool, *arguments: Any) -> list[Route]:
     """The routes for an iteration: a direct call compiles square roots only if it needs them."""
-    return forms_of(route, small=False) if is_direct_call(arguments) else [route]
+    return forms_of(route, small) if is_direct_call(arguments) else [route]
 
 
 def at_own_times(values: Any, request: Request) -> Any:

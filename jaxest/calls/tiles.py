@@ -2,7 +2,7 @@
 
 import jax
 
-from ..engine import sizes_of
+from ..engine import StateSpace, sizes_of
 from ..model.problem import Problem, sampled_sensors
 from ..model.request import Request
 from ..numerics.batched import SMALL
@@ -26,3 +26,11 @@ def tile_size(problem: Problem, request: Request) -> int | None:
     # With data, a small state's columns for them and for the check of rounding take most room.
     size = _TILE_NUMBERS // (max(states, 4 * request.centred) ** 2 * nodes)
     return max(size, _SMALLEST_TILE) if 4 * size >= _SMALLEST_TILE else None
+
+
+def iteration_tile_size(model: StateSpace) -> int | None:
+    """The same for an iteration on a model. A tile also ends as soon as its own members have."""
+    channels, states, nodes = model.H.shape
+    if states > SMALL or jax.default_backend() != "cpu" or not short_cuts.value:
+        return None
+    return max(_TILE_NUMBERS // (max(states, channels) * states * nodes), _SMALLEST_TILE)

@@ -62,6 +62,9 @@ def build_parser() -> argparse.ArgumentParser:
             add("--curves", type=Path, metavar="FILE", help="write the estimates over time, as CSV")
             words = "give the curves at N even times, not at the times of the data"
             add("--points", type=_count, metavar="N", help=words)
+        if name == "recover":
+            words = "write each reading with its residual and its weight, as CSV"
+            add("--weights", type=Path, metavar="FILE", help=words)
         if name == "fit":
             add("--pool", action="store_true", help="fit one set of parameters to all subjects")
         if name == "filter":

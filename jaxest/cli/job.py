@@ -12,6 +12,7 @@ import jaxest as je
 
 from ..files.study.document import ranges_of
 from ..files.study.study import Case, Study, naming, open_study
+from ..model.prepare import robust_noises
 from .outputs import spare_named_files
 from .runtime import note, timed
 
@@ -26,6 +27,7 @@ class Answer(NamedTuple):
     summary: dict[str, object]
     curves: pd.DataFrame | None = None
     fit: "tuple[je.Fit, int] | None" = None  # with the subject's place among those fitted together
+    weights: pd.DataFrame | None = None  # each reading with its residual and its weight
 
 
 def begin(arguments: Namespace, *, most: int | None = None) -> tuple[Study, list[Case]]:
@@ -38,6 +40,14 @@ def begin(arguments: Namespace, *, most: int | None = None) -> tuple[Study, list
             f"`jaxest {arguments.command}` takes no range, and {', '.join(ranges)} has one. Give "
             "a number in its place, or {start = ...} to fit it."
         )
+    if arguments.command != "recover" and "constraints" in study.top:
+        message = f"`jaxest {arguments.command}` cannot honour them. Only `jaxest recover` does."
+        raise study.top.fault(message, "constraints")
+    for name in (
+        robust_noises(cases[0].problem) if arguments.command not in ("recover", "fit") else ()
+    ):
+        message = f'`jaxest {arguments.command}` cannot allow for outliers. Give it "white" noise.'
+        raise study.sensors[name].fault(message, "noise")
     if arguments.command != "fit" and any("lloq" in section for section in study.sensors.values()):
         note("Only `jaxest fit` treats readings below lloq as censored. Here they count as read.")
     for line in notes:
@@ -81,7 +91,7 @@ def for_each(
             if answer.curves is not None:
                 curves = answer.curves.drop_duplicates(["of", "quantity", "time"])
                 curves = curves.assign(listed=np.isin(curves["time"], listed))
-                answer = answer._replace(curves=_dated(curves, case, study.unit))
+                answer = answer._replace(curves=dated(curves, case, study.unit))
             answers.append(answer)
     return answers
 
@@ -96,10 +106,12 @@ def _even(case: Case, count: int) -> np.ndarray:
     return t0 + dt * np.unique(np.round(np.linspace(0, (t1 - t0) / dt, count)))
 
 
-def _dated(curves: pd.DataFrame, case: Case, unit: str | None) -> pd.DataFrame:
+def dated(rows: pd.DataFrame, case: Case, unit: str | None) -> pd.DataFrame:
+    """`rows` with the date after each time, if the table has dates."""
     if case.origin is not None:
-        curves.insert(1, "date", je.Clock(case.origin, str(unit)).dates(curves["time"]))
-    return curves
+        dates = je.Clock(case.origin, str(unit)).dates(rows["time"])
+        rows.insert(list(rows).index("time") + 1, "date", dates)
+    return rows
 
 
 def output_rows(case: Case) -> np.ndarray:

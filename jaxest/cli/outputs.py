@@ -30,7 +30,7 @@ def identity(path: Path) -> Hashable:
 def guarding_inputs(arguments: Namespace) -> Iterator[None]:
     """Check the outputs. In the block, reading a file that is one of them is an error."""
     outputs: dict[Hashable, str] = {}
-    for flag in ("csv", "json", "curves", "figure"):
+    for flag in ("csv", "json", "curves", "weights", "figure"):
         path = getattr(arguments, flag, None)
         if path is None:
             continue

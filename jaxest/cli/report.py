@@ -16,7 +16,8 @@ from .runtime import note, printable
 
 FORMAT = 1
 _DIGITS = 6
-_TIMES = ("t", "t0", "t1")
+_OUTLIERS_SHOWN = 10
+_TIMES = ("t", "time", "t0", "t1")
 
 
 def _cell(value: object, column: str) -> str:
@@ -61,6 +62,15 @@ def _joined(cases: Sequence[Case], frames: Sequence[pd.DataFrame]) -> pd.DataFra
     return joined
 
 
+def _outliers(weights: pd.DataFrame | None) -> str:
+    """The readings that count least, if any counts for less than a whole one."""
+    if weights is None or not (count := int((weights["weight"] < 1).sum())):
+        return ""
+    least = weights.nsmallest(min(count, _OUTLIERS_SHOWN), "weight")
+    title = f"{count} of {len(weights)} readings have a weight below 1. Those that count least:"
+    return f"{title}\n{as_text(least)}"
+
+
 def deliver(
     arguments: Namespace,
     study: Study,
@@ -71,13 +81,19 @@ def deliver(
     """Write the files, all or none, and then print the results."""
     results = _joined(cases, [answer.results for answer in answers])
     summary = _joined(cases, [pd.DataFrame([answer.summary]) for answer in answers])
-    files = {}
+    files, weights = {}, None
+    if answers[0].weights is not None:
+        weights = _joined(cases, [one.weights for one in answers if one.weights is not None])
+        if arguments.weights:
+            files[arguments.weights] = as_csv(weights)
     if arguments.csv:
         files[arguments.csv] = as_csv(results)
     if arguments.json:
         about = {"command": arguments.command, "title": study.title, "time_unit": study.unit}
         document = {"format": FORMAT, **about, "results": results, "summary": summary}
-        files[arguments.json] = as_json(document)
+        files[arguments.json] = as_json(
+            document | ({} if weights is None else {"weights": weights})
+        )
     if getattr(arguments, "curves", None):
         curves = _joined(cases, [one.curves for one in answers if one.curves is not None])
         files[arguments.curves] = as_csv(curves.loc[curves.pop("listed")])
@@ -89,7 +105,13 @@ def deliver(
         drawn = list(zip(cases, answers, strict=True))[:SUBJECTS_DRAWN]
         files[arguments.figure] = draw(arguments.command, study, drawn, arguments.figure.suffix)
     write_files(files)
-    blocks = [printable(study.title), as_text(results), as_text(summary), "\n".join(remarks)]
+    blocks = [
+        printable(study.title),
+        as_text(results),
+        as_text(summary),
+        _outliers(weights),
+        "\n".join(remarks),
+    ]
     print("\n\n".join(filter(None, blocks)))
     for path in files:
         note(f"Wrote {path}.")

@@ -153,5 +153,4 @@ def interior_point(
     most_push = size / regularisation()
     state = _State(first, boxes.gap(first), jnp.ones(()), jnp.zeros((), int), jnp.array(True))
     last = iterate(lambda state: state.goes_on, step, state)
-    # DEBUG
     return last.now.point

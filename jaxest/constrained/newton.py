@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..engine import Solution, Sources, all_covariances, multiply, solve_unchecked
+from ..engine import Solution, Sources, multiply, solve_unchecked, unchecked_covariances
 from ..numerics.batched import diagonal, matmul, variances_through
 from ..numerics.loops import steps_last
 from ..numerics.reductions import max_last, sum_axes
@@ -28,16 +28,15 @@ def regularisation() -> float:
     return epsilon() ** 0.7
 
 
-def spread_of(channels: ChannelModel, route: Route) -> tuple[PerChannel, Bool[Array, ""]]:
-    """The variance of each channel's value without the limits, and whether it kept its digits.
+def spread_of(channels: ChannelModel, route: Route) -> PerChannel:
+    """The variance of each channel's value without the limits.
 
     This is the unit in which limits are weighed, so that no step depends on the user's units. It
     is made positive and finite, and to lie well above the rounding of the smoother's covariances.
     """
     model, h = channels.model, channels.model.H
     unlimited = dataclasses.replace(model, H=jnp.where(channels.is_limit, 0.0, h))
-    cov, diagnostics = all_covariances(unlimited, route)
-    cov = steps_last(cov[1:])
+    cov = steps_last(unchecked_covariances(unlimited, route)[1:])
     is_open = variances_through(h, jnp.isinf(diagonal(cov)).astype(h.dtype)) > 0
     cov = jnp.where(jnp.isinf(cov), 0.0, cov)
     terms = variances_through(h, jnp.abs(diagonal(cov)) + model.process_variance)
@@ -49,7 +48,7 @@ def spread_of(channels: ChannelModel, route: Route) -> tuple[PerChannel, Bool[Ar
     size = max_last(finite(channels.lower) + finite(channels.upper))[..., None] ** 2
     typical = jnp.where(typical > 0, typical, jnp.where(size > 0, size, 1.0))
     spread = jnp.where(is_open | (spread == 0), typical, spread)
-    return jnp.where(channels.is_limit, spread, spread + model.R), ~diagnostics.inaccurate.any()
+    return jnp.where(channels.is_limit, spread, spread + model.R)
 
 
 class ActiveSet(NamedTuple):
@@ -113,7 +112,7 @@ def correction(
     lacking: Sources,
     route: Route,
 ) -> Solution:
-    """One smoothing for what the equations lack. `curvature` is of the losses that are not convex."""
+    """One smoothing for what the equations lack. `curvature` is that of heavy-tailed losses."""
     small, d = regularisation(), channels.variance
     of_limits = spread * jnp.where(active.either, small, 1 / small)
     of_readings = jnp.where(active.either, spread / small, d)

@@ -18,24 +18,22 @@ errors are the ones to report. `equivalent` also has readings that push as the l
 its smoothed path is the optimum, at all times and with the right derivatives.
 """
 
-import dataclasses
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..calls.standard_form import routes_in_turn
+from ..calls.tiles import iteration_tile_size
 from ..engine import (
     Diagnostics,
     Discretised,
     Nodes,
-    Solution,
-    discretise,
     nodes_from,
-    stationary_form,
 )
 from ..model.noise import White
 from ..model.prepare import robust_noises
@@ -43,32 +41,24 @@ from ..model.problem import Problem, initial_centre, sampled_sensors, sensors_of
 from ..model.request import Request
 from ..model.sensor_base import channels as channel_count
 from ..model.sensors import Points
+from ..model.timed_limits import timed_limits
 from ..numerics.batched import decorrelate, eye, matmul, solve, transpose
 from ..numerics.settings import working_dtype
+from ..numerics.vmap_rules import in_tiles
 from ..runtime.compile import compiled
 from ..runtime.fall_back import fall_back, forms_of
 from ..runtime.results import RESULTS, earlier_failure_or, is_result
 from ..runtime.route import Route
-from .channels import (
-    OVER_GAPS,
-    ChannelModel,
-    Limit,
-    PerChannel,
-    at_samples,
-    channels_of,
-    limit_shapes,
-    limits_of,
-    on_nodes,
-    reading_limits,
-    with_sensors,
-)
+from .channels import ChannelModel, PerChannel
 from .derivative import differentiable
-from .search import search
+from .layout import Layout, channels_of, layout_of
+from .limits import OVER_GAPS, limit_shapes, reading_limits, with_sensors
+from .search import Found, search
 
 # By sensor, the residual of each reading in standard deviations, and the multiplier of each limit.
 Guess: TypeAlias = dict[str, Float[Array, "N m"]]
 
-_SMALL = 1000  # numbers in a problem; with more, the iterations are worth a full compilation
+_LONG = 1000  # samples and times of limits; with more, the steps are worth a full compilation
 
 
 class Linear(NamedTuple):
@@ -109,16 +99,9 @@ def no_guess(problem: Problem) -> Guess:
     return {name: np.full(shape, np.nan, working_dtype()) for name, shape in shapes.items()}  # pyright: ignore
 
 
-def _misfit(discretised: Discretised, channels: ChannelModel, point: Solution) -> Float[Array, ""]:
-    """That of the prior and of continuous sensors, and the losses of the sampled readings."""
-    unread = point._replace(nu=jnp.zeros_like(point.nu))
-    value = stationary_form(channels.model, channels.sources, unread) + discretised.constant
-    return channels.misfit(point) - value[0, 0]
-
-
 def _weighted(problem: Problem, discretised: Discretised, weights: PerChannel) -> Problem:
     """The problem in which each whitened error has its variance divided by its weight."""
-    R = discretised.model.R
+    R, weights = discretised.model.R, weights[: len(discretised.present)]
     if R.shape[1] == 1:
         R = R / weights * eye(R)
     elif robust_noises(problem):
@@ -134,15 +117,12 @@ def _weighted(problem: Problem, discretised: Discretised, weights: PerChannel) -
 
 
 def _equivalent(
-    weighted: Linear,
-    limits: dict[str, Limit],
-    discretised: Discretised,
-    parts: tuple[PerChannel, PerChannel, PerChannel],
+    weighted: Linear, layout: Layout, parts: tuple[PerChannel, PerChannel, PerChannel]
 ) -> Linear:
     """A reading v + R nu of variance R pushes with nu if the value is v, whatever R is."""
     sensors, readings = {}, {}
-    for name, limit in limits.items():
-        value, nu, spread = (at_samples(discretised, name, x) for x in parts)
+    for name, limit in layout.limits.items():
+        value, nu, spread = (layout.at_samples(name, x) for x in parts)
         R = jnp.max(jnp.where(limit.held, spread, 0.0), axis=0)
         R = jnp.where(R > 0, R, 1.0)
         sensors[name] = eqx.tree_at(lambda x: x.sensor.noise.R, limit, R)
@@ -150,26 +130,28 @@ def _equivalent(
     return Linear(*reading_limits(*weighted, sensors, readings))
 
 
-def _lost_precision(result: RESULTS) -> Array:
-    return is_result(result, RESULTS.lost_precision)
+def _may_be_rounding(result: RESULTS) -> Bool[Array, ""]:
+    """Lost digits can make limits seem out of reach, so square roots must confirm that too."""
+    return is_result(result, RESULTS.lost_precision) | is_result(result, RESULTS.infeasible_limits)
+
+
+def _searched(route: Route, channels: ChannelModel, guess: PerChannel) -> Found:
+    return fall_back(
+        partial(search, channels, guess),
+        forms_of(route, small=False),
+        lambda found: _may_be_rounding(found.result),
+    )
 
 
 def _optimum(
     problem: Problem, request: Request, guess: Guess, route: Route
 ) -> tuple[Optimum, RESULTS]:
-    limits = limits_of(problem)
-    zeros = {name: jnp.zeros(limit.held.shape) for name, limit in limits.items()}
-    extended, asked = reading_limits(problem, request, limits, zeros)
-    asked = dataclasses.replace(asked, states_only=asked.times is None, covariances=False)
-    discretised = discretise(extended, asked, route)
-    channels = channels_of(extended, discretised, limits)
-    placed = on_nodes(discretised, guess, np.nan)
+    layout = layout_of(problem, request, route)
+    discretised, channels = layout.discretised, channels_of(problem, layout)
+    placed = layout.on_nodes(guess, np.nan)
     fixed = lax.stop_gradient((channels, jnp.where(channels.is_limit, placed, -placed)))
-    point, spread, result = fall_back(
-        lambda route: search(*fixed, route),
-        forms_of(route, small=False),
-        lambda found: _lost_precision(found.result),
-    )
+    tile = iteration_tile_size(channels.model)
+    point, spread, result = in_tiles(partial(_searched, route), tile, fixed)
     point = differentiable(channels, spread, point, route)
 
     value = channels.value(point)
@@ -177,21 +159,21 @@ def _optimum(
     ended = lax.stop_gradient(jnp.where(channels.is_limit, point.nu, -error))
     weighted = Linear(_weighted(problem, discretised, channels.weights(error)), request)
     system, x, mean_input = problem.system, point.x[:, 0], None
-    if (gaps := limits.get(OVER_GAPS)) is not None:
+    if (gaps := layout.limits.get(OVER_GAPS)) is not None:
         ends = lax.cummax(jnp.where(gaps.held.any(1), lax.stop_gradient(gaps.sensor.ts), -np.inf))
-        mean_input = MeanInput(ends, at_samples(discretised, OVER_GAPS, value))
+        mean_input = MeanInput(ends, layout.at_samples(OVER_GAPS, value))
     found = Optimum(
         initial_centre(problem) + x[: system.initial_size, 0],
-        _misfit(discretised, channels, point),
+        channels.misfit(point) - discretised.constant[0, 0],
         {
             name: discretised.at(("reading", name), x[: system.state_size])
             for name in sensors_of_kind(problem, Points)
         },
         mean_input,
-        nodes_from(discretised, point, asked, route),
-        {name: at_samples(discretised, name, ended) for name in guess},
+        None if request.times is None else nodes_from(discretised, point, layout.request, route),
+        {name: layout.at_samples(name, ended) for name in guess},
         weighted,
-        _equivalent(weighted, limits, discretised, (value, point.nu, spread)),
+        _equivalent(weighted, layout, (value, point.nu, spread)),
     )
     unchecked = Diagnostics(jnp.array(False), jnp.array(False))
     return found, earlier_failure_or(discretised.result(False, unchecked), result)
@@ -201,8 +183,11 @@ def optimum(
     problem: Problem, request: Request, guess: Guess, route: Route
 ) -> tuple[Optimum, RESULTS]:
     """The best path within the limits, and how the search for it ended."""
+    limits, sensors = timed_limits(problem), sampled_sensors(problem).values()
+    is_long = sum(len(x.ts) for x in (limits, *sensors) if x is not None) > _LONG
+    run = compiled(_optimum, small=0) if is_long else compiled(_optimum)
     return fall_back(
-        lambda route: compiled(_optimum, small=_SMALL)(problem, request, guess, route),
-        routes_in_turn(route, problem, request, guess),
-        lambda found: _lost_precision(found[1]),
+        lambda route: run(problem, request, guess, route),
+        routes_in_turn(route, not is_long, problem, request, guess),
+        lambda found: _may_be_rounding(found[1]),
     )

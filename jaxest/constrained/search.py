@@ -4,8 +4,9 @@ From a good guess of the active set, Newton's steps alone end in two or three sm
 one, or if the set keeps changing, the interior-point method finds it. The steps that follow put
 the active values exactly at their limits.
 
-Student's loss is not convex. Its search starts at the optimum under Huber's loss, and descends by
-reweighted least squares.
+Student's loss is not convex. Its search descends by reweighted least squares from the optimum under
+Huber's loss. It does so for a few thresholds, and keeps the least misfit: a low one leads to minima
+that set many readings aside, and a high one to those that follow them.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from ..engine import Solution
 from ..numerics.loops import if_needed, tree_where
 from ..numerics.tolerances import agreement_tolerance, allowed_error, epsilon
 from ..runtime.iterate import iterate
-from ..runtime.results import RESULTS, first_failure
+from ..runtime.results import RESULTS, first_failure, has_failed
 from ..runtime.route import Route
 from .channels import ChannelModel, PerChannel
 from .interior_point import interior_point
@@ -40,6 +41,7 @@ from .newton import (
 _PATIENCE = 8  # Newton's steps without progress, before the interior-point method takes over
 _MOST_RESTARTS, _MOST_HEAVY_RESTARTS = 3, 20
 _MOST_STEPS = 2000
+_FIRST_THRESHOLDS = 1.0, 0.1, 10.0
 _NEAR = 1e-2  # the error below which Student's loss is given its curvature in place of its weight
 
 
@@ -72,13 +74,14 @@ def _is_infeasible(channels: ChannelModel, spread: PerChannel, point: Solution) 
     return (worst > allowed_error()) & (jnp.max(push, initial=0) * regularisation() > worst / 100)
 
 
-def search(channels: ChannelModel, guess: PerChannel, route: Route) -> Found:
-    """The optimum, by one form of the smoother. It has no derivative.
-
-    `guess` has the multiplier of each limit and the whitened value of each reading. If all of it
-    is NaN, the search starts cold.
-    """
-    spread, spread_is_accurate = spread_of(channels, route)
+def _descend(
+    channels: ChannelModel,
+    spread: PerChannel,
+    guess: PerChannel,
+    first_threshold: Array,
+    route: Route,
+) -> Found:
+    """One minimum. A cold start puts Huber's loss with `first_threshold` for each heavy tail."""
     is_limit, is_heavy, is_cold = channels.is_limit, channels.is_heavy, jnp.isnan(guess).all()
     nothing = ActiveSet(*[jnp.zeros_like(is_limit)] * 2)
     most_restarts = _MOST_HEAVY_RESTARTS if channels.has_heavy_tails else _MOST_RESTARTS
@@ -87,7 +90,7 @@ def search(channels: ChannelModel, guess: PerChannel, route: Route) -> Found:
         return jnp.where(is_heavy, channels.weights(error), 1.0)
 
     def restarted(point: Solution, state: _State) -> Solution:
-        threshold = jnp.where(is_heavy & (state.count == 0), 1.0, channels.threshold)
+        threshold = jnp.where(is_heavy & (state.count == 0), first_threshold, channels.threshold)
         tolerance = jnp.where(state.restarts == 0, epsilon() ** 0.4, epsilon() ** 0.8)
         return interior_point(channels, spread, state.weights, threshold, point, tolerance, route)
 
@@ -121,7 +124,6 @@ def search(channels: ChannelModel, guess: PerChannel, route: Route) -> Found:
         idle = jnp.where(restart, 0, state.idle + ~(progress & (settled | (error < _NEAR))))
         again = (idle >= _PATIENCE) | ~jnp.isfinite(error)
         weights = weights_at(channels.value(point) / channels.sigma)
-        # DEBUG
         return _State(
             point,
             new,
@@ -161,8 +163,31 @@ def search(channels: ChannelModel, guess: PerChannel, route: Route) -> Found:
     )
     last = iterate(goes_on, step, first)
     result = first_failure(
-        (last.infeasible & spread_is_accurate, RESULTS.infeasible_limits),
+        (last.infeasible, RESULTS.infeasible_limits),
         (~last.converged & (last.count >= _MOST_STEPS), RESULTS.not_converged),
         (~last.converged, RESULTS.lost_precision),
     )
     return Found(last.point, spread, result)
+
+
+def search(channels: ChannelModel, guess: PerChannel, route: Route) -> Found:
+    """The optimum, by one form of the smoother. It has no derivative.
+
+    `guess` has the multiplier of each limit and the whitened value of each reading. If all of it
+    is NaN, the search starts cold.
+    """
+    spread, thresholds = spread_of(channels, route), jnp.array(_FIRST_THRESHOLDS)
+    if not channels.has_heavy_tails:
+        return _descend(channels, spread, guess, thresholds[0], route)
+
+    def one_start(state: tuple[Array, Array, Found]) -> tuple[Array, Array, Found]:
+        count, least, best = state
+        found = _descend(channels, spread, guess, thresholds[count], route)
+        misfit = jnp.where(has_failed(found.result), np.inf, channels.misfit(found.point))
+        is_better = (count == 0) | (misfit + allowed_error() * (1 + jnp.abs(misfit)) < least)
+        return count + 1, *tree_where(is_better, (misfit, found), (least, best))
+
+    starts, x = jnp.where(jnp.isnan(guess).all(), len(thresholds), 1), channels.sources.b
+    nothing = Found(Solution(x, x, guess), spread, RESULTS.not_converged)
+    first = jnp.zeros((), int), jnp.array(np.inf), nothing
+    return iterate(lambda state: state[0] < starts, one_start, first)[2]

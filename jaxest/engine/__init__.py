@@ -20,7 +20,7 @@ from .continuous.augmentation import (
     initial_prior,
     sizes_of,
 )
-from .continuous.terms import Sizes
+from .continuous.terms import Sizes, augmented_rows
 from .discretise.assemble import Discretised, discretise
 from .discretise.conditioning import is_ill_conditioned
 from .discretise.method import has_constant_spans
@@ -64,10 +64,10 @@ from .inference.trajectories import (
     Covariances,
     Nodes,
     Trajectories,
-    all_covariances,
     nodes_from,
     smoothed_errors,
     smoothed_trajectories,
+    unchecked_covariances,
 )
 from .kalman.covariance import FilterState, update
 from .kalman.equations import multiply, stationary_form
@@ -104,8 +104,8 @@ __all__ = [
     "StateSpace",
     "Step",
     "Trajectories",
-    "all_covariances",
     "anchors_of",
+    "augmented_rows",
     "coefficients_of",
     "constant_matrices",
     "cost_at",
@@ -151,5 +151,6 @@ __all__ = [
     "take_step",
     "timeline_of",
     "transition",
+    "unchecked_covariances",
     "update",
 ]

@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..calls.posterior import Posterior
-from ..calls.standard_form import padded
+from ..calls.standard_form import padded, with_fewest_nodes
 from ..constrained.optimum import Guess, Linear, MeanInput, no_guess, optimum
+from ..engine import Nodes
 from ..model.checks import Checks
 from ..model.outliers import Huber
 from ..model.prepare import has_limits_or_outliers, robust_noises
@@ -28,8 +29,16 @@ from ..numerics.tolerances import time_rounding
 from ..runtime.compile import compiled
 from ..runtime.fall_back import until_integrated
 from ..runtime.padding import first_rows
-from ..runtime.results import RESULTS, earlier_failure_or, first_failure, nan_if_failed
+from ..runtime.results import (
+    RESULTS,
+    can_be_shown,
+    earlier_failure_or,
+    first_failure,
+    is_result,
+    nan_if_failed,
+)
 from ..runtime.route import Route
+from .conflicting_limits import conflict_error
 from .queries import raise_at_once
 from .start import guess_along, in_order
 
@@ -40,6 +49,7 @@ class Iterated(NamedTuple):
     weighted: Linear  # without limits, and with each reading's weight; it gives the errors
     equivalent: Linear | None = None  # with limits: the problem that has the same best path
     mean_input: MeanInput | None = None
+    path: Nodes | None = None  # of a nonlinear problem with limits or outliers
 
 
 class Answer(NamedTuple):
@@ -70,6 +80,18 @@ def _guess_from(problem: Problem, request: Request, start: Start | None, route: 
     return guess_along(problem, request.data or {}, start)
 
 
+def _is_known_infeasible(result: RESULTS, *more: object) -> bool:
+    is_infeasible = is_result(result, RESULTS.infeasible_limits)
+    return can_be_shown((result, more), is_infeasible) and bool(is_infeasible)
+
+
+def _for_questions(linear: Linear) -> Linear:
+    """Without the times of the steps, unless their program is compiled and gives covariances."""
+    if linear.request.covariances:
+        return linear
+    return linear._replace(request=dataclasses.replace(linear.request, times=None))
+
+
 def iterated(
     problem: Problem,
     request: Request,
@@ -80,7 +102,7 @@ def iterated(
 ) -> tuple[Iterated, Posterior, Answer, RESULTS, Route]:
     """The plain problems, the posterior of the weighted one, and the route that served."""
     data, earlier = request.data or {}, RESULTS.successful
-    timed = with_limit_times(problem, data, checks)
+    timed = with_fewest_nodes(with_limit_times(problem, data, checks))
     invalid: Bool[Array, ""] = checks.failed
     linear = Linear(
         *padded(timed, dataclasses.replace(request, missing=request.gaps(problem)), route)
@@ -91,17 +113,21 @@ def iterated(
         (linear, guess), earlier, route = until_integrated(
             partial(about_the_best_path, *linear, own, invalid), route
         )
-        raise_at_once(earlier, checks, throw)  # a failure need not wait for the smoother to compile
+        if not _is_known_infeasible(earlier):  # a failure need not wait for the smoother to compile
+            raise_at_once(earlier, checks, throw)
     if has_limits_or_outliers(problem):
         found, result = optimum(*linear, guess, route)
+        if throw and _is_known_infeasible(result, found, invalid) and not invalid:
+            raise conflict_error(problem, found)
         result = earlier_failure_or(
             first_failure((invalid, RESULTS.invalid_input)), earlier, result
         )
-        equivalent = None if problem.constraints is None else found.equivalent
-        plain = Iterated(found.weighted, equivalent, found.mean_input)
+        equivalent = None if problem.constraints is None else _for_questions(found.equivalent)
+        plain = Iterated(_for_questions(found.weighted), equivalent, found.mean_input, found.nodes)
         posterior, answer = Posterior(*plain.weighted, route), nan_if_failed(found[:3], result)
     else:
-        plain, posterior = Iterated(linear), Posterior(*linear, route)
+        plain = Iterated(_for_questions(linear))
+        posterior = Posterior(*plain.weighted, route)
         answer, result = posterior.solve(checks.failed_after(earlier))
         result = earlier_failure_or(earlier, result)
     x0, misfit, states = answer

@@ -95,11 +95,10 @@ class Recovery(eqx.Module):
         """
         if self.problem.is_linear or self._iterated is None:
             return jnp.zeros(())
-        weighted, equivalent, _ = self._iterated
-        ts, mean, cov = path_and_covariances(weighted, self._route)
+        weighted, path = self._iterated.weighted, self._iterated.path
+        ts, mean, cov = path_and_covariances(weighted, path, self._route)
         if not is_traced(cov) and np.isnan(np.asarray(cov)).any():
             cov = self.state_cov(ts)
-        mean = mean if equivalent is None else self.state(ts)
         return curvature(padded(self.problem, Request(), self._route)[0], ts, mean, cov)
 
     @property
@@ -146,7 +145,7 @@ class Recovery(eqx.Module):
 
     def _of_readings(self, part: int) -> dict[str, Float[Array, "N ..."]]:
         """The residuals if `part` is 0, and the weights if it is 1."""
-        checks, (weighted, equivalent, _) = Checks(), self._plain
+        checks, (weighted, equivalent) = Checks(), self._plain[:2]
         question = padded(*equivalent or weighted, self._route)
         found = smoothed_errors_of_readings(
             *question, checks.failed_after(self.result), self._route

@@ -39,7 +39,7 @@ def _times_of_rows(problem: Problem, rows: int) -> Float[Array, " rows"]:
     if problem.system._dt is not None and len(steps := even_times(problem.system, 0)) == rows:
         return steps
     raise ValueError(
-        f"start has {rows} rows, which do not say at which times they hold. Give Signal(ts, states)."
+        f"start has {rows} rows, but it is not clear at which times. Give Signal(ts, states)."
     )
 
 

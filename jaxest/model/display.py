@@ -67,6 +67,8 @@ def show_problem(problem: Any) -> str | None:
         f"States: {system.state_size}. Unknown inputs: {system.input_size}. Unknowns in x0: "
         f"{system.initial_size}. Prior: {type(problem.prior).__name__}."
     )
+    if problem.constraints is not None:
+        sizes += f" Constraints: {type(problem.constraints).__name__}."
     title = f"Problem on [{float(system.t0):.12g}, {float(system.t1):.12g}]"
     return table(title, ["sensor", "kind", "readings", "times", "noise"], rows, sizes)
 

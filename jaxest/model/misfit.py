@@ -2,12 +2,16 @@
 
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..numerics.settings import working_dtype
+from ..runtime.compile import compiled
 from .data import Data, Missing
 from .noise import Correlated
+from .outliers import RobustNoise
 from .problem import Problem, mean_square_prior
 from .sensor_base import SampledSensor, Sensor, channels
 from .signals import Coefficient, Signal
@@ -36,6 +40,17 @@ def _count_of_readings(
     return (inside & (abs(readings.values.T) < np.inf)).sum().clip(m)
 
 
+@compiled
+def _moments_of_loss(noise: RobustNoise) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Its mean and variance, for errors whose density is proportional to exp(-loss / 2)."""
+    u = jnp.linspace(-40, 40, 4001)
+    loss = lax.stop_gradient(noise._loss(jnp.sinh(u)))
+    density = jnp.exp(-loss / 2) * jnp.cosh(u)
+    loss, density = jnp.where(density > 0, loss, 0.0), density / density.sum()
+    mean = jnp.sum(density * loss)
+    return mean, jnp.sum(density * (loss - mean) ** 2)
+
+
 def misfit_limit(problem: Problem, data: Data, missing: Missing) -> Float[Array, ""]:
     """1 for an ellipsoid and for each budget, and a chi-square quantile for what is random.
 
@@ -46,8 +61,21 @@ def misfit_limit(problem: Problem, data: Data, missing: Missing) -> Float[Array,
     budgets = {budget_of(problem, name) for name in bounded}
     # The readings also bound how many of a Gaussian prior's variables can show in the misfit.
     random = [name for name in sensors if name not in bounded or not ellipsoid]
-    counts = (_count_of_readings(sensors[name], data[name], missing.get(name)) for name in random)
-    freedom = cast(Array, sum(counts, np.int32(0)))
+    counts = {
+        name: _count_of_readings(sensors[name], data[name], missing.get(name)) for name in random
+    }
+    freedom, scale = cast(Array, sum(counts.values(), np.int32(0))), 1
+    if robust := [name for name in random if isinstance(sensors[name].noise, RobustNoise)]:
+        # A sum of other losses is taken as the scaled chi-square that has its mean and variance.
+        mean, variance = freedom, 2 * freedom
+        for name in robust:
+            own = _moments_of_loss(cast(RobustNoise, sensors[name].noise))
+            mean, variance = (
+                mean + counts[name] * (own[0] - 1),
+                variance + counts[name] * (own[1] - 2),
+            )
+        scale = (variance + (freedom == 0)) / (2 * mean + (freedom == 0))
+        freedom = mean / scale
     spread = 2 / (9 * freedom.clip(1))  # Wilson and Hilferty's cube root
-    chance = freedom * (1 - spread + _NORMAL_QUANTILE * spread**0.5) ** 3
+    chance = scale * freedom * (1 - spread + _NORMAL_QUANTILE * spread**0.5) ** 3
     return (ellipsoid + len(budgets) + chance).astype(working_dtype())

@@ -12,7 +12,6 @@ from .arguments import CoefficientLike, Times
 from .arrays import as_float, as_times
 from .checks import Checks
 from .functions import traced_now
-from .hard_sets import check_constraints
 from .matrices import ALWAYS_DENSE, Implicit, as_matrix, is_scipy_matrix
 from .outliers import RobustNoise
 from .problem import Problem, traced_sensors
@@ -130,8 +129,6 @@ def checked_problem(
     refuse_limits_and_outliers(
         problem, may_have_limits=may_have_limits, may_have_outliers=may_have_outliers
     )
-    if problem.constraints is not None:
-        check_constraints(problem.constraints, checks, problem.system)
     if not may_be_endless:
         message = "t1 must be finite, except in start_filter, steady_state and PositionalEstimator"
         checks.refuse(message, lambda t1: t1 == np.inf, problem.system.t1)

@@ -24,11 +24,14 @@ _EVEN_TIMES = 65  # in the window of an `Interval` whose data are not samples
 class TimedLimits(eqx.Module):
     """The `limits` hold at `ts`, which may be in any order and may repeat.
 
-    It takes the place of `Problem.constraints` once the problem has been checked.
+    It takes the place of `Problem.constraints` once the problem has been checked. The smoother
+    has a node at t0, at t1 and at each sample. `unread` holds at least the rest of `ts`, which
+    need nodes of their own; None stands for all of `ts`.
     """
 
     limits: HardSet
     ts: Float[Array, " T"]
+    unread: Float[Array, " U"] | None = None
 
 
 def with_constraints(problem: Problem, constraints: HardSet | TimedLimits | None) -> Problem:
@@ -74,10 +77,12 @@ def _read_at(sensor: Interval, readings: object) -> Float[Array, " T"]:
 
 
 @compiled
-def _times_of_readings(problem: Problem, data: Data) -> Float[Array, " T"]:
-    times = [sensor.ts for sensor in sampled_sensors(problem).values()]
-    times += [_read_at(s, data[name]) for name, s in sensors_of_kind(problem, Interval).items()]
-    return jnp.hstack([*times, problem.system.t0, problem.system.t1])
+def _times_of_readings(problem: Problem, data: Data) -> tuple[Array, Array]:
+    """All of them, and those of continuous sensors alone."""
+    sampled = [sensor.ts for sensor in sampled_sensors(problem).values()]
+    rest = [_read_at(s, data[name]) for name, s in sensors_of_kind(problem, Interval).items()]
+    unread = jnp.hstack([jnp.zeros(0), *rest])
+    return jnp.hstack([*sampled, unread, problem.system.t0, problem.system.t1]), unread
 
 
 def with_limit_times(problem: Problem, data: Data, checks: Checks) -> Problem:
@@ -89,5 +94,6 @@ def with_limit_times(problem: Problem, data: Data, checks: Checks) -> Problem:
     limits, system = problem.constraints, problem.system
     if limits is None:
         return problem
-    ts = _times_of_readings(problem, data) if system._dt is None else _every_step(system, checks)
-    return with_constraints(problem, TimedLimits(limits, ts))
+    if system._dt is not None:
+        return with_constraints(problem, TimedLimits(limits, _every_step(system, checks)))
+    return with_constraints(problem, TimedLimits(limits, *_times_of_readings(problem, data)))

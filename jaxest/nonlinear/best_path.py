@@ -219,7 +219,6 @@ def about_the_best_path(
     else:
         point, fraction, _, result, guess = least_misfit(problem, request, route, start)
         linear, later = about_fixed_point(problem, request, point, fraction, guess, route)
-        linear = linear._replace(request=dataclasses.replace(linear.request, times=None))
     result = earlier_failure_or(first_failure((invalid, RESULTS.invalid_input)), result)
     return (linear, guess), earlier_failure_or(result, later)
 
@@ -229,18 +228,21 @@ def _checked_times(problem: Problem) -> Array:
     return xp.concatenate([*sampled, xp.linspace(problem.system.t0, problem.system.t1, EVEN_NODES)])
 
 
-def path_and_covariances(linear: Linear, route: Route) -> tuple[Array, Array, Array]:
+def path_and_covariances(
+    linear: Linear, path: Nodes | None, route: Route
+) -> tuple[Array, Array, Array]:
     """The times of the readings and some even ones, with the state and its covariance at each.
 
-    The covariances are NaN if they lost their digits, which in a direct call another form may not.
+    The state is that of `path`, if one is given. The covariances are NaN if they lost their digits,
+    which in a direct call another form may not.
     """
     (problem, request), ts = linear, on_host(_checked_times)(linear.problem)
     times = ts[-EVEN_NODES:] if request.times is None else request.times
     request = dataclasses.replace(request, times=times, covariances=True)
     found = smoothed_nodes(problem, request, route)[0]
 
-    def at_times(found: Nodes, t0: Array, ts: Array) -> tuple[Array, Array, Array]:
-        index = last_nodes_at(found, t0, ts)
-        return ts, found.state[index], found.cov[index]  # pyright: ignore[reportOptionalSubscript]
+    def at_times(found: Nodes, path: Nodes, t0: Array, ts: Array) -> tuple[Array, Array, Array]:
+        assert found.cov is not None
+        return ts, path.state[last_nodes_at(path, t0, ts)], found.cov[last_nodes_at(found, t0, ts)]
 
-    return on_host(at_times)(found, problem.system.t0, ts)
+    return on_host(at_times)(found, path or found, problem.system.t0, ts)

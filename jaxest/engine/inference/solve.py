@@ -21,12 +21,12 @@ from ...numerics.indexing import pad
 from ...numerics.reductions import transposable
 from ...numerics.settings import with_own_settings
 from ...runtime.route import Form, Route
-from ..kalman.covariance_driver import solve_once
 from ..kalman.dense import dense_solve
 from ..kalman.equations import multiply, stationary_form
 from ..kalman.forms import run_best_form
 from ..kalman.model import Diagnostics, Solution, Sources, StateSpace, independent_channels
 from ..kalman.refinement import covariance_solve
+from ..kalman.side_by_side import rough_solution
 from ..kalman.sqrt_driver import sqrt_solve
 
 
@@ -50,7 +50,7 @@ def solve_unchecked(model: StateSpace, sources: Sources, route: Route) -> Soluti
     The route must name one form.
     """
     if route.form is Form.COVARIANCE:
-        return solve_once(model, sources, route.chunks)[0]
+        return rough_solution(model, sources, route.chunks)
     return _solve(model, sources, route)[0]
 
 

@@ -19,6 +19,7 @@ from ..continuous.terms import Passed
 from ..discretise.assemble import Discretised, discretise
 from ..kalman.dense import dense_covariance
 from ..kalman.model import Diagnostics, Solution, StateSpace
+from ..kalman.side_by_side import rough_covariances
 from .moments import smoothed_covariances
 from .solve import solve_model
 
@@ -77,11 +78,20 @@ def covariances_from(
     return Covariances(cov[:, :n, :n], jax.vmap(white_input)(passed, ts))
 
 
-def all_covariances(model: StateSpace, route: Route) -> tuple[Float[Array, "N+1 n n"], Diagnostics]:
+def _all_covariances(
+    model: StateSpace, route: Route
+) -> tuple[Float[Array, "N+1 n n"], Diagnostics]:
     """The smoothed covariance at each node, by whichever solver the route names."""
     if route.form is Form.DENSE:
         return dense_covariance(model)
     return smoothed_covariances(model, route=route)
+
+
+def unchecked_covariances(model: StateSpace, route: Route) -> Float[Array, "N+1 n n"]:
+    """`_all_covariances` where their sizes will do. The route must name one form."""
+    if route.form is Form.COVARIANCE:
+        return rough_covariances(model, route.chunks)
+    return _all_covariances(model, route)[0]
 
 
 def nodes_from(
@@ -92,7 +102,7 @@ def nodes_from(
         return None
     n, cov = discretised.coefficients.sizes.state, None
     if request.covariances:
-        cov, diagnostics = all_covariances(discretised.model, route)
+        cov, diagnostics = _all_covariances(discretised.model, route)
         cov = nan_if_failed(cov[1:, :n, :n], discretised.result(False, diagnostics, cov))
     x, z = (discretised.at("queries", part[:, :1]) for part in solution[:2])
     found = trajectories_from(discretised.coefficients, *discretised.segments_of("queries"), x, z)
@@ -127,7 +137,7 @@ def smoothed_errors(
 ) -> tuple[tuple[Array, Covariances], RESULTS]:
     """The smoothed covariance of x0, and those of the state and the input at `request.times`."""
     discretised, k = discretise(problem, request, route), problem.system.initial_size
-    cov, diagnostics = all_covariances(discretised.model, route)
+    cov, diagnostics = _all_covariances(discretised.model, route)
     queried = discretised.at("queries", cov, nodes_first=True)
     found = covariances_from(discretised.coefficients, *discretised.segments_of("queries"), queried)
     result = discretised.result(invalid, diagnostics, cov)

@@ -89,11 +89,12 @@ class Factorisation(NamedTuple):
     x0_information: Stack | None  # the diagonal of its inverse
 
 
-def _invert_checked(information: Stack) -> tuple[Stack, Bool[Array, ""]]:
-    """The covariance for an information matrix, and whether it is well conditioned."""
+def _invert_checked(information: Stack, roughly: bool = False) -> tuple[Stack, Bool[Array, ""]]:
+    """The inverse of an information matrix, and whether it keeps nine digits, or `roughly` two."""
     P = symmetrise(invert(information))
     inflation = diagonal(P) * diagonal(information)
-    return P, jnp.all((inflation > 0.5) & (inflation < amplification_limit()))
+    limit = 0.01 / epsilon() if roughly else amplification_limit()
+    return P, jnp.all((inflation > 0.5) & (inflation < limit))
 
 
 def prior_state(model: StateSpace, sources: Sources) -> tuple[FilterState, Any]:
@@ -117,8 +118,13 @@ def _append(rest: Stack, last: Stack) -> Stack:
     return jnp.concatenate([rest, last[..., None]], axis=-1)
 
 
-def solve_once(model: StateSpace, sources: Sources, chunks: Chunks) -> tuple[Solution, Accuracy]:
-    """The solution of the model's system for each column, and how accurate it is."""
+def solve_once(
+    model: StateSpace, sources: Sources, chunks: Chunks, roughly: bool = False
+) -> tuple[Solution, Accuracy]:
+    """The solution of the model's system for each column, and how accurate it is.
+
+    It is NaN if the readings hardly determine a diffuse x0, unless `roughly` will do.
+    """
     channels, end = independent_channels(model), sources.r[..., -1]
     prior, proper = prior_state(model, sources)
 
@@ -126,7 +132,7 @@ def solve_once(model: StateSpace, sources: Sources, chunks: Chunks) -> tuple[Sol
         def estimate_x0() -> Stack:
             whole = combined()
             assert whole.J is not None
-            P, determined = _invert_checked(model.prior + whole.J)
+            P, determined = _invert_checked(model.prior + whole.J, roughly)
             return jnp.where(
                 determined, matmul(P, matmul(transpose(whole.F), end) + whole.e), np.nan
             )

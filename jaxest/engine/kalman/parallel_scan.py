@@ -64,7 +64,7 @@ def _scan(
     return lax.scan(cached, carry, (elements, more, cache.slot), reverse=reverse)
 
 
-def _filter_and_smooth(
+def filter_and_smooth(
     start: FilterState, elements: Element, end: Adjoint | None, cache: StepCache | None = None
 ) -> tuple[Any, ...]:
     """Both passes along the leading axis: the last state, the first adjoint, and the stacks."""
@@ -130,7 +130,7 @@ def sweep(
             elements = elements._replace(F=None, G=None, J=None)
         elements = steps_first(elements)
         state = start(lambda: _combine(elements, cache)[0])
-        last, first, stacks = _filter_and_smooth(state, elements, end, cache)
+        last, first, stacks = filter_and_smooth(state, elements, end, cache)
         filtered, records, after, smoothed = steps_last(stacks)
         return Swept(state, last, filtered, records, jnp.ones((), bool), first, after, smoothed)
 
@@ -147,7 +147,7 @@ def sweep(
     )
     shift = lambda first, rest: jnp.concatenate([first[..., None], rest[..., :-1]], axis=-1)
     starts = jax.tree.map(shift, outer.start, ends)
-    last, first, stacks = _filter_and_smooth(starts, cut, outer.after)
+    last, first, stacks = filter_and_smooth(starts, cut, outer.after)
 
     # Chunks are combined starting from P = 0, which loses digits if the system is unstable.
     deviation = jnp.sqrt(jnp.abs(diagonal(last.P)))

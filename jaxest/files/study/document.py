@@ -51,7 +51,7 @@ def read_document(path: Path) -> Section:
     study = Section(values, path)
     if "format" in study and (version := study.count("format", 10**6)) > FORMAT:
         raise study.fault(f"has format {version}; this jaxest reads {FORMAT}. Upgrade jaxest.")
-    study.only(*_TOP, *_TABLES, "bounds", "design")
+    study.only(*_TOP, *_TABLES, "constraints", "bounds", "design")
     if "format" not in study:
         raise study.fault(f"needs the line `format = {FORMAT}` at its top.")
     with study.blame("time_unit"):

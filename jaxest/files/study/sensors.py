@@ -9,6 +9,7 @@ from ...model.arguments import CoefficientLike, Numbers
 from ...model.hard_sets import Bounded
 from ...model.noise import Correlated, Noise, White
 from ...model.observation import Observation
+from ...model.outliers import Huber, StudentT
 from ...model.sensor_base import Sensor
 from ...model.sensors import Averages, Interval, Points
 from ...model.signals import Coefficient, Signal, shape_of
@@ -25,9 +26,13 @@ _KINDS = {
 }
 _NOISES = {
     "white": ("sd", "R", "relative"),
+    "huber": ("sd", "R", "threshold"),
+    "student_t": ("sd", "R", "dof"),
     "correlated": ("sd", "D", "eps", "budget"),
     "bounded": ("error", "lower", "upper"),
 }
+
+_ROBUST = {"huber": (Huber, "threshold"), "student_t": (StudentT, "dof")}
 
 
 class _FurtherTerms(TypedDict):
@@ -44,6 +49,10 @@ def check_keys(section: Section) -> tuple[str, str]:
     for key in section.values:
         if key not in (*common, *_KINDS[kind], *_NOISES[noise]):
             raise section.fault(f"does not go with kind = {kind!r} and noise = {noise!r}.", key)
+    if kind == "interval" and noise in _ROBUST:
+        raise section.fault(
+            f'{noise!r} needs separate readings: kind = "points" or "averages".', "noise"
+        )
     return kind, noise
 
 
@@ -216,6 +225,10 @@ def _noise(
             return Bounded(sized("lower"), sized("upper"))
         section.one_of("error", "upper")
         return Bounded(-sized("error"), sized("error"))
+    if kind in _ROBUST:
+        build, key = _ROBUST[kind]
+        R = cast(White, _noise(section, "white", sized, m, amount)).R
+        return build(R, section.number(key)) if key in section else build(R)
     given = section.one_of("sd", "R" if kind == "white" else "D")
     relative = section.array("relative", None)
     if given == "R":

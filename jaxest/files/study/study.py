@@ -21,6 +21,7 @@ from ...numerics.settings import with_own_settings
 from .. import limits
 from . import arrays
 from .arithmetic import Value
+from .constraints import read_constraints
 from .data import data_section, read_records, sensor_columns
 from .document import (
     BOUNDS_KEYS,
@@ -157,7 +158,8 @@ class Study:
             entries = max(len(ts), sum(map(len, times))) * system.state_size**2
             advice = "Use fewer states or readings."
             limits.at_most("times x states x states", entries, limits.MODEL_ENTRIES, advice)
-            problem = Problem(system, prior, sensors)
+            constraints = read_constraints(self.top, self.model, system)
+            problem = Problem(system, prior, sensors, constraints=constraints)
         ts = ts[(ts >= horizon[0]) & (ts <= horizon[1])]
         found = {name: read_limits(section, name, record) for name, section in self.sensors.items()}
         return Case(
