@@ -9,6 +9,8 @@ has a value v = h x - y, and a multiplier nu that pushes the state along h. At t
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -16,10 +18,27 @@ from jaxtyping import Array, Bool, Float
 
 from ..engine import Solution, Sources, StateSpace, stationary_form
 from ..model.outliers import Huber, RobustNoise
-from ..numerics.batched import matmul
+from ..numerics.batched import SMALL, matmul
+from ..numerics.reductions import max_last, sum_axes
 
 PerChannel: TypeAlias = Float[Array, "m 1 N"]
 Mask: TypeAlias = Bool[Array, "m 1 N"]
+
+
+def _by_node(combine: Callable[[Array, Array], Array], x: Float[Array, "... N"]) -> Array:
+    """A few rows combined into one. XLA vectorises that, but not a reduction over all entries."""
+    rows = x.reshape(-1, x.shape[-1])
+    return functools.reduce(combine, list(rows)) if 0 < len(rows) <= 2 * SMALL else rows.ravel()
+
+
+def largest(x: Float[Array, "... N"]) -> Float[Array, ""]:
+    """The largest entry, or 0 if that is larger. It has no derivative."""
+    return jnp.maximum(max_last(_by_node(jnp.maximum, x)), 0.0)
+
+
+def total(x: Float[Array, "... N"]) -> Float[Array, ""]:
+    """The sum of all entries."""
+    return sum_axes(_by_node(jnp.add, x), (0,))
 
 
 class ChannelModel(NamedTuple):
@@ -65,13 +84,17 @@ class ChannelModel(NamedTuple):
         return weights
 
     def misfit(self, point: Solution) -> Float[Array, ""]:
-        """The misfit of a path, less a constant that the data of continuous sensors add."""
+        """What the sampled readings add to the misfit."""
         error = self.value(point) / self.sigma
         terms = jnp.where(self.is_limit, 0.0, self.variance * point.nu**2)
         for mask, noise in self.losses:
             terms = jnp.where(mask, noise._loss(error), terms)
+        return terms.sum()
+
+    def total_misfit(self, point: Solution) -> Float[Array, ""]:
+        """The misfit of a path, less a constant that the data of continuous sensors add."""
         unread = point._replace(nu=jnp.zeros_like(point.nu))
-        return terms.sum() - stationary_form(self.model, self.sources, unread)[0, 0]
+        return self.misfit(point) - stationary_form(self.model, self.sources, unread)[0, 0]
 
     def with_variance(self, variance: PerChannel) -> StateSpace:
         """The model with other variances."""

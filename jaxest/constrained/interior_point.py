@@ -21,10 +21,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import Solution, Sources, multiply, solve_unchecked
-from ..numerics.reductions import max_last, sum_axes
 from ..runtime.iterate import iterate
 from ..runtime.route import Route
-from .channels import ChannelModel, PerChannel
+from .channels import ChannelModel, PerChannel, largest, total
 from .newton import regularisation
 
 PerEnd: TypeAlias = Float[Array, "2 m 1 N"]
@@ -48,20 +47,13 @@ class _State(NamedTuple):
     goes_on: Bool[Array, ""]
 
 
-def _largest(x: Array) -> Float[Array, ""]:
-    return max_last(x.ravel())
-
-
-def _total(x: Array) -> Float[Array, ""]:
-    return sum_axes(x.ravel(), (0,))
-
-
 class _Boxes(NamedTuple):
     channels: ChannelModel
     variance: PerChannel  # of the readings
     unit: PerChannel  # the deviation that scales each channel
     ends: PerEnd  # of u; 0 where there is none
     exists: Bool[Array, "2 m 1 N"]
+    count: Int[Array, ""]  # of those that exist, or 1
 
     def room(self, point: Solution) -> PerEnd:
         """How far u is inside each end."""
@@ -70,11 +62,11 @@ class _Boxes(NamedTuple):
         return _SIGN * (u - self.ends)
 
     def gap(self, now: _Iterate) -> Float[Array, ""]:
-        return _total(now.slack * now.push) / jnp.maximum(self.exists.sum(), 1)
+        return total(now.slack * now.push) / self.count
 
     def direction(self, now: _Iterate, lacking: Sources, aim: PerEnd, route: Route) -> _Iterate:
         """Newton's step towards s p = `aim`. In it, w changes by c - D times the change of u."""
-        (channels, d, unit, _, exists), (point, slack, push) = self, now
+        (channels, d, unit, _, exists, _), (point, slack, push) = self, now
         is_limit, value, is_boxed = channels.is_limit, channels.value(point), exists[0] | exists[1]
         excess = jnp.where(exists, self.room(point) - slack, 0.0)
         ratio, pull = push / slack, jnp.where(exists, (aim - push * excess) / slack, 0.0)
@@ -91,10 +83,10 @@ class _Boxes(NamedTuple):
         return _Iterate(change, du + excess, pull - push - ratio * du)
 
 
-def _longest_step(now: _Iterate, change: _Iterate, exists: Array) -> Float[Array, ""]:
+def _shrinking(now: _Iterate, change: _Iterate, exists: Array) -> Float[Array, ""]:
     """One over the multiple of `change` at which a slack or a push reaches 0."""
-    shrinks = jnp.maximum(-change.slack / now.slack, -change.push / now.push)
-    return _largest(jnp.where(exists, shrinks, 0.0))
+    rates = jnp.maximum(-change.slack * now.push, -change.push * now.slack) / (now.slack * now.push)
+    return largest(jnp.where(exists, rates, 0.0))
 
 
 def _moved(now: _Iterate, change: _Iterate, length: Float[Array, ""]) -> _Iterate:
@@ -121,10 +113,12 @@ def interior_point(
     limits = jnp.stack([channels.lower, channels.upper]) / unit
     ends = jnp.where(is_limit, limits, -_SIGN * threshold)
     exists = jnp.isfinite(ends) & (channels.lower < channels.upper)
-    boxes = _Boxes(channels, d, unit, jnp.where(exists, ends, 0.0), exists)
+    boxes = _Boxes(
+        channels, d, unit, jnp.where(exists, ends, 0.0), exists, jnp.maximum(exists.sum(), 1)
+    )
 
     room = boxes.room(start)
-    size = jnp.maximum(_largest(jnp.where(exists, -room, 0.0)), 1.0)
+    size = jnp.maximum(largest(jnp.where(exists, -room, 0.0)), 1.0)
     slack = jnp.where(exists, jnp.maximum(room, 0.0) + size, 1.0)
     first = _Iterate(start, slack, jnp.where(exists, size**2 / slack, 0.0))
 
@@ -132,19 +126,21 @@ def interior_point(
         now, gap = state.now, state.gap
         lacking = jax.tree.map(jnp.subtract, channels.sources, multiply(channels.model, now.point))
 
-        def improve(_: int, both: tuple[PerEnd, _Iterate]) -> tuple[PerEnd, _Iterate]:
+        def improve(_: int, last: tuple[PerEnd, _Iterate, Array]) -> tuple[PerEnd, _Iterate, Array]:
             """The first pass predicts, and the second corrects. They share their compilation."""
-            change = boxes.direction(now, lacking, both[0], route)
-            reach = 1 / jnp.maximum(_longest_step(now, change, exists), 1.0)
-            centring = jnp.minimum(boxes.gap(_moved(now, change, reach)) / gap, 1.0) ** 3
-            return centring * gap - reach * change.slack * change.push, change
+            change = boxes.direction(now, lacking, last[0], route)
+            shrinking, product = _shrinking(now, change, exists), change.slack * change.push
+            reach = 1 / jnp.maximum(shrinking, 1.0)
+            # The share of the gap that the prediction would leave.
+            left = 1 - reach + reach**2 * total(product) / (boxes.count * gap)
+            return jnp.clip(left, 0, 1) ** 3 * gap - product, change, shrinking
 
-        _, change = lax.fori_loop(0, 2, improve, (jnp.zeros_like(now.slack), now))
-        length = 1 / jnp.maximum(_longest_step(now, change, exists) / _TO_BOUNDARY, 1.0)
+        _, change, shrinking = lax.fori_loop(0, 2, improve, (jnp.zeros_like(now.slack), now, gap))
+        length = 1 / jnp.maximum(shrinking / _TO_BOUNDARY, 1.0)
         new, remaining = _moved(now, change, length), state.remaining * (1 - length)
         gap, count = boxes.gap(new), state.count + 1
-        is_finite = jnp.isfinite(gap) & jnp.isfinite(_total(new.point.nu))
-        diverges = _largest(jnp.where(is_limit, jnp.abs(new.point.nu) * unit, 0.0)) > most_push
+        is_finite = jnp.isfinite(gap) & jnp.isfinite(total(new.point.nu))
+        diverges = largest(jnp.where(is_limit, jnp.abs(new.point.nu) * unit, 0.0)) > most_push
         is_near = (gap <= tolerance) & (remaining * size <= jnp.sqrt(tolerance))
         goes_on = is_finite & ~diverges & ~is_near & (count < _MOST_STEPS)
         new = jax.tree.map(lambda a, b: jnp.where(is_finite, a, b), new, now)

@@ -20,7 +20,7 @@ from ..numerics.loops import steps_last
 from ..numerics.reductions import max_last, sum_axes
 from ..numerics.tolerances import epsilon
 from ..runtime.route import Route
-from .channels import ChannelModel, Mask, PerChannel
+from .channels import ChannelModel, Mask, PerChannel, largest
 
 
 def regularisation() -> float:
@@ -141,4 +141,4 @@ def optimality_error(
     of_limits = value - jnp.clip(value - spread * nu, channels.lower, channels.upper)
     of_readings = channels.weights(value / channels.sigma) * value + channels.variance * nu
     error = jnp.where(channels.is_limit, of_limits, of_readings)
-    return jnp.max(jnp.abs(error) / units_of(channels, spread, point), initial=0)
+    return largest(jnp.abs(error) / units_of(channels, spread, point))

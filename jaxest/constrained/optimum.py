@@ -164,7 +164,7 @@ def _optimum(
         mean_input = MeanInput(ends, layout.at_samples(OVER_GAPS, value))
     found = Optimum(
         initial_centre(problem) + x[: system.initial_size, 0],
-        channels.misfit(point) - discretised.constant[0, 0],
+        channels.total_misfit(point) - discretised.constant[0, 0],
         {
             name: discretised.at(("reading", name), x[: system.state_size])
             for name in sensors_of_kind(problem, Points)

@@ -22,7 +22,7 @@ from ..numerics.tolerances import agreement_tolerance, allowed_error, epsilon
 from ..runtime.iterate import iterate
 from ..runtime.results import RESULTS, first_failure, has_failed
 from ..runtime.route import Route
-from .channels import ChannelModel, PerChannel
+from .channels import ChannelModel, PerChannel, largest
 from .interior_point import interior_point
 from .newton import (
     ActiveSet,
@@ -38,7 +38,7 @@ from .newton import (
     with_forces,
 )
 
-_PATIENCE = 8  # Newton's steps without progress, before the interior-point method takes over
+_PATIENCE = 12  # Newton's steps without progress, before the interior-point method takes over
 _MOST_RESTARTS, _MOST_HEAVY_RESTARTS = 3, 20
 _MOST_STEPS = 2000
 _FIRST_THRESHOLDS = 1.0, 0.1, 10.0
@@ -70,8 +70,8 @@ def _is_infeasible(channels: ChannelModel, spread: PerChannel, point: Solution) 
     """Whether a limit stays violated under a push that should have moved it vastly further."""
     outside = violation(channels, point) / units_of(channels, spread, point)
     push = jnp.where(channels.is_limit, jnp.abs(point.nu) * jnp.sqrt(spread), 0.0)
-    worst = jnp.max(outside, initial=0)
-    return (worst > allowed_error()) & (jnp.max(push, initial=0) * regularisation() > worst / 100)
+    worst = largest(outside)
+    return (worst > allowed_error()) & (largest(push) * regularisation() > worst / 100)
 
 
 def _descend(
@@ -89,10 +89,11 @@ def _descend(
     def weights_at(error: PerChannel) -> PerChannel:
         return jnp.where(is_heavy, channels.weights(error), 1.0)
 
-    def restarted(point: Solution, state: _State) -> Solution:
+    def restarted(point: Solution, state: _State) -> tuple[Solution, Bool[Array, ""]]:
         threshold = jnp.where(is_heavy & (state.count == 0), first_threshold, channels.threshold)
-        tolerance = jnp.where(state.restarts == 0, epsilon() ** 0.4, epsilon() ** 0.8)
-        return interior_point(channels, spread, state.weights, threshold, point, tolerance, route)
+        tolerance = jnp.where(state.restarts == 0, epsilon() ** 0.35, epsilon() ** 0.8)
+        point = interior_point(channels, spread, state.weights, threshold, point, tolerance, route)
+        return point, _is_infeasible(channels, spread, point)
 
     def step(state: _State) -> _State:
         restart, curvature = state.restart, state.weights
@@ -108,14 +109,13 @@ def _descend(
         point = jax.tree.map(jnp.add, point, change)
         moved = jnp.abs(channels.seen(change.x)) / units_of(channels, spread, point)
         wrong = optimality_error(channels, spread, point)
-        error = jnp.maximum(jnp.max(moved, initial=0), wrong)
+        error = jnp.maximum(largest(moved), wrong)
         # An error that no longer falls is rounding.
         stalled = (error <= allowed_error() / 10) & (error >= state.error) & ~restart
         converged = (error <= agreement_tolerance()) | stalled
 
         needed = restart & (wrong > agreement_tolerance())
-        point = if_needed(needed, lambda: restarted(point, state), point)
-        infeasible = needed & _is_infeasible(channels, spread, point)
+        point, infeasible = if_needed(needed, lambda: restarted(point, state), (point, False))
         new = active_set(channels, spread, point)
         settled = jnp.all(new.below == active.below) & jnp.all(new.above == active.above)
         progress = error < state.error / 2
@@ -183,7 +183,7 @@ def search(channels: ChannelModel, guess: PerChannel, route: Route) -> Found:
     def one_start(state: tuple[Array, Array, Found]) -> tuple[Array, Array, Found]:
         count, least, best = state
         found = _descend(channels, spread, guess, thresholds[count], route)
-        misfit = jnp.where(has_failed(found.result), np.inf, channels.misfit(found.point))
+        misfit = jnp.where(has_failed(found.result), np.inf, channels.total_misfit(found.point))
         is_better = (count == 0) | (misfit + allowed_error() * (1 + jnp.abs(misfit)) < least)
         return count + 1, *tree_where(is_better, (misfit, found), (least, best))
 

@@ -1,5 +1,7 @@
 """Where a user wants the search for the best path to start."""
 
+from typing import Protocol, runtime_checkable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..constrained.optimum import Guess, no_guess
 from ..constrained.residuals import whitened
+from ..model.arguments import Times
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
 from ..model.data import Data
@@ -21,14 +24,28 @@ from ..nonlinear.dynamics import (
 )
 from ..nonlinear.gauss_newton import EVEN_NODES
 from ..nonlinear.reference import nodes_of
-from ..nonlinear.starts import Start
+from ..nonlinear.starts import Start, along
 from ..runtime.compile import compiled
 
 
+@runtime_checkable
+class Recovered(Protocol):
+    """An earlier recovery, whose horizon may be another."""
+
+    problem: Problem
+
+    def state(self, ts: Times) -> Float[Array, "... n"]:
+        """The state at `ts`."""
+        ...
+
+
 @compiled
-def _node_times(problem: Problem) -> Float[Array, " E"]:
+def _times_of_path(problem: Problem) -> Float[Array, " E"]:
+    """Those of the jumps and the samples, and some even ones."""
     ends = [sensor.ts for sensor in sampled_sensors(problem).values()]
-    return jnp.sort(jnp.hstack([nodes_of(problem, EVEN_NODES, readings=False), *ends]))
+    ts = jnp.sort(jnp.hstack([nodes_of(problem, EVEN_NODES, readings=False), *ends]))
+    t0, dt = problem.system.t0, problem.system._dt
+    return ts if dt is None else t0 + dt * jnp.rint((ts - t0) / dt)
 
 
 def _times_of_rows(problem: Problem, rows: int) -> Float[Array, " rows"]:
@@ -55,14 +72,13 @@ def checked_start(problem: Problem, start: object, checks: Checks) -> Start | No
     if start is None:
         return None
     system, n = problem.system, problem.system.state_size
-    if hasattr(start, "state_cov"):  # an earlier recovery
-        start = start.state  # pyright: ignore[reportAttributeAccessIssue]
-        ts = _node_times(problem) if system._dt is None else even_times(system, 0)
-        states = start(ts)
+    if isinstance(start, Recovered):
+        ts = _times_of_path(start.problem)
+        states = start.state(ts)
     elif callable(start):
         path = traced_coefficient(start, "start")
         expect_shape("start", shape_of(path, "start"), (n,), *([()] if n == 1 else []))
-        ts = path.ts if isinstance(path, Signal) else _node_times(problem)
+        ts = path.ts if isinstance(path, Signal) else _times_of_path(problem)
         states = jax.vmap(lambda t: value_at(path, t))(ts)
     else:
         states, k = as_float(start, "start"), system.initial_size  # pyright: ignore[reportArgumentType]
@@ -85,7 +101,7 @@ def guess_along(problem: Problem, data: Data, path: Signal) -> Guess:
     guess = no_guess(problem)
     for name in robust_noises(problem):
         sensor = sampled_sensors(problem)[name]
-        states = jax.vmap(path)((sensor._starts + sensor.ts) / 2)
+        states = along(path, (sensor._starts + sensor.ts) / 2)
         predicted = jax.vmap(sample_reading(sensor))(jnp.arange(len(states)), states)  # pyright: ignore
         predicted += known_readings(problem, sensor)  # pyright: ignore[reportArgumentType]
         errors = nearest_equivalent(sensor, data[name], predicted) - predicted  # pyright: ignore

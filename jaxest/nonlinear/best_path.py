@@ -22,6 +22,7 @@ from ..calls.smoothing import last_nodes_at, smoothed_nodes
 from ..constrained.optimum import Guess, Linear, no_guess
 from ..engine import Nodes
 from ..model.misfit import misfit_limit
+from ..model.prepare import robust_noises
 from ..model.problem import Problem
 from ..model.request import Request
 from ..model.sensors import Points
@@ -170,7 +171,10 @@ def _from_several_starts(problem: Problem, request: Request, route: Route) -> Mi
         most = xp.where(count == 0, _MOST_STEPS, _MOST_LATER_STEPS)
         new = descend(problem, request, first, cold, route, most)
         works, is_found = ~has_failed(new.result), ~has_failed(best.result)
-        same = works & is_found & (abs(new.misfit - best.misfit) <= 1e-3 * (1 + best.misfit))
+        size = best.misfit
+        if robust_noises(problem):  # a gross outlier adds much to every minimum
+            size = xp.minimum(size, limit + size / 1000)
+        same = works & is_found & (abs(new.misfit - best.misfit) <= 1e-3 * (1 + size))
         better = works & ~same & ~(is_found & (best.misfit < new.misfit))
         alike = select(better, np.int32(1), alike + same)
         return _Starts(count + np.int32(1), alike, select(better | (count == 0), new, best))

@@ -67,13 +67,18 @@ def _within_limits(problem: Problem, states: Float[Array, "... n"]) -> Float[Arr
     return jnp.clip(states, box.lower, box.upper)
 
 
+def along(path: Signal, ts: Float[Array, " Q"]) -> Float[Array, "Q n"]:
+    """A user's path at `ts`. It is only a start, so its ends stand for the times beyond them."""
+    return jax.vmap(path)(jnp.clip(ts, path.ts[0], path.ts[-1]))
+
+
 @compiled
 def own_path(problem: Problem, start: Start) -> Reference:
     """The path that a user gave, or the one that runs free from their x0."""
     nodes = nodes_of(problem, EVEN_NODES)
     states, inputs = blank_path(problem, jnp.zeros_like(nodes[0]))
     if isinstance(start, Signal):
-        return Reference(jax.vmap(start)(nodes), inputs, jnp.array(False), states[0])
+        return Reference(along(start, nodes), inputs, jnp.array(False), states[0])
     shift = initial_state(problem, start) - initial_state(problem)
     return Reference(states, inputs, jnp.array(True), shift)
 

@@ -12,7 +12,8 @@ from harness import Figure, Timing, compare, in_new_process, main, measure
 import jaxest as je
 
 TANK, SD, THRESHOLD = np.array([[0.9, 0], [0.1, 0.95]]), 0.05, 1.345
-AGREEMENT = 1e-3  # Clarabel at its default tolerances gives about four digits of a state
+AGREEMENT = 1e-5  # where a limit is barely active, Clarabel keeps half the digits of its gap
+TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
 def readings(steps, records, outliers):
@@ -40,7 +41,10 @@ def ours(steps, huber):
 
 
 def clarabel(records, huber, repeats):
-    """The states, and the time that Clarabel itself reports, without that of CVXPY."""
+    """The states, and the time that Clarabel itself reports, without that of CVXPY.
+
+    The time is at its default tolerances, which give four digits of a state. The states are not.
+    """
     count = records.shape[1]
     x, f, y = cp.Variable((count, 2)), cp.Variable(count - 1), cp.Parameter(count)
     errors = (y - x[:, 1]) / SD
@@ -53,6 +57,7 @@ def clarabel(records, huber, repeats):
         for _ in range(repeats):
             program.solve(cp.CLARABEL, ignore_dpp=len(records) == 1, warm_start=False)
             times.append(program.solver_stats.solve_time)
+        program.solve(cp.CLARABEL, ignore_dpp=len(records) == 1, warm_start=False, **TIGHT)
         states.append(x.value)
         seconds += np.median(times)
     return Timing(seconds, 0.0, np.squeeze(states))

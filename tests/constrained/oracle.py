@@ -42,7 +42,10 @@ def random_case(seed, steps=25):
     for f in np.clip(rng.normal(size=(steps, 2)), least, most):
         xs.append(F @ xs[-1] + B @ f)
     values = np.array(xs) @ G.T
-    lower, upper = values.min(0) - [0.01, 0.01, np.inf], values.max(0) + [0.01, np.inf, 0.01]
+    lower, upper = (
+        values.min(0) - [0.01, 0.01, np.inf],
+        values.max(0) + np.array([0.01, np.inf, 0.01]),
+    )
     errors = rng.normal(size=(steps + 1, 2)) * np.where(rng.random((steps + 1, 2)) < 0.1, 30, 1)
     y = np.where(rng.random(errors.shape) < 0.15, np.nan, np.array(xs) @ H.T + errors @ root.T)
     V, Q0, centres = rng.uniform(0.3, 3, 2), rng.uniform(0.1, 3, 3), rng.normal(size=5)
