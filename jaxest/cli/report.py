@@ -64,7 +64,7 @@ def _joined(cases: Sequence[Case], frames: Sequence[pd.DataFrame]) -> pd.DataFra
 
 def _outliers(weights: pd.DataFrame | None) -> str:
     """The readings that count least, if any counts for less than a whole one."""
-    if weights is None or not (count := int((weights["weight"] < 1).sum())):
+    if weights is None or not (count := len(weights.query("weight < 1"))):
         return ""
     least = weights.nsmallest(min(count, _OUTLIERS_SHOWN), "weight")
     title = f"{count} of {len(weights)} readings have a weight below 1. Those that count least:"

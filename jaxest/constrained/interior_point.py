@@ -59,7 +59,7 @@ class _Boxes(NamedTuple):
         """How far u is inside each end."""
         channels = self.channels
         u = jnp.where(channels.is_limit, channels.value(point) / self.unit, point.nu * self.unit)
-        return _SIGN * (u - self.ends)
+        return (u - self.ends) * _SIGN
 
     def gap(self, now: _Iterate) -> Float[Array, ""]:
         return total(now.slack * now.push) / self.count

@@ -115,7 +115,8 @@ def _descend(
         converged = (error <= agreement_tolerance()) | stalled
 
         needed = restart & (wrong > agreement_tolerance())
-        point, infeasible = if_needed(needed, lambda: restarted(point, state), (point, False))
+        as_it_is = point, jnp.array(False)
+        point, infeasible = if_needed(needed, lambda: restarted(point, state), as_it_is)
         new = active_set(channels, spread, point)
         settled = jnp.all(new.below == active.below) & jnp.all(new.above == active.above)
         progress = error < state.error / 2

@@ -153,7 +153,7 @@ class Recovery(eqx.Module):
         errors, found = checks.finish(*found, self.throw), {}
         for name, sensor in sampled_sensors(self.problem).items():
             # Relative noise has its variances only in the linearised problem.
-            own = sensor if sensor.noise._is_linear else weighted.problem.sensors[name]
+            own = sensor if sensor.noise._is_linear else sampled_sensors(weighted.problem)[name]
             both = whitened(own, first_rows(errors[name], len(own.ts)))
             values = first_rows(both[part], len(sensor.ts))
             found[name] = indexed(values, np.s_[:, 0]) if values.shape[1] == 1 else values
@@ -285,8 +285,8 @@ def recovery_of(
         else:
             answer, result = posterior.solve(checks.failed)
     limit = on_host(misfit_limit)(*concrete((problem, readings, request.gaps(problem))))
-    found = *answer, nan_if_failed(limit, concrete(result))
-    x0, misfit, states, limit = checks.finish(found, result, throw)
+    found = answer, nan_if_failed(limit, concrete(result))
+    (x0, misfit, states), limit = checks.finish(found, result, throw)
     recovery = Recovery(
         x0=x0,
         misfit=misfit,

@@ -1,6 +1,6 @@
 """Where a user wants the search for the best path to start."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..model.data import Data
 from ..model.discrete import even_times
 from ..model.prepare import robust_noises
 from ..model.problem import Problem, sampled_sensors
-from ..model.signals import Signal, shape_of, traced_coefficient, value_at
+from ..model.signals import Coefficient, Signal, shape_of, traced_coefficient, value_at
 from ..nonlinear.dynamics import (
     known_readings,
     nearest_equivalent,
@@ -76,7 +76,7 @@ def checked_start(problem: Problem, start: object, checks: Checks) -> Start | No
         ts = _times_of_path(start.problem)
         states = start.state(ts)
     elif callable(start):
-        path = traced_coefficient(start, "start")
+        path = traced_coefficient(cast(Coefficient, start), "start")
         expect_shape("start", shape_of(path, "start"), (n,), *([()] if n == 1 else []))
         ts = path.ts if isinstance(path, Signal) else _times_of_path(problem)
         states = jax.vmap(lambda t: value_at(path, t))(ts)

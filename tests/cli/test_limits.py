@@ -51,6 +51,7 @@ def command(jaxest):  # noqa: F811
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_recover_honours_both_and_reports_the_weights(command):
     printed = command("recover tank.toml tank.csv --weights weights.csv --json all.json")
     table, document = pd.read_csv("weights.csv"), json.loads(Path("all.json").read_text())

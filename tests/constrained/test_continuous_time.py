@@ -70,7 +70,7 @@ def test_a_continuous_reading_and_a_smooth_input():
     sensors["top"] = je.Points(at_top, 0.0, je.White(1e-12), feedthrough=1.0)
     data = {"y": data, "floor": np.full(len(at_floor), -0.3), "top": np.full(len(at_top), 0.8)}
     pinned = je.recover(je.Problem(system, prior, sensors), data)
-    assert_allclose(found.state(ts + 0.0), pinned.state(ts), atol=1e-7)
+    assert_allclose(found.state(ts), pinned.state(ts), atol=1e-7)
     assert_allclose(found.misfit, pinned.misfit, rtol=1e-7)
     assert (pinned.residuals["floor"] > 0).all() and (pinned.residuals["top"] < 0).all()
 

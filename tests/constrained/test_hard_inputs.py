@@ -57,6 +57,7 @@ def test_other_refusals():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_limits_that_nothing_satisfies_are_named():
     """With an input of at most 0.05, the first state must fall below 1 within a few steps."""
     problem, data = tank(je.Box([1, 0], [1.5, np.inf], input=(0, 0.05)))
