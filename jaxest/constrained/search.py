@@ -91,7 +91,9 @@ def _descend(
 
     def restarted(point: Solution, state: _State) -> tuple[Solution, Bool[Array, ""]]:
         threshold = jnp.where(is_heavy & (state.count == 0), first_threshold, channels.threshold)
-        tolerance = jnp.where(state.restarts == 0, epsilon() ** 0.35, epsilon() ** 0.8)
+        # Each channel is misjudged with a chance of about the root of the gap, and one is enough.
+        first = epsilon() ** 0.35 * min(1, 1000 / max(spread.size, 1)) ** 2
+        tolerance = jnp.maximum(jnp.where(state.restarts == 0, first, 0.0), epsilon() ** 0.8)
         point = interior_point(channels, spread, state.weights, threshold, point, tolerance, route)
         return point, _is_infeasible(channels, spread, point)
 
