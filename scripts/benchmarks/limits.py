@@ -8,12 +8,12 @@ import cvxpy as cp
 import jax
 import numpy as np
 from harness import Figure, Timing, compare, in_new_process, main, measure
+from scipy.optimize import nnls
 
 import jaxest as je
 
 TANK, SD, THRESHOLD = np.array([[0.9, 0], [0.1, 0.95]]), 0.05, 1.345
-AGREEMENT = 1e-5  # where a limit is barely active, Clarabel keeps half the digits of its gap
-TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+AGREEMENT = 1e-3  # at its default tolerances, Clarabel gives three or four digits of a state
 
 
 def readings(steps, records, outliers):
@@ -41,10 +41,7 @@ def ours(steps, huber):
 
 
 def clarabel(records, huber, repeats):
-    """The states, and the time that Clarabel itself reports, without that of CVXPY.
-
-    The time is at its default tolerances, which give four digits of a state. The states are not.
-    """
+    """The states, and the time that Clarabel itself reports, without that of CVXPY."""
     count = records.shape[1]
     x, f, y = cp.Variable((count, 2)), cp.Variable(count - 1), cp.Parameter(count)
     errors = (y - x[:, 1]) / SD
@@ -57,10 +54,19 @@ def clarabel(records, huber, repeats):
         for _ in range(repeats):
             program.solve(cp.CLARABEL, ignore_dpp=len(records) == 1, warm_start=False)
             times.append(program.solver_stats.solve_time)
-        program.solve(cp.CLARABEL, ignore_dpp=len(records) == 1, warm_start=False, **TIGHT)
         states.append(x.value)
         seconds += np.median(times)
     return Timing(seconds, 0.0, np.squeeze(states))
+
+
+def exact(y):
+    """The states without Huber's loss. They are positive if x0 and the inputs are."""
+    unit = np.eye(len(y) + 1)
+    maps = [unit[:2]]
+    for row in unit[2:]:
+        maps.append(TANK @ maps[-1] + np.outer([1, 0], row))
+    rows = np.vstack([unit, np.array(maps)[:, 1] / SD])
+    return np.array(maps) @ nnls(rows, np.append(np.zeros(len(unit)), y / SD))[0]
 
 
 def one_long_record(steps):
@@ -80,9 +86,10 @@ def run(quick):
     work = f"Limits and Huber's loss, {steps:,} steps"
     yield compare(work, "Clarabel", timing, clarabel(y, True, 1 if quick else 5), AGREEMENT)
 
-    count, steps = (4, 10) if quick else (1000, 60)
+    count, steps = (4, 60) if quick else (1000, 60)
     ys = readings(steps, count, 0.0)
     timing = measure(jax.jit(jax.vmap(ours(steps, huber=False))), ys, budget=budget)
+    np.testing.assert_allclose(timing.value, [exact(y) for y in ys], atol=1e-8)
     work = f"Limits, {count:,} records of {steps} steps under vmap"
     yield compare(work, "a loop of Clarabel", timing, clarabel(ys, False, 1), AGREEMENT)
 
