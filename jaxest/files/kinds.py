@@ -28,6 +28,8 @@ RECORDS = {
     "Polytope": "G lower upper input",
     "Correlated": "D eps budget",
     "White": "R",
+    "Huber": "R threshold",
+    "StudentT": "R dof",
     "Bounded": "lower upper",
     "Points": "ts H noise effort",
     "Averages": "starts ends H noise effort overlap",
@@ -65,6 +67,7 @@ RECORDS = {
 # Attributes that are stored only when they are set, so that earlier releases read all other files.
 OPTIONS = {
     "White": "relative",
+    "Problem": "constraints",
     "Vibration": "ground",
     "Certificate": "local_costs",
     "Points": "feedthrough known",
@@ -127,7 +130,8 @@ def call_of(kind: str, value: Saved) -> dict[str, Saved]:
     if np.ndim(source.problem.system.t0) or np.ndim(code_of(value.result)):
         raise ValueError(f"a batch of {kind} results cannot be saved. Save their arrays.")
     if kind == "Recovery":
-        return call | {"data": value.data, "missing": value.missing}
+        start = {} if value._start is None else {"start": value._start}
+        return call | {"data": value.data, "missing": value.missing} | start
     request = source.request if kind == "Guarantee" else value._request
     call["missing"] = request.missing
     if kind == "Guarantee":

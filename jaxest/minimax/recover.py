@@ -4,7 +4,7 @@ from typing import overload
 
 from ..families.family import Family, FamilyTargets
 from ..families.models import Models
-from ..model.arguments import Masks, Readings, Scalar
+from ..model.arguments import CoefficientLike, Masks, Readings, Scalar
 from ..model.problem import Problem
 from ..runtime.route import as_route
 from ..runtime.solvers import SolverLike
@@ -20,6 +20,7 @@ def recover(
     alpha: Scalar = 0.0,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    start: "Recovery | CoefficientLike | None" = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> Recovery: ...
@@ -33,6 +34,7 @@ def recover(
     alpha: Scalar = 0.0,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    start: "Recovery | CoefficientLike | None" = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> FamilyRecovery: ...
@@ -45,6 +47,7 @@ def recover(
     alpha: Scalar = 0.0,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    start: "Recovery | CoefficientLike | None" = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> Recovery | FamilyRecovery:
@@ -62,10 +65,15 @@ def recover(
             for the sum of their errors. For one problem, the same estimator is best for all.
         missing: by sensor name, masks that say which readings are missing, in place of NaN; `{}`
             if none is. With it, `vmap` over data sets always shares the factorisation.
+        start: for a nonlinear problem or `StudentT`, where to descend from, in place of the starts
+            that are tried by default: a value of x0, a path of the state as a `Signal` or a
+            function of t, or an earlier `Recovery`.
         solver: `Sweep(...)` or `Dense(...)`.
         throw: raise on failure. If false, see `result`; the numbers are then NaN.
     """
     route = as_route(solver)
     if isinstance(problem, Family):
+        if start is not None:
+            raise ValueError("A Family's estimator is linear, and takes no start. Leave it out.")
         return family_recovery(Models(problem, alpha, route), data, tuned_for, missing, throw)
-    return recovery_of(problem, data, alpha, missing, route, throw)
+    return recovery_of(problem, data, alpha, missing, route, throw, start)

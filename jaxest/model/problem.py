@@ -15,7 +15,7 @@ from .checks import Checks
 from .clock import check_clock
 from .display import show_problem
 from .functions import TakeFunction, as_function
-from .hard_sets import HardSet
+from .hard_sets import HardSet, check_constraints
 from .noise import Correlated
 from .observation import Observation, for_states
 from .prior_base import MeanSquarePrior, Prior
@@ -51,6 +51,7 @@ class Problem(eqx.Module):
             bounds.
         sensors: `Points`, `Averages` and `Interval` sensors by name; there may be none.
         constraints: a `Box` or a `Polytope` that limits the state and, by its `input`, the input.
+            They hold at each step, or in continuous time at t0, t1 and the time of each reading.
     """
 
     system: System
@@ -96,6 +97,8 @@ class Problem(eqx.Module):
         _check_kinds(self.system, self.prior, self.sensors)
         self.system.check(checks)
         self.prior.check(checks, self.system)
+        if self.constraints is not None:
+            check_constraints(self.constraints, checks, self.system)
         budgets = {}
         for name, sensor in self.sensors.items():
             label, noise = f"sensor {name!r}", sensor.noise

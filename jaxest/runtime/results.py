@@ -138,6 +138,11 @@ class RESULTS(eqx.Enumeration):
         "The system has no stationary state: a mode that the input drives does not decay. Give "
         "the prior a P0, or the system some damping."
     )
+    infeasible_limits = (
+        "No path of the system stays within the limits of `constraints`. They contradict each "
+        "other, the dynamics, what the prior takes as known, or noise-free readings. Widen the "
+        "limits, or give the start and the input more freedom."
+    )
 
 
 NAMES = names_in(RESULTS.successful)
