@@ -5,7 +5,7 @@ import numpy as np
 
 from ..model.checks import Checks
 from ..model.matrices import Implicit
-from ..model.prepare import with_array_leaves
+from ..model.prepare import refuse_limits_and_outliers, with_array_leaves
 from ..model.problem import Problem, mean_square_prior
 from ..model.sensor_base import Sensor
 from ..model.signals import Coefficient
@@ -37,6 +37,7 @@ def full_design(full: Problem, small: Problem, design: Problem) -> Problem:
         )
     design, small = with_array_leaves(design), with_array_leaves(small)
     design.check(Checks())
+    refuse_limits_and_outliers(design)
     prior, given = mean_square_prior(full), mean_square_prior(small)
     names = (
         []

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..model.checks import Checks
-from ..model.prepare import with_array_leaves
+from ..model.prepare import has_limits_or_outliers, with_array_leaves
 from ..model.prior_base import Prior
 from ..model.problem import Problem, mean_square_prior
 from ..model.system import LinearSystem
@@ -59,6 +59,12 @@ def checked_large(problem: Problem, checks: Checks) -> Problem:
         raise NeedsDenseMatrices("Only a linear problem with a LinearSystem can be reduced.")
     if problem.has_hard_bounds:
         raise NeedsDenseMatrices("Hard bounds would not hold on a reduced model.")
+    if has_limits_or_outliers(problem):
+        raise NeedsDenseMatrices(
+            "A model is reduced without constraints, and with White noise in place of Huber or "
+            "StudentT. Give those to the reduced problem: a Polytope on rows of its `basis` limits "
+            "the field at those nodes."
+        )
     if is_single():
         raise NeedsDenseMatrices(
             "A model can be reduced only in 64-bit floats: call "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, overload
 from ..families.family import Family, FamilyTargets
 from ..families.models import Models
 from ..large.choice import sparse_or_dense
-from ..model.arguments import Masks, Readings, Scalar
+from ..model.arguments import CoefficientLike, Masks, Readings, Scalar
 from ..model.problem import Problem
 from ..runtime.route import as_route
 from ..runtime.solvers import SolverLike
@@ -25,6 +25,7 @@ def recover(
     alpha: Scalar = 0.0,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    start: "Recovery | CoefficientLike | None" = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> Recovery: ...
@@ -38,6 +39,7 @@ def recover(
     alpha: Scalar = 0.0,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    start: "Recovery | CoefficientLike | None" = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> FamilyRecovery: ...
@@ -50,6 +52,7 @@ def recover(
     alpha: Scalar = 0.0,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    start: "Recovery | CoefficientLike | None" = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> "Recovery | FamilyRecovery | LargeRecovery":
@@ -67,11 +70,16 @@ def recover(
             for the sum of their errors. For one problem, the same estimator is best for all.
         missing: by sensor name, masks that say which readings are missing, in place of NaN; `{}`
             if none is. With it, `vmap` over data sets always shares the factorisation.
+        start: for a nonlinear problem or `StudentT`, where to descend from, in place of the starts
+            that are tried by default: a value of x0, a path of the state as a `Signal` or a
+            function of t, or an earlier `Recovery`.
         solver: `Sweep(...)` or `Dense(...)`.
         throw: raise on failure. If false, see `result`; the numbers are then NaN.
     """
     route = as_route(solver)
     if isinstance(problem, Family):
+        if start is not None:
+            raise ValueError("A Family's estimator is linear, and takes no start. Leave it out.")
         return family_recovery(Models(problem, alpha, route), data, tuned_for, missing, throw)
     arguments = problem, data, alpha, missing, route, throw
 
@@ -80,4 +88,4 @@ def recover(
 
         return LargeRecovery(*arguments)
 
-    return sparse_or_dense(problem, sparse, partial(recovery_of, *arguments))
+    return sparse_or_dense(problem, sparse, partial(recovery_of, *arguments, start))

@@ -26,6 +26,7 @@ from ..kalman.equations import multiply, stationary_form
 from ..kalman.forms import run_best_form
 from ..kalman.model import Diagnostics, Solution, Sources, StateSpace, independent_channels
 from ..kalman.refinement import covariance_solve
+from ..kalman.side_by_side import rough_solution
 from ..kalman.sqrt_driver import sqrt_solve
 
 
@@ -40,6 +41,17 @@ def _solve(model: StateSpace, sources: Sources, route: Route) -> tuple[Solution,
         return solution, Diagnostics(jnp.full(K, ~accurate), jnp.zeros(K, bool), jnp.zeros((n, K)))
 
     return run_best_form(covariance_form, sqrt_solve, route, model, sources, columns=K)
+
+
+@eqx.filter_jit
+def solve_unchecked(model: StateSpace, sources: Sources, route: Route) -> Solution:
+    """One solve with no derivative, for an iteration that corrects its own rounding errors.
+
+    The route must name one form.
+    """
+    if route.form is Form.COVARIANCE:
+        return rough_solution(model, sources, route.chunks)
+    return _solve(model, sources, route)[0]
 
 
 @eqx.filter_custom_jvp
