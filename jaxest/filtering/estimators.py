@@ -3,6 +3,8 @@
 from functools import partial
 from typing import overload
 
+import numpy as np
+
 from ..calls.standard_form import at_own_times, padded
 from ..families.family import Family, FamilyTargets
 from ..families.models import Models
@@ -10,16 +12,26 @@ from ..model.arguments import Masks, Readings, Scalar, Times
 from ..model.checks import Checks
 from ..model.data import as_data, declared_missing
 from ..model.prepare import checked_times
-from ..model.problem import Problem
+from ..model.problem import Problem, sampled_sensors
 from ..model.regularised import checked_alpha
 from ..model.request import Request
 from ..nonlinear.validity import warn_if_curved, warn_if_linearisation_fails
 from ..runtime.fall_back import until_integrated
+from ..runtime.padding import first_rows
 from ..runtime.results import earlier_failure_or, nan_if_failed
 from ..runtime.solvers import SolverLike
-from .family_filter import FamilyFilter, FamilyFiltered, family_filtered, start_family_filter
+from .family_filter import (
+    FamilyFilter,
+    FamilyFiltered,
+    family_filtered,
+    refuse_for_a_family,
+    start_family_filter,
+)
 from .filter import Filtered, filter_route, filterable, run_filter
-from .lost import can_be_lost, checked_if, is_lost, is_suspect
+from .gate import checked_gate
+from .last_update import layout_of
+from .lost import can_be_lost, checked_if, is_lost, is_suspect, without_rejected
+from .new_numbers import ready_for_new_numbers
 from .past import no_past
 from .running import RunningFilter, first_stretch, no_samples_taken
 from .stretch import filter_stretch
@@ -34,6 +46,7 @@ def kalman_bucy(
     *,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> Filtered: ...
@@ -48,6 +61,7 @@ def kalman_bucy(
     *,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> FamilyFiltered: ...
@@ -61,6 +75,7 @@ def kalman_bucy(
     *,
     tuned_for: FamilyTargets | None = None,
     missing: Masks | None = None,
+    gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> Filtered | FamilyFiltered:
@@ -74,30 +89,41 @@ def kalman_bucy(
         alpha: Tikhonov's parameter. It may be 0 unless an `Interval` has singular noise.
         tuned_for: as for `recover`. Only the readings up to the targets' time count for it.
         missing: as for `recover`.
+        gate: a probability, such as 0.999. A sample whose innovation lies beyond that point of its
+            chi-square distribution is set aside, and listed in `rejected`. After five such in a
+            row, a sensor's readings are taken until one falls within the gate again.
         solver: `Sweep(...)`.
         throw: raise on failure. If false, see `result`; the numbers are then NaN.
     """
     checks, route = Checks(), filter_route(solver)
     if isinstance(problem, Family):
+        refuse_for_a_family(gate=gate)
         return family_filtered(Models(problem, alpha, route), data, ts, tuned_for, missing, throw)
     problem = filterable(problem, checks)
     ts, alpha = checked_times(problem, ts, checks), checked_alpha(alpha, checks)
     readings = as_data(problem, data, checks)
     gaps = declared_missing(problem, readings, missing, checks)
     request = Request(centred=True, data=readings, missing=gaps, times=ts, after=True, alpha=alpha)
-    posed = padded(problem, request, route)
-    output, result, route = until_integrated(partial(run_filter, *posed, checks.failed), route)
+    posed, test = padded(problem, request, route), checked_gate(gate, problem, checks)
+    run = lambda route: run_filter(*posed, checks.failed, route, test)
+    output, result, route = until_integrated(run, route)
     if output.misfit is not None and can_be_lost(problem, route):
+        posed = posed if test is None else without_rejected(*posed, output.rejected)
         check = partial(is_lost, *posed, output.misfit, route)
         lost = checked_if(is_suspect(*posed, output.misfit), check)
         output, result = nan_if_failed(output, lost), earlier_failure_or(result, lost)
-    mean, cov, likelihood, nonlinearity, _ = checks.finish(output, result, throw)
+    mean, cov, likelihood, nonlinearity, _, rejected = checks.finish(output, result, throw)
+    rejected = {
+        name: first_rows(rejected.get(name, np.zeros(0, bool)), len(sensor.ts))
+        for name, sensor in sampled_sensors(problem).items()
+    }
     mean, cov = at_own_times((mean, cov), request)
     if throw and not problem.is_linear:
         warn_if_curved(nonlinearity)
     elif throw:
         warn_if_linearisation_fails(problem, dict.fromkeys(problem.sensors, (ts, mean)))
-    return Filtered(ts, mean, cov, likelihood, nonlinearity, result, problem, request, route, throw)  # pyright: ignore
+    found = ts, mean, cov, likelihood, nonlinearity, result
+    return Filtered(*found, problem, request, route, throw, rejected, test)  # pyright: ignore
 
 
 @overload
@@ -106,6 +132,7 @@ def start_filter(
     alpha: Scalar = 0.0,
     *,
     tuned_for: FamilyTargets | None = None,
+    gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> RunningFilter: ...
@@ -117,6 +144,7 @@ def start_filter(
     alpha: Scalar = 0.0,
     *,
     tuned_for: FamilyTargets | None = None,
+    gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> FamilyFilter: ...
@@ -127,6 +155,7 @@ def start_filter(
     alpha: Scalar = 0.0,
     *,
     tuned_for: FamilyTargets | None = None,
+    gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> RunningFilter | FamilyFilter:
@@ -136,12 +165,13 @@ def start_filter(
     """
     checks, route = Checks(), filter_route(solver)
     if isinstance(problem, Family):
+        refuse_for_a_family(gate=gate)
         return start_family_filter(Models(problem, alpha, route, True), tuned_for, throw)
-    problem = filterable(problem, checks, may_be_endless=True)
+    problem = ready_for_new_numbers(filterable(problem, checks, may_be_endless=True))
     alpha, t0 = checked_alpha(alpha, checks), problem.system.t0
-    (state, _, _), result = filter_stretch(
-        first_stretch(problem), {}, alpha, None, None, checks.failed, route, not problem.is_linear
-    )
-    state, taken = checks.finish(state, result, throw), no_samples_taken(problem)
+    first, test = first_stretch(problem), checked_gate(gate, problem, checks)
+    posed = first, Request(centred=True, data={}, alpha=alpha), None, None, checks.failed, route
+    found, result = filter_stretch(*posed, layout_of(problem), not problem.is_linear)
+    state, taken = checks.finish(found.state, result, throw), no_samples_taken(problem)
     past = no_past(problem, state) if can_be_lost(problem, route) else None
-    return RunningFilter(t0, result, problem, alpha, state, taken, route.solver, throw, past)
+    return RunningFilter(t0, result, problem, alpha, state, taken, route.solver, throw, past, test)

@@ -56,6 +56,15 @@ def _tuned(
     return Tuned.of(models, tuning, checks, throw)
 
 
+def refuse_for_a_family(**arguments: object) -> None:
+    """None of these arguments may be given."""
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise ValueError(
+            f"{name}= needs a single Problem, but was given with a Family, whose worst errors are "
+            "those of one linear filter, tuned beforehand. Leave it out, or filter one member."
+        )
+
+
 class FamilyFiltered(eqx.Module):
     """What `kalman_bucy` gives for a `Family`. Each sigma is the worst error over the members.
 
@@ -158,9 +167,15 @@ class FamilyFilter(eqx.Module):
 
     @with_own_settings
     def update(
-        self, t: Scalar, data: Arrivals | None = None, *, known: CoefficientLike | None = None
+        self,
+        t: Scalar,
+        data: Arrivals | None = None,
+        *,
+        known: CoefficientLike | None = None,
+        problem: None = None,
     ) -> "FamilyFilter":
-        """The filter at a later time `t`. The arguments are those of `RunningFilter.update`."""
+        """The filter at a later time `t`. As `RunningFilter.update`, but with no new `problem`."""
+        refuse_for_a_family(problem=problem)
         checks, problems = Checks(), [*self._tuned.problems, *self._others[1]]
         given = [
             checked_update(x, self.t, self._taken, t, as_arrivals(data), known, checks)

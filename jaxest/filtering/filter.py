@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..calls.standard_form import at_own_times, padded
 from ..calls.tiles import tile_size
-from ..engine import discretise, kalman_filter
+from ..engine import Gate, discretise, kalman_filter
 from ..model.arguments import Masks, Scalar, Times
 from ..model.checks import Checks
 from ..model.data import as_missing, check_names
@@ -25,6 +25,7 @@ from ..runtime.results import RESULTS, nan_if_failed
 from ..runtime.route import Form, Route, as_route
 from ..runtime.sigmas import sigmas_of
 from ..runtime.solvers import Solver, SolverLike
+from .gate import Rejected, gated
 from .innovations import Innovations, innovations_of
 
 
@@ -55,6 +56,7 @@ class Filtered(eqx.Module):
             given. For an `Interval` it lacks an infinite constant that depends on the noise.
         nonlinearity: as for `recover`, at the readings and at `ts`. Above 1, the claimed errors
             cannot be trusted.
+        rejected: by the name of each sampled sensor, (N,) which readings the gate has set aside.
         result: how the computation ended.
     """
 
@@ -68,6 +70,8 @@ class Filtered(eqx.Module):
     _request: Request = eqx.field(repr=False)
     _route: Route = eqx.field(static=True, repr=False)
     throw: bool = eqx.field(static=True)
+    rejected: dict[str, Bool[Array, " N"]] = eqx.field(repr=False)
+    _gate: Gate | None = eqx.field(repr=False)
 
     @property
     def solver(self) -> Solver:
@@ -83,7 +87,8 @@ class Filtered(eqx.Module):
         """The innovations of a sensor, with their covariance and the gain."""
         check_names(self.problem, {name: None}, "innovations", complete=False)
         invalid = Checks().failed_after(self.result)
-        found, result = innovations_of(self.problem, self._request, invalid, self._route, name)
+        posed = self.problem, self._request, invalid, self._route
+        found, result = innovations_of(*posed, name, self._gate)
         return Checks().finish(found, result, self.throw)
 
     def _repr_html_(self) -> str | None:
@@ -98,28 +103,36 @@ class FilterOutput(NamedTuple):
     log_likelihood: Float[Array, ""] | None
     nonlinearity: Float[Array, ""]
     misfit: Float[Array, ""] | None = None  # of the extended filter
+    rejected: Rejected | None = None
 
 
 @compiled_estimator
 def run_filter(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], route: Route
+    problem: Problem,
+    request: Request,
+    invalid: Bool[Array, ""],
+    route: Route,
+    gate: Gate | None = None,
 ) -> tuple[FilterOutput, RESULTS]:
     """The Kalman filter or, for a nonlinear problem, the extended one."""
     if problem.is_linear:
         # Only a traced call, which holds both forms of the filter, can be one of a batch.
         tile = tile_size(problem, request) if route.form is Form.EITHER else None
-        return in_tiles(partial(_linear_filter, route=route), tile, (problem, request, invalid))
+        return in_tiles(
+            partial(_linear_filter, route=route), tile, (problem, request, invalid, gate)
+        )
     n = problem.system.state_size
-    whole, result = extended_filter(problem, request, invalid, route)
+    whole, result = extended_filter(problem, request, invalid, route, gate=gate)
     mean, cov = whole.mean[:-1, :n], whole.cov[:-1, :n, :n]
     found = FilterOutput(mean, cov, whole.log_likelihood, whole.nonlinearity, whole.misfit)
-    return nan_if_failed(found, result), result
+    return nan_if_failed(found._replace(rejected=whole.rejected), result), result
 
 
 def _linear_filter(
-    problem: Problem, request: Request, invalid: Bool[Array, ""], route: Route
+    problem: Problem, request: Request, invalid: Bool[Array, ""], gate: Gate | None, route: Route
 ) -> tuple[FilterOutput, RESULTS]:
-    n, discretised = problem.system.state_size, discretise(problem, request, route)
+    n = problem.system.state_size
+    discretised, _, rejected = gated(discretise(problem, request, route), gate)
     model, sources = discretised.model, discretised.sources
     moments, _, diagnostics = kalman_filter(model, sources, None, route=route)
     result = discretised.result(invalid, diagnostics, moments.cov)
@@ -127,7 +140,9 @@ def _linear_filter(
     found = FilterOutput(None, cov, None, jnp.zeros(()))
     if request.centred:
         mean = discretised.at("queries", moments.mean[:, :n, 0], nodes_first=True)
-        found = found._replace(mean=mean, log_likelihood=discretised.log_likelihood(moments))
+        found = found._replace(
+            mean=mean, log_likelihood=discretised.log_likelihood(moments), rejected=rejected
+        )
     return nan_if_failed(found, result), result
 
 

@@ -16,15 +16,29 @@ from ..model.problem import Problem
 from ..model.request import Request
 from ..model.system import NonlinearSystem
 from ..nonlinear.best_path import least_misfit
-from ..runtime.host import concrete, constant, on_host, to_numpy, when
+from ..runtime.host import concrete, constant, on_host, to_numpy, when, xp
 from ..runtime.results import RESULTS, first_failure, has_failed
 from ..runtime.route import Route
+from .gate import Rejected
 
 
 def can_be_lost(problem: Problem, route: Route) -> bool:
     """Whether the filter is checked. Relative noise alone has no second minimum."""
     curved = any(isinstance(sensor.H, Observation) for sensor in problem.sensors.values())
     return (curved or isinstance(problem.system, NonlinearSystem)) and not route.linearises_once
+
+
+@on_host
+def without_rejected(
+    problem: Problem, request: Request, rejected: Rejected
+) -> tuple[Problem, Request]:
+    """The question with the readings that a gate has set aside as missing ones."""
+    gaps = request.gaps(problem)
+    more = {
+        name: x[:, None] | xp.zeros(np.shape(request.data[name]), bool) | gaps.get(name, False)
+        for name, x in rejected.items()
+    }  # pyright: ignore
+    return problem, dataclasses.replace(request, missing=gaps | more)
 
 
 def is_suspect(problem: Problem, request: Request, misfit: Float[Array, ""]) -> Bool[ArrayLike, ""]:

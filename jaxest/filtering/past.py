@@ -88,13 +88,15 @@ def with_update(
     data: Data,
     known: Coefficient | None,
     misfit: Array,
+    is_new: bool,
 ) -> tuple[Past, Bool[Array, ""]]:
     """The past after an update that added this `misfit`, and whether to check the filter now.
 
-    That is so if the misfit is too large, and has doubled since the last check.
+    That is so if the misfit is too large, and has doubled since the last check. The record ends
+    where the problem `is_new`.
     """
     since, state = tree_where(
-        _has_reading(data) | (known is not None), (t, state), (past.since, past.state)
+        _has_reading(data) | (known is not None or is_new), (t, state), (past.since, past.state)
     )
     control = jnp.zeros_like(past.controls[0]) + (0 if known is None or callable(known) else known)
     readings = {
@@ -103,7 +105,7 @@ def with_update(
     }
     row = lax.stop_gradient((t, control, readings))
     times, controls, kept = with_row((past.times, past.controls, past.data), row, past.count)
-    count = jnp.minimum(past.count + (_KEPT + 1 if callable(known) else 1), _KEPT + 1)
+    count = jnp.minimum(past.count + (_KEPT + 1 if callable(known) or is_new else 1), _KEPT + 1)
     misfit = past.misfit + lax.stop_gradient(misfit)
     past = Past(since, state, count, times, controls, kept, misfit, past.checked)
     if not _is_recorded(problem):

@@ -6,16 +6,18 @@ from typing import Any, TypeAlias, cast
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compat.tracing import is_tracing
+from ..engine import Gate
 from ..model.arguments import CoefficientLike, Scalar
-from ..model.arrays import as_scalar, expect_shape
+from ..model.arrays import as_float, as_scalar, expect_shape
 from ..model.checks import Checks
 from ..model.coefficient_checks import check_coefficient, check_cover, check_signals_within
 from ..model.data import Data, as_data, as_reading, check_names
 from ..model.discrete import nearest_step
 from ..model.problem import Problem
+from ..model.request import Request
 from ..model.sensor_base import SampledSensor, channels, per_sample_fields
 from ..model.sensors import Interval, Points
 from ..model.signals import Coefficient, Signal, shape_of, traced_coefficient
@@ -26,9 +28,13 @@ from ..runtime.host import indexed, is_traced, on_host, reshaped, xp
 from ..runtime.memo import Memo, memo_field
 from ..runtime.plain import short_cuts
 from ..runtime.results import RESULTS, earlier_failure_or, nan_if_failed
+from ..runtime.sigmas import sigmas_of
 from ..runtime.solvers import Solver
 from .control_loop import Arrivals, FilterLoop, is_time_invariant
-from .filter import filter_route
+from .filter import filter_route, filterable
+from .innovations import Innovations
+from .last_update import layout_of, no_update, places, unpacked
+from .new_numbers import holds_next_input, with_next_input, with_structure_of
 from .past import Past, check_of_record, start_of_update, with_update
 from .stretch import State, filter_stretch, restricted
 
@@ -44,6 +50,7 @@ class RunningFilter(eqx.Module):
     Attributes:
         t: the present time.
         result: how the updates so far ended.
+        problem: the last that it was given.
     """
 
     t: Float[Array, ""]
@@ -55,7 +62,13 @@ class RunningFilter(eqx.Module):
     solver: Solver = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     _past: Past | None = eqx.field(default=None, repr=False)
+    _gate: Gate | None = eqx.field(default=None, repr=False)
     _memo: Memo = memo_field()
+
+    def __post_init__(self) -> None:
+        if "last_update" not in self._state:  # as in the files of earlier releases
+            blank = no_update(layout_of(self.problem)) + np.zeros((*self.t.shape, 1))
+            self._state = self._state | {"last_update": as_float(blank, "last_update")}
 
     def __getattribute__(self, name: str) -> Any:
         # Equinox binds a method as a new module, which takes as long as a small update itself.
@@ -80,8 +93,33 @@ class RunningFilter(eqx.Module):
         """The log-likelihood of the readings so far."""
         return self._state["log_likelihood"]
 
+    @property
+    def sigma(self) -> Float[Array, " n"]:
+        """The claimed standard deviation of each component."""
+        return sigmas_of(self.cov)
+
+    @property
+    def rejected(self) -> dict[str, Bool[Array, ""]]:
+        """By sensor name, whether the gate set aside its reading in the last update."""
+        each = places(layout_of(self.problem)).items()
+        flags = lambda kept: {name: kept[..., place.stop - 1] > 0 for name, place in each}
+        return on_host(flags)(self._state["last_update"])
+
+    def innovations(self, name: str) -> Innovations:
+        """A sensor's innovation in the last update: (m,) values, (m, m) cov and (n, m) gain.
+
+        If the update left the sensor out, the first two are NaN.
+        """
+        check_names(self.problem, {name: None}, "innovations", complete=False)
+        return unpacked(layout_of(self.problem), name, self.t, self._state["last_update"])
+
     def update(
-        self, t: Scalar, data: Arrivals | None = None, *, known: CoefficientLike | None = None
+        self,
+        t: Scalar,
+        data: Arrivals | None = None,
+        *,
+        known: CoefficientLike | None = None,
+        problem: Problem | None = None,
     ) -> "RunningFilter":
         """The filter at a later time `t`, within the horizon.
 
@@ -93,11 +131,16 @@ class RunningFilter(eqx.Module):
                 sensor that gave nothing may be left out.
             known: (n,) the control since the present time, constant or varying. It is added to
                 dx/dt or, for a `DiscreteSystem`, to x at each step.
+            problem: what holds since the present time, and until another is given. It has the
+                structure of the filter's own, with other numbers, also in what its functions close
+                over. Its initial state is ignored.
         """
         data = as_arrivals(data)
         if self.t.dtype.itemsize < 8 and not is_traced(self):
             self.problem.system._check_step(t, self.t)
-        return _quick_update(self, t, data, known) or _update(self, t, data, known)
+        if problem is not None:
+            return _update_with(self, t, data, known, problem)
+        return _quick_update(self, t, data, known) or _update(self, t, data, known, Checks())
 
 
 def as_arrivals(data: Arrivals | None) -> Arrivals:
@@ -198,27 +241,47 @@ def next_stretch(
     return stretch, as_data(stretch, data, checks), horizon
 
 
-def _update(
-    running: RunningFilter, t: Scalar, arrivals: Arrivals, known: CoefficientLike | None
+def _update_with(
+    running: RunningFilter, t: Scalar, data: Arrivals, known: CoefficientLike | None, new: Problem
 ) -> RunningFilter:
-    checks, problem, route = Checks(), running.problem, filter_route(running.solver)
+    checks, old, state = Checks(), running.problem, running._state
+    new = with_structure_of(old, filterable(new, checks, may_be_endless=True), running.t, checks)
+    if holds_next_input(new):
+        state = with_next_input(state, old, new, running.t)
+    running = dataclasses.replace(running, problem=new, _state=state)
+    return _quick_update(running, t, data, known) or _update(running, t, data, known, checks, True)
+
+
+def _update(
+    running: RunningFilter,
+    t: Scalar,
+    arrivals: Arrivals,
+    known: CoefficientLike | None,
+    checks: Checks,
+    is_new: bool = False,
+) -> RunningFilter:
+    """The general update. `is_new` says that the problem is not that of the last one."""
+    problem, route = running.problem, filter_route(running.solver)
     t, data, known = checked_update(problem, running.t, running._taken, t, arrivals, known, checks)
     start, state, past = running.t, running._state, running._past
-    if past is not None and known is None:
+    if past is not None and known is None and not is_new:
         start, state = start_of_update(past, start, state, data)
     stretch, data, horizon = next_stretch(problem, start, running._taken, t, data, known, checks)
-    (state, nonlinearity, misfit), result = filter_stretch(
-        stretch, data, running.alpha, horizon, state, checks.failed, route, not problem.is_linear
-    )
+    request = Request(centred=True, data=data, alpha=running.alpha, horizon=horizon)
+    posed = stretch, request, state, running._gate, checks.failed, route
+    found, result = filter_stretch(*posed, layout_of(problem), not problem.is_linear)
+    state, gate, used, nonlinearity, misfit = found
     result = earlier_failure_or(running.result, result)
     if past is not None:
-        past, suspect = with_update(problem, past, t, state, data, known, misfit)
+        past, suspect = with_update(problem, past, t, state, used, known, misfit, is_new)
         lost = check_of_record(problem, past, running.alpha, suspect, route)
         state, result = nan_if_failed(state, lost), earlier_failure_or(result, lost)
         past = past._replace(state=nan_if_failed(past.state, lost))
     state = checks.finish(state, result, running.throw)
     taken = on_host(lambda taken: {k: n + (k in data) for k, n in taken.items()})(running._taken)
-    new = dataclasses.replace(running, t=t, result=result, _state=state, _taken=taken, _past=past)
+    new = dataclasses.replace(
+        running, t=t, result=result, _state=state, _taken=taken, _past=past, _gate=gate
+    )
     if running.throw and not problem.is_linear:
         warn_if_curved(nonlinearity)
     new._memo.update(running._memo)
@@ -239,10 +302,11 @@ def _quick_update(
         serves = exact and not running.t.ndim and is_time_invariant(problem)
         memo["loop"] = FilterLoop(problem, running.alpha) if serves else None
     loop = memo["loop"]
-    if not (found := loop and loop.update(fields["t"], fields["_state"], t, data, known)):
+    present = fields["t"], fields["_state"], fields["_gate"]
+    if not (found := loop and loop.update(*present, t, data, known)):
         return None
     new = object.__new__(RunningFilter)  # its constructor would take as long as the update
-    vars(new).update(fields, t=found[0], _state=found[1])
+    vars(new).update(fields, t=found[0], _state=found[1], _gate=found[2])
     return new
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..engine import SqrtState, discretise, initial_root, kalman_filter
+from ..engine import Compared, Discretised, Gate, SqrtState, discretise, initial_root, kalman_filter
 from ..model.data import Data
 from ..model.problem import Problem
 from ..model.request import Request
@@ -26,9 +26,12 @@ from ..runtime.compile import compiled
 from ..runtime.fall_back import compiled_estimator
 from ..runtime.results import RESULTS, nan_if_failed
 from ..runtime.route import Route
+from .gate import gated
+from .innovations import compare_extended, compare_interval, compare_samples
+from .last_update import Layout, packed
 
 State: TypeAlias = dict[str, Array]
-"""The "mean" and "cov" of the augmented state, and the "log_likelihood" so far.
+"""The "mean" and "cov" of the augmented state, the "log_likelihood" so far, and the "last_update".
 
 Gradients use those. A linear filter also has the "root" of the covariance and its "diffuse" rows,
 which keep the accuracy. The root is out of date unless "has_root". These names are part of the
@@ -74,51 +77,94 @@ def restricted(
     return eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))
 
 
-@compiled_estimator
-def filter_stretch(
-    stretch: Problem,
-    data: Data,
-    alpha: Float[Array, ""],
-    horizon: Float[Array, ""] | None,
-    state: State | None,
-    invalid: Bool[Array, ""],
-    route: Route,
-    extended: bool,
-) -> tuple[tuple[State, Float[Array, ""], Float[Array, ""]], RESULTS]:
-    """The state at the end of a stretch, from `state` at its start, or from the prior.
+class Advanced(NamedTuple):
+    """The filter at the end of a stretch."""
 
-    With it come the extended filter's nonlinearity and misfit at the stretch's readings.
-    """
-    request = Request(centred=True, data=data, alpha=alpha, horizon=horizon)
-    so_far = 0 if state is None else state["log_likelihood"]
-    if extended:
-        start = None if state is None else (state["mean"], state["cov"])
-        whole, result = extended_filter(stretch, request, invalid, route, start)
-        total = so_far + whole.log_likelihood
-        found = {"mean": whole.mean[-1], "cov": whole.cov[-1], "log_likelihood": total}
-        return nan_if_failed((found, whole.nonlinearity, whole.misfit), result), result
-    discretised = discretise(stretch, request, route)
-    model, sources = discretised.model, discretised.sources
+    state: State
+    gate: Gate | None
+    taken: Data  # the readings, with NaN for those that were set aside
+    nonlinearity: Float[Array, ""]  # of the extended filter at those readings
+    misfit: Float[Array, ""]  # likewise
+
+
+def resumed(discretised: Discretised, state: State) -> tuple[Discretised, SqrtState]:
+    """The model of a stretch, whose node 0 holds the present state in place of x0, and its root."""
+    model, sources, mean = discretised.model, discretised.sources, state["mean"][:, None]
+    (rows, columns), n = state["root"].shape, len(mean)
+    U = pivoted_cholesky(lax.stop_gradient(state["cov"]), 0).root
+    U = jnp.where(state["has_root"], state["root"], pad(U, (0, rows - n), (0, columns - n)))
+    model = model.with_first_transition(jnp.eye(len(model.F)))
+    model = dataclasses.replace(model, prior=state["cov"], prior_is_information=False)
+    sources = sources._replace(b=sources.b.at[..., 0].set(mean).at[..., 1].set(0))
+    root = SqrtState(U, lax.stop_gradient(mean), state["diffuse"])
+    return discretised._replace(model=model, sources=sources), root
+
+
+def _linear_stretch(
+    stretch: Problem,
+    request: Request,
+    state: State | None,
+    gate: Gate | None,
+    invalid: Array,
+    route: Route,
+) -> tuple[State, Gate | None, dict[str, Compared], RESULTS]:
+    data, end = request.data or {}, stretch.system.t1[None]
+    discretised = discretise(stretch, dataclasses.replace(request, times=end), route)
     if state is None:
-        root = initial_root(*lax.stop_gradient((model, sources)))
-    else:  # node 0 now holds the present state, and the first span no longer maps x0 to it
-        mean = state["mean"][:, None]
-        (rows, columns), n = state["root"].shape, len(mean)
-        U = pivoted_cholesky(lax.stop_gradient(state["cov"]), 0).root
-        U = jnp.where(state["has_root"], state["root"], pad(U, (0, rows - n), (0, columns - n)))
-        root = SqrtState(U, lax.stop_gradient(mean), state["diffuse"])
-        model = model.with_first_transition(jnp.eye(len(model.F)))
-        model = dataclasses.replace(model, prior=state["cov"], prior_is_information=False)
-        sources = sources._replace(b=sources.b.at[..., 0].set(mean).at[..., 1].set(0))
+        root = initial_root(*lax.stop_gradient((discretised.model, discretised.sources)))
+    else:
+        discretised, root = resumed(discretised, state)
+    discretised, gate, rejected = gated(discretised, gate, root)
+    model, sources = discretised.model, discretised.sources
     moments, root, diagnostics = kalman_filter(model, sources, root, route=route)
     assert root is not None
+    compared, last = {}, moments._replace(mean=moments.mean[-1:], cov=moments.cov[-1:])
+    for name, y in data.items():
+        if name in rejected:
+            one = compare_samples(discretised, moments, name, jnp.asarray(y))
+            compared[name] = one._replace(rejected=rejected[name])
+        else:
+            compared[name] = compare_interval(stretch, discretised, name, y, end, last)
     found = {
         "mean": moments.mean[-1, :, 0],
         "cov": moments.cov[-1],
-        "log_likelihood": so_far + discretised.log_likelihood(moments),
+        "log_likelihood": discretised.log_likelihood(moments),
         "root": root.U,
         "has_root": jnp.array(True),
         "diffuse": root.diffuse,
     }
-    result = discretised.result(invalid, diagnostics, moments.cov)
-    return (nan_if_failed(found, result), jnp.zeros(()), jnp.zeros(())), result
+    return found, gate, compared, discretised.result(invalid, diagnostics, moments.cov)
+
+
+@compiled_estimator
+def filter_stretch(
+    stretch: Problem,
+    request: Request,
+    state: State | None,
+    gate: Gate | None,
+    invalid: Bool[Array, ""],
+    route: Route,
+    layout: Layout,
+    extended: bool,
+) -> tuple[Advanced, RESULTS]:
+    """The filter at the end of a stretch, from `state` at its start, or from the prior."""
+    data, nonlinearity, misfit = request.data or {}, jnp.zeros(()), jnp.zeros(())
+    if extended:
+        start = None if state is None else (state["mean"], state["cov"])
+        whole, result = extended_filter(stretch, request, invalid, route, start, gate)
+        found = {
+            "mean": whole.mean[-1],
+            "cov": whole.cov[-1],
+            "log_likelihood": whole.log_likelihood,
+        }
+        compared = {name: compare_extended(stretch, request, whole, name) for name in data}
+        gate, nonlinearity, misfit = whole.gate, whole.nonlinearity, whole.misfit
+        data = {name: jnp.where(compared[name].rejected, jnp.nan, y) for name, y in data.items()}  # pyright: ignore
+    else:
+        found, gate, compared, result = _linear_stretch(
+            stretch, request, state, gate, invalid, route
+        )
+    found["log_likelihood"] += 0 if state is None else state["log_likelihood"]
+    found["last_update"] = packed(layout, compared)
+    found, nonlinearity, misfit = nan_if_failed((found, nonlinearity, misfit), result)
+    return Advanced(found, gate, data if extended else {}, nonlinearity, misfit), result

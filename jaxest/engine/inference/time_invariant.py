@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ...model.problem import Problem
 from ...model.request import Request
 from ...numerics.batched import decorrelate, diagonal, eye, matmul, matvec, variances_through
-from ...numerics.loops import scan_short
+from ...numerics.loops import scan_short, tree_where
 from ...numerics.tolerances import is_single
 from ...runtime.route import as_route
 from ..continuous.augmentation import coefficients_of
@@ -25,6 +25,7 @@ from ..discretise.method import spans_of
 from ..discretise.observations import SampleRows, describe_samples, known_parts
 from ..kalman.covariance import FilterState, predict, update
 from ..kalman.covariance_driver import keep_nine_digits, updates_are_mild
+from ..kalman.gate import Compared, Gate, judge
 
 
 class Step(NamedTuple):
@@ -79,35 +80,61 @@ def step_of(problem: Problem, length: Float[Array, ""], alpha: Float[Array, ""])
     return Step(F, G, B, H, R, off, jnp.hstack(offset))
 
 
+class Stepped(NamedTuple):
+    """The filter after a step."""
+
+    mean: Float[Array, " N"]
+    cov: Float[Array, "N N"]
+    log_likelihood: Float[Array, ""]  # of the step's readings
+    accurate: Bool[Array, ""]  # whether nine digits are kept
+    gate: Gate | None
+    compared: dict[str, Compared]
+
+
 def take_step(
     step: Step,
     mean: Float[Array, " N"],
     P: Float[Array, "N N"],
     control: Float[Array, " n"],
-    y: Float[Array, " m"],
+    readings: dict[str, Float[Array, " channels"]],
     correlated: bool,
-) -> tuple[Float[Array, " N"], Float[Array, "N N"], Float[Array, ""], Bool[Array, ""]]:
-    """The new mean and covariance, the log-likelihood of `y`, and whether nine digits are kept.
+    gate: Gate | None,
+) -> Stepped:
+    """The prediction, and then an update for each sensor, unless the gate sets its reading aside.
 
     NaN is a missing reading. Unless `correlated`, R is diagonal.
     """
-    F, G, B, H, R, off, offset = step
-    missing = jnp.isnan(y) | off
-    H, y = jnp.where(missing[:, None], 0.0, H), jnp.where(missing, 0.0, y - offset)[:, None]
-    R = decouple_missing(R, missing)
-    d = diagonal(R)
-    if correlated:
-        E, d = decorrelate(R)
-        H, y = matmul(E, H), matmul(E, y)
-
+    F, G, B = step[:3]
     state = FilterState(P, mean[:, None], jnp.zeros((1, 1)), jnp.zeros(()))
     state = predict(state, F, G, B[:, :1] + matvec(B[:, 1:], control)[:, None])
-    read = lambda state, channel: (update(state, *channel, effort=jnp.ones(()))[0], None)
-    state, _ = scan_short(read, state, (H[:, None], d[:, None], y[:, None]))
-    assert state.quadratic is not None and state.logdet is not None
-    twice = state.quadratic[0, 0] - state.logdet - np.log(2 * np.pi) * jnp.sum(~missing)
-
-    # The prediction and the update each round by about `scale`.
+    # The prediction and the updates each round by about `scale`.
     scale = variances_through(F, diagonal(P)) + diagonal(G)
-    kept = jnp.all(keep_nine_digits(state.P, 2 * scale) & jnp.isfinite(state.mean + state.P))
-    return state.mean[:, 0], state.P, twice / 2, updates_are_mild(H, d, scale) & kept
+    twice, accurate, compared, end = jnp.zeros(()), jnp.ones((), bool), {}, 0
+    for name, y in sorted(readings.items()):
+        rows = slice(end, end := end + len(y))
+        H, R, read = step.H[rows], step.R[rows, rows], ~(jnp.isnan(y) | step.off[rows])
+        y = jnp.where(read, y - step.offset[rows], 0.0)
+        cross = matmul(state.P, H.T)
+        values, cov = y - matvec(H, state.mean[:, 0]), matmul(H, cross) + R
+
+        H, y, R = jnp.where(read[:, None], H, 0.0), y[:, None], decouple_missing(R, ~read)
+        d = diagonal(R)
+        if correlated:
+            E, d = decorrelate(R)
+            H, y = matmul(E, H), matmul(E, y)
+        take = lambda state, channel: (update(state, *channel, effort=jnp.ones(()))[0], None)
+        new, _ = scan_short(take, state, (H[:, None], d[:, None], y[:, None]))
+        assert new.quadratic is not None and new.logdet is not None
+        more = new.quadratic[0, 0] - new.logdet - np.log(2 * np.pi) * jnp.sum(read)
+        misfit, rejected = -new.quadratic[0, 0], jnp.zeros((), bool)
+        new = state._replace(P=new.P, mean=new.mean)
+        accurate &= updates_are_mild(H, d, scale)
+        if gate is not None:
+            gate, rejected = judge(gate, {name: jnp.ones((), bool)}, misfit, jnp.sum(read))
+            new, more = tree_where(rejected, (state, 0.0), (new, more))
+            accurate &= jnp.isfinite(y).all()
+        state, twice = new, twice + more
+        compared[name] = Compared(values, cov, cross, read, rejected)
+
+    accurate &= jnp.all(keep_nine_digits(state.P, 2 * scale) & jnp.isfinite(state.mean + state.P))
+    return Stepped(state.mean[:, 0], state.P, twice / 2, accurate, gate, compared)
