@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..model.arrays import as_square
-from ..model.discrete import DiscreteSystem
+from ..model.discrete import SteppedSystem
 from ..model.misfit import budget_of
 from ..model.noise import Correlated
 from ..model.output import known_part
@@ -71,7 +71,7 @@ def draw_member(problem: Problem, key: PRNGKeyArray) -> tuple[Float[Array, " k"]
         along, waves = jnp.linspace(0, 1, _KNOTS), jnp.arange(_WAVES)
         ts = jnp.linspace(system.t0, system.t1, _KNOTS)
         g = jnp.cos(jnp.pi * along[:, None] * waves) / (1 + waves) @ jr.normal(keys[1], (_WAVES, r))
-        if hold := isinstance(system, DiscreteSystem):  # the input is drawn on runs of whole steps
+        if hold := isinstance(system, SteppedSystem):  # the input is drawn on runs of whole steps
             ts = system.t0 + system.dt * jnp.round((ts - system.t0) / system.dt)
             g = g.at[-1].set(0)
         terms = _input_energy(prior, Signal(ts, g, hold)) / (system.dt if hold else 1)

@@ -31,6 +31,7 @@ from ..runtime.solvers import SolverLike
 from .draws import Truth, draw_member, draw_normal, exact_reading, with_errors
 from .queries import input_centre
 from .simulate_nonlinear import nonlinear_truth
+from .simulate_steps import stepped_truth
 
 
 class Simulation(eqx.Module):
@@ -134,6 +135,8 @@ def _simulate(
     }
     if problem.is_linear:
         truth, result = _linear_truth(problem, targets, ts, grids, truth_key, route)
+    elif problem.system._dt is not None:
+        truth, result = stepped_truth(problem, targets, ts, truth_key)
     else:
         truth, result = nonlinear_truth(problem, targets, ts, grids, truth_key, route)
         noise_key = jr.split(noise_key)[1]  # a seed keeps the readings that it has always given
@@ -161,8 +164,8 @@ def simulate(
     A `Gaussian` prior and `White` noise are sampled exactly. From an `Ellipsoid` comes a point on
     its boundary with a smooth input; directions of which nothing is known stay at the centre.
     `Correlated` errors use their whole budget, split at random between a common bias and
-    independent errors. For a nonlinear problem, a white input is a random line in each gap between
-    the readings and 257 even times.
+    independent errors. For a nonlinear problem in continuous time, a white input is a random line
+    in each gap between the readings and 257 even times.
 
     Args:
         problem: with an `Ellipsoid` or `Gaussian` prior.

@@ -46,7 +46,8 @@ class Problem(eqx.Module):
     """The one description that every estimator takes.
 
     Args:
-        system: a `LinearSystem`, a `DiscreteSystem` or a `NonlinearSystem`.
+        system: a `LinearSystem` or a `NonlinearSystem`; in discrete time, a `DiscreteSystem` or a
+            `NonlinearMap`.
         prior: `Ellipsoid` or `Gaussian` for errors in mean square, `Box` or `Polytope` for hard
             bounds.
         sensors: `Points`, `Averages` and `Interval` sensors by name; there may be none.
@@ -86,7 +87,7 @@ class Problem(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
-        """Whether there is no `NonlinearSystem`, no `Observation` and no relative noise."""
+        """Whether the system is linear, and there is no `Observation` and no relative noise."""
         sensors = all(sensor._is_linear for sensor in self.sensors.values())
         return sensors and self.system._matrix is not None
 
@@ -118,7 +119,7 @@ class Problem(eqx.Module):
                 first = budgets.setdefault(noise.budget, noise.eps)
                 message = f"{label}: eps must equal that of the others in budget {noise.budget!r}"
                 checks.refuse(message, lambda eps, first: eps != first, noise.eps, first)
-        if is_single() and self.system._dt is None:  # a DiscreteSystem checks its own grid
+        if is_single() and self.system._dt is None:  # else the system checks its own grid
             _check_clock(checks, self)
 
     def _repr_html_(self) -> str | None:
@@ -130,7 +131,8 @@ def _check_kinds(system: object, prior: object, sensors: Mapping[str, object]) -
         if not isinstance(part, base):
             raise ValueError(f"{name} must be {kinds}, not {type(part).__name__}.")
 
-    expect("system", system, System, "a LinearSystem, DiscreteSystem or NonlinearSystem")
+    systems = "a LinearSystem, DiscreteSystem, NonlinearSystem or NonlinearMap"
+    expect("system", system, System, systems)
     expect("prior", prior, Prior, "an Ellipsoid, Gaussian, Box or Polytope")
     for name, sensor in sensors.items():
         expect(f"sensor {name!r}", sensor, Sensor, "Points, Averages or an Interval")
@@ -155,11 +157,9 @@ def _check_range(checks: Checks, label: str, sensor: Sensor) -> None:
 def _check_discrete(label: str, sensor: Sensor) -> None:
     if not isinstance(sensor, SampledSensor):
         raise ValueError(
-            f"{label}: a DiscreteSystem has no state between its steps for an Interval to read. "
-            "Use Points."
+            f"{label}: a DiscreteSystem or a NonlinearMap has no state between its steps for an "
+            "Interval to read. Use Points."
         )
-    if not sensor._is_linear:
-        raise ValueError(f"{label}: a DiscreteSystem takes no Observation and no relative noise.")
 
 
 def _check_feedthrough(checks: Checks, label: str, sensor: Sensor, problem: Problem) -> None:

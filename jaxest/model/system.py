@@ -81,6 +81,15 @@ class System(eqx.Module):
         checks.within(name, ts, self.t0, self.t1)
         check_reach(checks, name, ts, self._matrix)
 
+    @property
+    def _function(self) -> Callable[..., Array] | None:
+        """The user's function of t and x; None if the system is linear."""
+        return None
+
+    def _as_it_is_now(self) -> "System":
+        """The system of a nonlinear problem as an estimator takes it: with its function traced."""
+        return self
+
     def _without_mass(self) -> "System":
         """The same system, with dx/dt alone on the left."""
         return self
@@ -240,27 +249,49 @@ class NonlinearSystem(System):
         jumps: Jumps | None = None,
         breaks: Times | None = None,
     ) -> None:
-        if not callable(field):
-            raise ValueError(f"field must be a function of t and x, not {type(field).__name__}.")
-        if not isinstance(n, int | np.integer) or n < 1:
-            raise ValueError(f"n must be the number of states, but is {n!r:.60}.")
-        self.field, self.state_size = as_function(field, "field", (), (int(n),)), int(n)
+        self.field, self.state_size = as_state_function(field, "field", n), int(n)
         self.B, self.known = optional_coefficient(B, "B"), optional_coefficient(known, "known")
         self.t0, self.t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
         self.C = None if C is None else as_float(C, "C")
         self.jumps, self.breaks = jumps, None if breaks is None else as_times(breaks, "breaks")
 
+    @property
+    def _function(self) -> Callable[..., Array]:
+        return self.field
+
+    def _as_it_is_now(self) -> "NonlinearSystem":
+        field = traced_now(self.field, "field", (), (self.state_size,))
+        return eqx.tree_at(lambda s: s.field, self, field)
+
     def check(self, checks: Checks) -> None:
-        n = self.state_size
-        field = traced_now(self.field, "field", (), (n,))
-        shape = (
-            field.result.shape
-            if isinstance(field, Function)
-            else jax.eval_shape(field, np.zeros(()), np.zeros(n)).shape
-        )
-        expect_shape("field(t, x)", shape, (n,), *([()] if n == 1 else []))
         self._check_shared(checks)
-        check_signals_within(checks, "field", field, (self.t0, self.t1), n)
+        check_state_function(checks, self.field, "field", self)
+
+
+def as_state_function(
+    function: Callable[[Array, Array], Numbers], name: str, n: int
+) -> Callable[..., Array]:
+    """A user's function of t and `n` states, as a system holds it."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function of t and x, not {type(function).__name__}.")
+    if not isinstance(n, int | np.integer) or n < 1:
+        raise ValueError(f"n must be the number of states, but is {n!r:.60}.")
+    return as_function(function, name, (), (int(n),))
+
+
+def check_state_function(
+    checks: Checks, function: Callable[..., Array], name: str, system: System
+) -> None:
+    """The function has the shape of the state, and its signals cover the horizon."""
+    n = system.state_size
+    function = traced_now(function, name, (), (n,))
+    shape = (
+        function.result.shape
+        if isinstance(function, Function)
+        else jax.eval_shape(function, np.zeros(()), np.zeros(n)).shape
+    )
+    expect_shape(f"{name}(t, x)", shape, (n,), *([()] if n == 1 else []))
+    check_signals_within(checks, name, function, (system.t0, system.t1), n)
 
 
 def check_events(

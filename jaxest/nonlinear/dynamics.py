@@ -27,12 +27,38 @@ from ..model.sensor_base import (
 )
 from ..model.sensors import Interval, Points
 from ..model.signals import Coefficient, Signal, value_at
-from ..model.system import NonlinearSystem, System
+from ..model.system import System
 from ..numerics.batched import invert_weight, matvec
 from ..numerics.ode import Integrator
 from ..runtime.route import Route
 
 InputLine: TypeAlias = tuple[Array | float, Array, Array]  # a time, the value there, and the slope
+
+
+def right_side(system: System, t: Array, x: Array) -> Float[Array, " n"]:
+    """dx/dt or, in discrete time, the next state, with no unknown input at all."""
+    if system._function is not None:
+        value = jnp.asarray(system._function(t, x), x.dtype).reshape(x.shape)
+    else:
+        assert system._matrix is not None
+        value = matvec(jnp.atleast_2d(value_at(system._matrix, t)), x)
+    return value if system.known is None else value + value_at(system.known, t)
+
+
+def _input_term(system: System, t: Array, terms: list[Array]) -> Array | float:
+    """B times the sum of the `terms` of the input."""
+    if not terms:
+        return 0.0
+    B = as_columns(value_at(system.B, t))  # pyright: ignore[reportArgumentType]
+    return matvec(B, as_vector(sum(terms[1:], terms[0]), B.shape[1]))
+
+
+def next_state(
+    problem: Problem, t: Array, x: Array, deviation: Array | None = None
+) -> Float[Array, " n"]:
+    """The state a step after `t`, under the input's centre plus a `deviation`."""
+    terms = [value_at(f, t) for f in (mean_square_prior(problem).f0, deviation) if f is not None]
+    return right_side(problem.system, t, x) + _input_term(problem.system, t, terms)
 
 
 class Drift(eqx.Module):
@@ -42,14 +68,9 @@ class Drift(eqx.Module):
     f0: Coefficient | None
 
     def free(self, t: Array, x: Array) -> Float[Array, " n"]:
-        """dx/dt with no unknown input at all."""
-        system = self.system
-        if isinstance(system, NonlinearSystem):
-            rate = jnp.asarray(system.field(t, x), x.dtype).reshape(x.shape)
-        else:
-            assert system._matrix is not None
-            rate = matvec(jnp.atleast_2d(value_at(system._matrix, t)), x)
-        return rate if system.known is None else rate + value_at(system.known, t)
+        """dx/dt with no unknown input at all; in discrete time, its mean over the next step."""
+        value, dt = right_side(self.system, t, x), self.system._dt
+        return value if dt is None else (value - x) / dt
 
     def parts(
         self, t: Array, x: Array, line: InputLine | None = None
@@ -57,10 +78,7 @@ class Drift(eqx.Module):
         """`free`, and what the input adds to it."""
         rate, f = self.free(t, x), [] if self.f0 is None else [value_at(self.f0, t)]
         f += [] if line is None else [line[1] + line[2] * (t - line[0])]
-        if not f:
-            return rate, 0.0
-        B = as_columns(value_at(self.system.B, t))  # pyright: ignore[reportArgumentType]
-        return rate, matvec(B, as_vector(sum(f[1:], f[0]), B.shape[1]))
+        return rate, _input_term(self.system, t, f)
 
     def __call__(self, t: Array, x: Array, line: InputLine | None = None) -> Float[Array, " n"]:
         return jnp.add(*self.parts(t, x, line))

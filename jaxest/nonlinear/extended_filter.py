@@ -32,6 +32,7 @@ from .dynamics import initial_state
 from .field import VectorField
 from .iterated_update import MOST_TRIALS, Descent, Prediction, Trial, try_path
 from .moment_equations import Flow, Gap, drift_and_noise, flow_over
+from .moment_steps import AugmentedMap
 from .records import Records, records_of
 from .validity import curvature, folding
 
@@ -39,7 +40,7 @@ from .validity import curvature, folding
 class ExtendedFilter(NamedTuple):
     """The moments at the request's times and then at t1, and what the readings added.
 
-    The state is x, and then the states of a `Matern` input, if there is one.
+    The state is x, and then the input states of a `Matern` or of discrete time, if there are any.
     """
 
     mean: Float[Array, "Q+1 n"]
@@ -55,6 +56,13 @@ def why_not_filtered(problem: Problem) -> str | None:
     if not has_only(problem, Points):
         return "a sensor other than Points"
     return None if getattr(problem.prior, "Q2", None) is None else "a prior with Q2"
+
+
+def initial_covariance(problem: Problem) -> Float[Array, "k+p k+p"]:
+    """The covariance of x0 and, after it, of the input states at t0."""
+    sizes = sizes_of(problem)
+    kept = problem.system.initial_size + sizes.input_states
+    return initial_prior(problem, sizes, as_information=False)[0][:kept, :kept]
 
 
 def initial_moments(problem: Problem) -> tuple[Array, Array]:
@@ -86,7 +94,7 @@ class _Estimate(NamedTuple):
 class _Task(NamedTuple):
     """What is fixed while the filter deals with one node."""
 
-    field: VectorField
+    field: VectorField | AugmentedMap
     longest_step: Float[Array, ""] | None
     stops: _Place | None  # all of them, on a leading axis
     records: Records
@@ -119,17 +127,38 @@ def _tolerance(route: Route) -> float:
     return jnp.inf if route.linearises_once else min(1000 * route.rtol, 0.01)
 
 
+def _dynamics(
+    problem: Problem, request: Request, mean: Array
+) -> tuple[VectorField | AugmentedMap, Array | None]:
+    """What moves the filter's state, and the longest step that an integration of it may take."""
+    system, unread = problem.system, eqx.tree_at(lambda p: p.sensors, problem, {})
+    if system._dt is not None:
+        return AugmentedMap(unread), None
+    rates = partial(drift_and_noise, problem=unread)
+    breaks = find_breaks(rates, mean, within=(system.t0, system.t1), stated=system.breaks)
+    is_timed = depends_on_first(rates, system.t0, mean)
+    longest = longest_step(request.horizon_of(problem)) if is_timed else None
+    return VectorField(drift_and_noise, unread, breaks), longest
+
+
+def _flow_to(end: _Place, walk: _Walk, task: _Task, route: Route) -> Flow:
+    """The flow from where the path has got to, with no stop before `end`."""
+    if isinstance(task.field, AugmentedMap):
+        return task.field.flow(walk.flow.x, walk.elapsed, end.elapsed)
+    length = end.elapsed - walk.elapsed
+    length -= lax.stop_gradient(jnp.minimum(length, 0))  # tied times may be out of order
+    field = dataclasses.replace(task.field, only=end.passed)
+    gap = Gap(field, field.parameters.system.t0 + walk.elapsed, length, task.longest_step)
+    return flow_over(walk.flow.x, walk.flow.covariance(task.last.cov), gap, route=route)
+
+
 def _one_gap(walk: _Walk, task: _Task, route: Route) -> _Walk:
     """Follow the path to the next stop or to the node. There, try it and start the next."""
     last, descent, end = task.last, walk.descent, task.node
     arrives = walk.stops >= end.stops
     if task.stops is not None:
         end = tree_where(arrives, end, jax.tree.map(lambda x: x[walk.stops], task.stops))
-    length = end.elapsed - walk.elapsed
-    length -= lax.stop_gradient(jnp.minimum(length, 0))  # tied times may be out of order
-    field = dataclasses.replace(task.field, only=end.passed)
-    gap = Gap(field, field.parameters.system.t0 + walk.elapsed, length, task.longest_step)
-    later = flow_over(walk.flow.x, walk.flow.covariance(last.cov), gap, route=route)
+    later = _flow_to(end, walk, task, route)
     flow = walk.flow.then(later._replace(x=later.x + end.jump))
     first = tree_where(descent.count == 0, flow, walk.first)
 
@@ -155,14 +184,7 @@ def extended_filter(
     """Filter `request.data`, from the prior or else from a mean and covariance at t0."""
     system, n = problem.system, problem.system.state_size
     mean, cov = initial_moments(problem) if start is None else start
-    unread = eqx.tree_at(lambda p: p.sensors, problem, {})
-    rates = partial(drift_and_noise, problem=unread)
-    breaks = find_breaks(rates, mean, within=(system.t0, system.t1), stated=system.breaks)
-    field, is_timed = (
-        VectorField(drift_and_noise, unread, breaks),
-        depends_on_first(rates, system.t0, mean),
-    )
-    longest = longest_step(request.horizon_of(problem)) if is_timed else None
+    field, longest = _dynamics(problem, request, mean)
 
     # The nodes. Jumps and breakpoints are the first events of a timeline, and the samples follow.
     sensors = {name: s for name, s in sampled_sensors(problem).items() if len(s.ts)}

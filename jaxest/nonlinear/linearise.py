@@ -15,6 +15,7 @@ from ..model.arrays import as_columns, as_float, as_scalar, as_times, expect_sha
 from ..model.breaks import find_breaks
 from ..model.checks import Checks
 from ..model.coefficient_checks import check_signals_within
+from ..model.discrete import DiscreteSystem
 from ..model.functions import traced_now
 from ..model.noise import Noise
 from ..model.prior_base import Prior
@@ -23,7 +24,6 @@ from ..model.problem import Problem
 from ..model.sensors import Points
 from ..model.signals import Coefficient, traced_coefficient, value_at
 from ..model.system import Jumps, LinearSystem, check_events
-from ..numerics.batched import matvec
 from ..numerics.indexing import pad
 from ..numerics.ode import Integrator, checked_solver
 from ..numerics.settings import with_own_settings
@@ -31,8 +31,10 @@ from ..numerics.tolerances import epsilon
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS
 from .field import VectorField, ode_of
+from .linearise_map import LinearisedMap, linearised_step
 from .path import path_or_nan
-from .tangents import LinearisedField, LinearisedReading, saltation_at
+from .steps import Grid, room_for
+from .tangents import LinearisedFlow, LinearisedReading, saltation_at, start_to_first_order
 
 if TYPE_CHECKING:
     import diffrax
@@ -66,9 +68,9 @@ def _linearised(
     slopes: _Start,
     horizon: tuple[Array, Array],
     integrator: Integrator,
-) -> tuple[tuple[LinearisedField, Array, Array], RESULTS]:
+) -> tuple[tuple[LinearisedFlow, Array, Array], RESULTS]:
     """A and C of the linearised system, and the jump at t0 that adds what C cannot: a constant."""
-    x0, (n, count) = start.x0, slopes.x0.shape
+    x0, n = start.x0, len(start.x0)
 
     def events(p: Array) -> tuple[tuple[Array, Array], tuple[VectorField, Array]]:
         """The breakpoints, and the jump at each."""
@@ -102,12 +104,15 @@ def _linearised(
     jumps = pad(jnp.concatenate([size_slopes, constants[..., None]], -1), (0, 0), (0, 0), (n, 0))
     if crossings is not None:
         jumps += jax.vmap(lambda k: saltation_at(path, k, parameters))(jnp.arange(len(field.ts)))
-    offset = x0 - matvec(slopes.x0, parameters)
-    return (
-        LinearisedField(path, jnp.repeat(field.ts, 2), jumps),
-        jnp.concatenate([slopes.x0, jnp.eye(count + 1, count)]),
-        jnp.concatenate([offset, jnp.zeros(count), jnp.ones(1)]),
-    ), result
+    A = LinearisedFlow(path, jnp.repeat(field.ts, 2), jumps)
+    return (A, *start_to_first_order(x0, slopes.x0, parameters)), result
+
+
+def _integrator(solver: "diffrax.AbstractSolver | None", rtol: float, max_steps: int) -> Integrator:
+    import diffrax
+
+    rtol, method = max(rtol, 10 * epsilon()), checked_solver(solver) or diffrax.Tsit5()
+    return Integrator(method, rtol, 1e-3 * rtol, max_steps, by_diffeqsolve=solver is not None)
 
 
 def _start_and_slopes(given: Sequence[PyTree], parameters: Array) -> tuple[_Start, _Start]:
@@ -137,6 +142,7 @@ def linearise(
     *,
     t0: Scalar = 0.0,
     t1: Scalar,
+    dt: Scalar | None = None,
     prior: Prior | None = None,
     B: CoefficientLike | None = None,
     jumps: Jumps | Callable[[Array], Jumps] | None = None,
@@ -164,6 +170,8 @@ def linearise(
             number or (m,). Each becomes a `Points` sensor with efforts of 1.
         t0: the start of the horizon.
         t1: its end.
+        dt: the time step of a map, x[k+1] = field(t, x[k], parameters) + B f[k]. The problem then
+            has a `DiscreteSystem`, and takes no `jumps`, `breaks` or `solver`.
         prior: what is known of the parameters and f; by default nothing. If it has no centre
             `x0`, that is the nominal values.
         B: (n, r) how an unknown input enters, if there is one.
@@ -174,8 +182,10 @@ def linearise(
         max_steps: its most steps.
         throw: raise if the trajectory cannot be integrated. Otherwise the problem holds NaN.
     """
-    import diffrax
-
+    if dt is not None and not (jumps is None and breaks is None and solver is None):
+        raise ValueError(
+            "With dt, linearise takes no jumps, breaks or solver. Add a dose within the map."
+        )
     parameters = as_float(parameters, "parameters")
     t0, t1, checks = as_scalar(t0, "t0"), as_scalar(t1, "t1"), Checks()
     checks.finite("parameters", parameters)
@@ -199,20 +209,21 @@ def linearise(
             'readings must be such as {"blood": (lambda t, x, p: x[1], ts, White(0.25))}.'
         )
 
-    rtol = max(rtol, 10 * epsilon())
-    method = checked_solver(solver) or diffrax.Tsit5()
-    integrator = Integrator(method, rtol, 1e-3 * rtol, max_steps, by_diffeqsolve=solver is not None)
-    found, result = _linearised(field, parameters, start, slopes, (t0, t1), integrator)
-    A, C, offset = checks.finish(found, result, throw)
-    system = LinearSystem(
-        A,
-        None if B is None else _Padded(traced_coefficient(B, "B"), len(parameters) + 1),
-        t0=t0,
-        t1=t1,
-        C=C,
-        jumps=Jumps(t0, offset),
-        breaks=start.breaks,
-    )
+    gain = None if B is None else _Padded(traced_coefficient(B, "B"), len(parameters) + 1)
+    if dt is None:
+        integrator = _integrator(solver, rtol, max_steps)
+        found, result = _linearised(field, parameters, start, slopes, (t0, t1), integrator)
+        A, C, offset = checks.finish(found, result, throw)
+        jump = Jumps(t0, offset)
+        system = LinearSystem(A, gain, t0=t0, t1=t1, C=C, jumps=jump, breaks=start.breaks)
+    else:
+        checks.finite("t1", t1)
+        clock = DiscreteSystem(1, dt=dt, t0=t0, t1=t1)  # which checks the times, and counts steps
+        samples = sum(len(as_times(ts, "readings: ts")) for _, ts, _ in readings.values())
+        grid = Grid(t0, clock.dt, t1, room_for(clock, samples))
+        found, result = linearised_step(field, parameters, start.x0, slopes.x0, grid)
+        A, C, offset = checks.finish(found, result, throw)
+        system = LinearisedMap(A, gain, C, offset)
     known: Prior = Ellipsoid(0.0) if prior is None else prior
     if isinstance(known, Ellipsoid | Gaussian) and known.x0 is None:
         known = eqx.tree_at(lambda p: p.x0, known, parameters, is_leaf=lambda x: x is None)
@@ -220,7 +231,7 @@ def linearise(
     for name, (reading, ts, noise) in readings.items():
         ts = as_times(ts, f"sensor {name!r}: ts")
         H = LinearisedReading(
-            traced_now(reading, f"the reading of sensor {name!r}", *shapes), A.path
+            traced_now(reading, f"the reading of sensor {name!r}", *shapes), A.path, parameters
         )
         sensors[name] = Points(ts, H, noise, np.ones(len(ts)))
     return Problem(system, known, sensors)

@@ -1,7 +1,7 @@
 """The linear problem about a reference path.
 
 The path restarts from given states at its nodes (multiple shooting), so that it can follow an
-estimate even where the system is unstable or chaotic.
+estimate even where the system is unstable or chaotic. In discrete time every step is a node.
 """
 
 from functools import partial
@@ -16,13 +16,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from ..model.breaks import find_breaks
 from ..model.checks import Checks
 from ..model.data import Data
+from ..model.discrete import spread_times
 from ..model.noise import White
+from ..model.nonlinear_map import NonlinearMap
 from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.sensors import Points
-from ..model.system import LinearSystem
+from ..model.system import LinearSystem, NonlinearSystem
 from ..numerics.batched import matvec
 from ..numerics.indexing import gather, pad, sorting_order
+from ..numerics.loops import if_needed
 from ..numerics.ode import Ode
 from ..runtime.compile import compiled
 from ..runtime.fall_back import until_integrated
@@ -33,12 +36,14 @@ from .dynamics import (
     initial_state,
     known_readings,
     nearest_equivalent,
+    next_state,
     path_integrator,
     sample_noise,
     sample_reading,
 )
 from .field import VectorField, ode_of
 from .path import Path, path_or_nan
+from .steps import StepPath, grid_of, linear_steps, run_map, steps_or_nan
 from .tangents import LinearisedDrift
 
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
@@ -68,11 +73,15 @@ def restarting(point: Iterate) -> Reference:
 
 
 def nodes_of(problem: Problem, even: int = 0, readings: bool = True) -> Float[Array, " E"]:
-    """The times of the jumps, then those of the sampled readings, then `even` times."""
+    """The times of the jumps, then those of the sampled readings, then `even` times.
+
+    With `even` times in discrete time, the `step_rows` of all steps come first.
+    """
     system, sensors = problem.system, sorted(problem.sensors.items()) if readings else []
     parts = [jnp.zeros(0) if system.jumps is None else system.jumps.ts]
+    parts += [grid_of(problem).times] if even and system._dt is not None else []
     parts += [sensor.ts for _, sensor in sensors if isinstance(sensor, Points)]
-    return jnp.concatenate([*parts, jnp.linspace(system.t0, system.t1, even)])
+    return jnp.concatenate([*parts, spread_times(system, even)])
 
 
 def gaps_before(problem: Problem, nodes: Array) -> tuple[Float[Array, "E 2"], Float[Array, " E"]]:
@@ -114,6 +123,26 @@ def ode_through(
     return ode_of(field, start, horizon, jumps, restarts)
 
 
+def _steps_through(problem: Problem, reference: Reference | None) -> tuple[StepPath, RESULTS]:
+    grid, start, advance = grid_of(problem), initial_state(problem), partial(next_state, problem)
+    if reference is None:
+        return steps_or_nan(grid, run_map(grid, advance, start))
+    start += 0.0 if reference.shift is None else reference.shift
+    given = reference.states[: grid.room + 1]
+    states = if_needed(reference.runs_free, lambda: run_map(grid, advance, start), given)
+    ends = jax.vmap(advance)(grid.starts, StepPath(grid, states)(grid.starts))
+    return steps_or_nan(grid, states, ~jnp.isfinite(ends).all())
+
+
+def path_through(
+    problem: Problem, nodes: Array, reference: Reference | None, route: Route
+) -> tuple[Path | StepPath, RESULTS]:
+    """The path of a reference, or else that of the prior's centres. If it fails, it is NaN."""
+    if problem.system._dt is not None:
+        return _steps_through(problem, reference)
+    return path_or_nan(ode_through(problem, nodes, reference), path_integrator(route))
+
+
 class Linearised(NamedTuple):
     """A linear problem whose readings are those of the nonlinear one less `offsets`."""
 
@@ -134,7 +163,7 @@ class Linearised(NamedTuple):
         return near | {name: near[name] - offset for name, offset in self.offsets.items()}
 
 
-def linearised_about(problem: Problem, path: Path) -> Linearised:
+def linearised_about(problem: Problem, path: Path | StepPath) -> Linearised:
     """The problem to first order about `path`."""
     system, sensors, offsets, predicted = problem.system, dict(problem.sensors), {}, {}
     for name, sensor in problem.sensors.items():
@@ -151,7 +180,9 @@ def linearised_about(problem: Problem, path: Path) -> Linearised:
             noise = White(jax.vmap(sample_noise(sensor))(samples, predicted[name]))
         terms = {"feedthrough": sensor.feedthrough, "known": sensor.known}
         sensors[name] = Points(sensor.ts, H, noise, sensor.effort, **terms)
-    if not isinstance(system, LinearSystem):
+    if isinstance(system, NonlinearMap) and isinstance(path, StepPath):
+        system = linear_steps(system, path)
+    elif isinstance(system, NonlinearSystem) and isinstance(path, Path):
         shared = {key: getattr(system, key) for key in ("t0", "t1", "C", "jumps", "breaks")}
         system = LinearSystem(
             LinearisedDrift(path, True), system.B, known=LinearisedDrift(path, False), **shared
@@ -162,8 +193,7 @@ def linearised_about(problem: Problem, path: Path) -> Linearised:
 @compiled
 def linearised_about_prior(problem: Problem, route: Route) -> tuple[Linearised, RESULTS]:
     """The problem to first order about the path of the prior's centres."""
-    ode = ode_through(problem, nodes_of(problem, readings=False))
-    path, result = path_or_nan(ode, path_integrator(route))
+    path, result = path_through(problem, nodes_of(problem, readings=False), None, route)
     return linearised_about(problem, path), result
 
 

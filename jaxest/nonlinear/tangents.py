@@ -1,5 +1,6 @@
 """The coefficients of systems and sensors that are linearised along a path."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from ..model.breaks import Piecewise
 from ..model.signals import count_up_to
+from ..numerics.batched import matvec
 from .dynamics import Drift
 from .path import Path
+from .steps import StepPath
 
 
 class _AlongPath(Piecewise):
@@ -68,7 +71,7 @@ class LinearisedDrift(_AlongPath):
         return jnp.where(passed % 2 == 1, saltation_at(self.path, passed // 2), 0.0)
 
 
-def _first_order(function: Callable[[Array, Array], Array], x: Array, parameters: Array) -> Array:
+def first_order(function: Callable[[Array, Array], Array], x: Array, parameters: Array) -> Array:
     """The matrix M with  function(x, parameters) = M [x; parameters; 1]  to first order."""
 
     def twice(z: Array) -> tuple[Array, ...]:
@@ -79,6 +82,15 @@ def _first_order(function: Callable[[Array, Array], Array], x: Array, parameters
     return jnp.concatenate([slope, (value - jnp.sum(slope * point, -1))[..., None]], axis=-1)
 
 
+def start_to_first_order(
+    x0: Float[Array, " n"], slopes: Float[Array, "n p"], parameters: Float[Array, " p"]
+) -> tuple[Float[Array, "n+p+1 p"], Float[Array, " n+p+1"]]:
+    """C and c with  [x0; parameters; 1] = C parameters + c  to first order."""
+    count, offset = len(parameters), x0 - matvec(slopes, parameters)
+    C = jnp.concatenate([slopes, jnp.eye(count + 1, count)])
+    return C, jnp.concatenate([offset, jnp.zeros(count), jnp.ones(1)])
+
+
 def saltation_at(path: Path, k: Int[Array, ""], parameters: Array | None = None) -> Array:
     """What the state gains if segment k ends at a threshold, as a matrix on [x; parameters; 1]."""
     t, span = path.ends[k + 1], path.ends[-1] - path.ends[0]
@@ -87,11 +99,19 @@ def saltation_at(path: Path, k: Int[Array, ""], parameters: Array | None = None)
         return path.field.across(k, t, x, span, None if parameters is None else p) - x
 
     x = path.at_fraction(k, jnp.ones(()))
-    return _first_order(gain, x, jnp.zeros(0) if parameters is None else parameters)
+    return first_order(gain, x, jnp.zeros(0) if parameters is None else parameters)
 
 
-class LinearisedField(_AlongPath):
-    """A of the system that `linearise` makes, whose state is [x; parameters; 1].
+class LinearisedField(Piecewise):
+    """The matrix of a system that `linearise` makes, whose state is z = [x; parameters; 1]."""
+
+    @abc.abstractmethod
+    def neglected(self, t: Array, z: Array) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+        """The slope in x of the rate of change of x, and what the matrix misses of that rate."""
+
+
+class LinearisedFlow(_AlongPath, LinearisedField):
+    """That matrix in continuous time.
 
     Each breakpoint is listed twice. Between the two the state jumps: by a dose, and by what a shift
     of that time does, which is the change of dx/dt there times the shift (the saltation).
@@ -107,7 +127,7 @@ class LinearisedField(_AlongPath):
     def piece_after(self, passed: Int[Array, ""], origin: Array | float, t: Array) -> Array:
         field, k = self.path.field, passed // 2
         x = self.path.piece(k, t, origin, to_linearise=True)
-        rows = _first_order(partial(field.rate, k, origin + t), x, field.parameters)
+        rows = first_order(partial(field.rate, k, origin + t), x, field.parameters)
         return jnp.pad(rows, ((0, len(field.parameters) + 1), (0, 0)))
 
     def impulse(self, passed: Int[Array, ""]) -> Float[Array, "n+p+1 n+p+2"] | None:
@@ -117,12 +137,18 @@ class LinearisedField(_AlongPath):
         jump = jnp.where(passed % 2 == 1, self.jumps[passed // 2], 0.0)
         return jnp.pad(jump, ((0, whole - n), (0, 1)))
 
+    def neglected(self, t: Array, z: Array) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+        n = len(self.path.sizes)
+        rows = self(t)[:n]
+        return rows[:, :n], self.path.field.function(t, z[:n], z[n:-1]) - matvec(rows, z)
+
 
 class LinearisedReading(eqx.Module):
-    """H of a sensor on that system."""
+    """H of a sensor on such a system."""
 
     function: Callable[[Array, Array, Array], Array]
-    path: Path
+    path: Path | StepPath
+    parameters: Float[Array, " p"]
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, "..."]:
-        return _first_order(partial(self.function, t), self.path(t), self.path.field.parameters)
+        return first_order(partial(self.function, t), self.path(t), self.parameters)

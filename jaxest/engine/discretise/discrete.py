@@ -36,14 +36,22 @@ def steps_on(
     return first, jnp.maximum(_steps_before(coefficients, ends) - first, 0)
 
 
+def sampled_filter(
+    A: Float[Array, "p p"], W: Float[Array, "p p"], dt: Float[Array, ""]
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    """The transition and the noise over `dt` of ds/dt = A s + noise of intensity W."""
+    none = jnp.zeros((len(A), 0))
+    span = exact_span(Rates(A, W, None, none, none, none[:0]), dt, False, differentiable=True)
+    return span.F, span.G
+
+
 def with_sampled_input(coefficients: Coefficients) -> Coefficients:
     """The coefficients with the filter of a `Matern` in discrete time too."""
     A, V, dt = coefficients.input_dynamics, coefficients.V, coefficients.dt
     if A is None:
         return coefficients
-    none = jnp.zeros((len(A), 0))
-    span = exact_span(Rates(A, V, None, none, none, none[:0]), dt, False, differentiable=True)  # pyright: ignore
-    return dataclasses.replace(coefficients, input_dynamics=span.F, V=span.G)
+    F, G = sampled_filter(A, V, dt)  # pyright: ignore[reportArgumentType]
+    return dataclasses.replace(coefficients, input_dynamics=F, V=G)
 
 
 def _one_step(coefficients: Coefficients, rates: Rates) -> Span:
