@@ -86,6 +86,7 @@ from .model.hard_sets import Polytope as Polytope
 from .model.matern import Matern as Matern
 from .model.noise import Correlated as Correlated
 from .model.noise import White as White
+from .model.nonlinear_map import NonlinearMap as NonlinearMap
 from .model.observation import Observation as Observation
 from .model.outliers import Huber as Huber
 from .model.outliers import StudentT as StudentT

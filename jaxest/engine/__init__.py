@@ -23,6 +23,7 @@ from .continuous.augmentation import (
 from .continuous.terms import Sizes
 from .discretise.assemble import Discretised, discretise
 from .discretise.conditioning import is_ill_conditioned
+from .discretise.discrete import sampled_filter
 from .discretise.method import has_constant_spans
 from .discretise.span import Span
 from .discretise.step_cache import MOST_STEPS
@@ -123,6 +124,7 @@ __all__ = [
     "relative_error",
     "riccati_span",
     "run_smoother",
+    "sampled_filter",
     "sampled_steady_covariance",
     "sizes_of",
     "smoothed_covariances",

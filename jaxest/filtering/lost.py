@@ -14,7 +14,6 @@ from ..model.misfit import misfit_limit
 from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.request import Request
-from ..model.system import NonlinearSystem
 from ..nonlinear.best_path import least_misfit
 from ..runtime.host import concrete, constant, on_host, to_numpy, when
 from ..runtime.results import RESULTS, first_failure, has_failed
@@ -24,7 +23,7 @@ from ..runtime.route import Route
 def can_be_lost(problem: Problem, route: Route) -> bool:
     """Whether the filter is checked. Relative noise alone has no second minimum."""
     curved = any(isinstance(sensor.H, Observation) for sensor in problem.sensors.values())
-    return (curved or isinstance(problem.system, NonlinearSystem)) and not route.linearises_once
+    return (curved or problem.system._matrix is None) and not route.linearises_once
 
 
 def is_suspect(problem: Problem, request: Request, misfit: Float[Array, ""]) -> Bool[ArrayLike, ""]:

@@ -134,7 +134,7 @@ def _check_signals(stretch: Problem, checks: Checks) -> None:
     for signal in _signals_in((system, stretch.prior)):
         check_cover(checks, "The system or the prior", signal, (system.t0, system.t1))
     for function in filter(callable, jax.tree.leaves((system, stretch.prior), callable)):
-        states = system.state_size if function is getattr(system, "field", None) else 0
+        states = system.state_size if function is system._function else 0
         check_signals_within(
             checks, "The system or the prior", function, (system.t0, system.t1), states
         )

@@ -16,7 +16,6 @@ from ..model.data import Data
 from ..model.problem import Problem, initial_centre
 from ..model.request import Request
 from ..model.signals import count_up_to
-from ..model.system import NonlinearSystem
 from ..nonlinear.crossings import cut_at, find_crossings
 from ..nonlinear.dynamics import (
     efforts_of,
@@ -26,8 +25,7 @@ from ..nonlinear.dynamics import (
     sample_reading,
 )
 from ..nonlinear.extended_filter import extended_filter, why_not_filtered
-from ..nonlinear.path import solve_path
-from ..nonlinear.reference import nodes_of, ode_through
+from ..nonlinear.reference import nodes_of, ode_through, path_through
 from ..nonlinear.sizes import with_found_sizes
 from ..numerics.batched import diagonal, matmul, transpose
 from ..numerics.events import Pieces
@@ -56,11 +54,11 @@ def predictions_along(problem: Problem, states: Float[Array, "E n"]) -> Predicti
 def states_at_nodes(problem: Problem, route: Route) -> tuple[Float[Array, "E n"], Bool[Array, ""]]:
     """The states at `nodes_of(problem)`, and whether their integration failed."""
     nodes = nodes_of(problem)
-    if not isinstance(problem.system, NonlinearSystem):
+    if problem.system._matrix is not None:
         maps, ok = transition(problem.system, nodes, route)
         return matmul(maps, jnp.append(initial_centre(problem), 1)[:, None, None])[:, 0].T, ~ok
-    path, failed = solve_path(ode_through(problem, nodes), path_integrator(route))
-    return jax.vmap(path)(nodes), failed
+    path, result = path_through(problem, nodes, None, route)
+    return jax.vmap(path)(nodes), jnp.asarray(result != RESULTS.successful)
 
 
 class Shot(NamedTuple):

@@ -55,7 +55,7 @@ def pad_sensors(problem: Problem) -> Problem:
         if len(sensor.ts)
     }
     padded = copy.copy(problem)  # `tree_at` would take as long as a small smoother
-    vars(padded).update(system=of_any_length(problem.system), sensors=sensors)
+    vars(padded).update(system=of_any_length(problem.system, problem.is_linear), sensors=sensors)
     return padded
 
 

@@ -15,7 +15,6 @@ from .functions import traced_now
 from .matrices import ALWAYS_DENSE, Implicit, as_matrix, is_scipy_matrix
 from .problem import Problem, traced_sensors
 from .signals import Coefficient, shape_of, traced_coefficient
-from .system import NonlinearSystem
 from .targets import Target, as_targets
 
 Tree = TypeVar("Tree")
@@ -68,11 +67,8 @@ def traced_problem(problem: Problem) -> Problem:
     Every function of the user's is traced as it is now.
     """
     if not problem.is_linear:
-        system = problem.system
+        system = problem.system._as_it_is_now()
         sensors = traced_sensors(problem.sensors, system, traced_now)
-        if isinstance(system, NonlinearSystem):
-            field = traced_now(system.field, "field", (), (system.state_size,))
-            system = eqx.tree_at(lambda s: s.field, system, field)
         problem = eqx.tree_at(lambda p: (p.system, p.sensors), problem, (system, sensors))
     problem = with_array_leaves(problem)
     if any(map(_is_implicit, jax.tree.leaves(problem, _is_implicit))):

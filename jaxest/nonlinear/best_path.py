@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..calls.smoothing import last_nodes_at, smoothed_nodes
 from ..calls.standard_form import padded
 from ..engine import Nodes
+from ..model.discrete import spread_times
 from ..model.misfit import misfit_limit
 from ..model.problem import Problem
 from ..model.request import Request
@@ -193,7 +194,7 @@ def about_the_best_path(
 
 def _checked_times(problem: Problem) -> Array:
     sampled = [sensor.ts for sensor in problem.sensors.values() if isinstance(sensor, Points)]
-    return xp.concatenate([*sampled, xp.linspace(problem.system.t0, problem.system.t1, EVEN_NODES)])
+    return xp.concatenate([*sampled, spread_times(problem.system, EVEN_NODES)])
 
 
 def path_and_covariances(linear: Linear, route: Route) -> tuple[Array, Array, Array]:

@@ -20,9 +20,8 @@ from ..numerics.indexing import pad
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS
 from ..runtime.route import Route
-from .dynamics import efforts_of, path_integrator, sample_noise, sample_reading
-from .path import path_or_nan
-from .reference import Iterate, Reference, gaps_before, linearised_about, nodes_of, ode_through
+from .dynamics import efforts_of, sample_noise, sample_reading
+from .reference import Iterate, Reference, gaps_before, linearised_about, nodes_of, path_through
 
 EVEN_NODES = 33  # beside those at readings and jumps
 
@@ -61,7 +60,7 @@ def _precisions(sensor: Points, missing: Array | None, n: int) -> Float[Array, "
 def about_path(problem: Problem, request: Request, reference: Reference, route: Route) -> AboutPath:
     """The problem and its data to first order about a path. A failure leaves NaN in them."""
     nodes, n = nodes_of(problem, EVEN_NODES), problem.system.state_size
-    path, result = path_or_nan(ode_through(problem, nodes, reference), path_integrator(route))
+    path, result = path_through(problem, nodes, reference, route)
     about, missing = linearised_about(problem, path), request.gaps(problem)
     # The smoother needs a node at each of these times. The others are breakpoints or readings.
     times = nodes[-EVEN_NODES:] if reference.inputs is None else gaps_before(problem, nodes)[0]

@@ -17,6 +17,7 @@ from ..runtime.route import Route
 from .extended_filter import extended_filter, initial_moments, why_not_filtered
 from .gauss_newton import EVEN_NODES
 from .reference import Iterate, Reference, nodes_of
+from .steps import step_rows
 
 # How far each pair of starts lies from the prior's centre, in its sigmas, and whether it filters.
 _PAIRS = ((0.6, True), (0.3, False), (1.5, True), (0.1, True), (1.0, False), (0.02, True))
@@ -34,7 +35,7 @@ def _shifts(n: int) -> tuple[np.ndarray, np.ndarray]:
 def blank_path(problem: Problem, zero: Array) -> Iterate:
     """States and inputs that are all `zero`."""
     system = problem.system
-    count = EVEN_NODES + (0 if system.jumps is None else len(system.jumps.ts))
+    count = EVEN_NODES + step_rows(problem) + (0 if system.jumps is None else len(system.jumps.ts))
     count += sum(len(sensor.ts) for sensor in sensors_of_kind(problem, Points).values())
     # A linear system is linearised only at its readings, so the path between them does not matter.
     has_inputs = isinstance(system, NonlinearSystem) and system.B is not None

@@ -13,7 +13,7 @@ from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.sensor_base import Sensor, sample_weights
 from ..model.sensors import Points
-from ..numerics.batched import invert_weight, matmul, matvec, solve
+from ..numerics.batched import invert_weight, matmul, solve
 from ..numerics.tolerances import time_rounding
 from ..runtime.compile import compiled
 from ..runtime.warn import warn_above_one
@@ -37,12 +37,12 @@ def _neglected(problem: Problem, sensor: Points, t: Array, z: Array) -> Float[Ar
     """What the terms of second order add to a reading at the state z = [x; parameters; 1]."""
     A, H = problem.system._matrix, sensor.H
     assert isinstance(A, LinearisedField) and isinstance(H, LinearisedReading)
-    n, rows, matrix = len(A.path.sizes), jnp.atleast_2d(H(t)), A(t)
+    rows, (slope, in_field) = jnp.atleast_2d(H(t)), A.neglected(t, z)
+    n = len(slope)
     x, parameters = z[:n], z[n:-1]
-    in_field = A.path.field.function(t, x, parameters) - matvec(matrix[:n], z)
     # The error of the field acts for one gap between samples. This step suits stiff fields too.
     gap = (problem.system.t1 - problem.system.t0) / len(sensor.ts)
-    step = gap * matrix[:n, :n]
+    step = gap * slope
     drift = solve(jnp.eye(n) - step + matmul(step, step) / 2, gap * in_field[:, None])[0]
     linear = matmul(rows, z[:, None]) - matmul(rows[:, :n], drift)
     return H.function(t, x, parameters) - linear[:, 0]
@@ -75,7 +75,7 @@ def warn_if_curved(nonlinearity: Float[Array, ""]) -> None:
 
 def _is_linearised(problem: Problem, name: str) -> bool:
     """Whether the system and this sensor are those that `linearise` made."""
-    sensor, A = problem.sensors[name], getattr(problem.system, "A", None)
+    sensor, A = problem.sensors[name], problem.system._matrix
     sampled = isinstance(sensor, Points) and len(sensor.ts) > 0
     return sampled and isinstance(sensor.H, LinearisedReading) and isinstance(A, LinearisedField)
 
@@ -115,6 +115,8 @@ def curvature(
 
         A, after = jax.jacfwd(free, 1)(t, x), jnp.clip(jnp.searchsorted(ends, t), 1, len(ends) - 1)
         acts = jnp.minimum(t - ends[after - 1], 1 / jnp.sqrt(jnp.max(jnp.abs(A * A.T), axis=1)))
+        if system._dt is not None:  # a map acts for whole steps
+            acts = jnp.where(acts > 0, jnp.maximum(acts, system._dt), 0.0)
         drift = jnp.where(acts > 0, acts * neglected(partial(free, t)), 0.0)
         worst = ratio(drift, sigma)
         for sensor in sensors:

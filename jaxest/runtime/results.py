@@ -138,6 +138,10 @@ class RESULTS(eqx.Enumeration):
         "The system has no stationary state: a mode that the input drives does not decay. Give "
         "the prior a P0, or the system some damping."
     )
+    too_many_steps = (
+        "The horizon has more steps than the path has room for. Under jit or vmap their number "
+        "must be known: build the system from a t0, t1 and dt that are not traced."
+    )
 
 
 NAMES = names_in(RESULTS.successful)
