@@ -43,7 +43,7 @@ def _comparable(problem: Problem, like: Problem) -> Problem:
         if is_points and not (per_sample_fields(sensor) or per_sample_fields(old)):  # pyright: ignore
             sensors[name] = copy.copy(sensor)
             vars(sensors[name]).update(ts=old.ts)  # pyright: ignore
-    vars(problem).update(system=of_any_length(problem.system), sensors=sensors)
+    vars(problem).update(system=of_any_length(problem.system, is_linear=True), sensors=sensors)
     return problem
 
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compat.jaxprs import depends_on_first
-from ..engine import initial_prior, jump_sizes, sizes_of, timeline_of
+from ..engine import Gate, initial_prior, judge, jump_sizes, sizes_of, timeline_of
 from ..model.breaks import find_breaks
 from ..model.problem import Problem, has_only, sampled_sensors
 from ..model.request import Request
@@ -49,6 +49,8 @@ class ExtendedFilter(NamedTuple):
     misfit: Float[Array, ""]  # the sum of the squared innovations, in standard deviations
     predictions: dict[str, Prediction]
     nonlinearity: Float[Array, ""]  # the largest `curvature`, at the readings and those times
+    rejected: dict[str, Bool[Array, " N"]]  # the samples that the gate has set aside
+    gate: Gate | None  # after them
 
 
 def why_not_filtered(problem: Problem) -> str | None:
@@ -127,7 +129,7 @@ def _tolerance(route: Route) -> float:
     return jnp.inf if route.linearises_once else min(1000 * route.rtol, 0.01)
 
 
-def _dynamics(
+def dynamics_of(
     problem: Problem, request: Request, mean: Array
 ) -> tuple[VectorField | AugmentedMap, Array | None]:
     """What moves the filter's state, and the longest step that an integration of it may take."""
@@ -180,11 +182,12 @@ def extended_filter(
     invalid: Bool[Array, ""] | bool,
     route: Route,
     start: tuple[Array, Array] | None = None,
+    gate: Gate | None = None,
 ) -> tuple[ExtendedFilter, RESULTS]:
     """Filter `request.data`, from the prior or else from a mean and covariance at t0."""
     system, n = problem.system, problem.system.state_size
     mean, cov = initial_moments(problem) if start is None else start
-    field, longest = _dynamics(problem, request, mean)
+    field, longest = dynamics_of(problem, request, mean)
 
     # The nodes. Jumps and breakpoints are the first events of a timeline, and the samples follow.
     sensors = {name: s for name, s in sampled_sensors(problem).items() if len(s.ts)}
@@ -199,8 +202,8 @@ def extended_filter(
     nodes = _Place(timeline.times, jnp.cumsum(is_stop) - is_stop, passed[0], jumps)
     stops = jax.tree.map(lambda x: x[jnp.sort(timeline.node[:count])], nodes) if count else None
 
-    def one_node(carry: tuple[_Estimate, Flow], row: tuple[_Place, Array, Array]) -> PyTree:
-        (last, flow), (node, begin, sample) = carry, row
+    def one_node(carry: tuple[_Estimate, Flow, Gate | None], row: PyTree) -> PyTree:
+        (last, flow, gate), (node, begin, sample, is_from) = carry, row
         task = _Task(field, longest, stops, records, last, node, sample)
         like = eqx.filter_eval_shape(_tried, task, jnp.zeros((2, len(mean))), flow, route)
         blank = Descent(
@@ -214,20 +217,26 @@ def extended_filter(
         most = (1 if route.linearises_once else MOST_TRIALS) * (count + 1)
         walk = bounded_loop(typed_like(walk, walk), task, step=step, most=most)
         flow, updated = walk.first, walk.descent.best.updated
-        predicted = flow.x, flow.covariance(last.cov)
+        predicted, rejected = (flow.x, flow.covariance(last.cov)), jnp.zeros((), bool)
+        if gate is not None:
+            gate, rejected = judge(gate, is_from, updated.misfit, updated.channels)
+            updated = updated._replace(channels=jnp.where(rejected, 0, updated.channels))
         now = (
             _Estimate(updated.mean, updated.cov, node.elapsed, node.stops),
             Flow.starting_at(updated.mean),
         )
         moments = tree_where(updated.is_read, updated[:2], predicted)
-        carry = typed_like(tree_where(updated.is_read, now, (last, flow)), carry)
-        return carry, (moments, predicted, flow.failed, updated)
+        carry = typed_like((*tree_where(updated.is_read, now, (last, flow)), gate), carry)
+        return carry, (moments, predicted, flow.failed, updated, rejected)
 
-    first = _Estimate(mean, cov, jnp.zeros(()), nodes.stops[0]), Flow.starting_at(mean)
-    rows = nodes, timeline.starts, sample
-    _, (moments, predicted, failed, updated) = lax.scan(jax.checkpoint(one_node), first, rows)
+    first = _Estimate(mean, cov, jnp.zeros(()), nodes.stops[0]), Flow.starting_at(mean), gate
+    is_from = {name: timeline.belongs(("reading", name)) for name in sensors}
+    rows = nodes, timeline.starts, sample, is_from
+    (_, _, gate), found = lax.scan(jax.checkpoint(one_node), first, rows)
+    moments, predicted, failed, updated, rejected = found
     sound = jnp.isfinite(moments[0]).all(1) & jnp.isfinite(moments[1]).all((1, 2))
-    accurate = sound.all() & (updated.shrinkage.max() * epsilon() <= allowed_error())
+    shrinkage = jnp.where(rejected, 0.0, updated.shrinkage).max()
+    accurate = sound.all() & (shrinkage * epsilon() <= allowed_error())
     result = first_failure(
         (invalid, RESULTS.invalid_input), (~jnp.isfinite(cov).all(), RESULTS.diffuse_start)
     )
@@ -252,4 +261,6 @@ def extended_filter(
     likelihood, misfit = (
         jnp.sum(jnp.where(updated.is_read, x, 0.0)) for x in (updated.log_density, updated.misfit)
     )
-    return ExtendedFilter(mean[wanted], cov[wanted], likelihood, misfit, predictions, worst), result
+    set_aside = {name: rejected[timeline.nodes_of(("reading", name))] for name in sensors}
+    found = mean[wanted], cov[wanted], likelihood, misfit, predictions, worst, set_aside, gate
+    return ExtendedFilter(*found), result

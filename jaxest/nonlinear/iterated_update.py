@@ -52,8 +52,13 @@ class Updated(NamedTuple):
     misfit: Float[Array, ""]  # the squared innovation, in standard deviations
     log_density: Float[Array, ""]
     shrinkage: Float[Array, ""]  # the largest ratio of a predicted variance to that of the noise
-    is_read: Bool[Array, ""]
+    channels: Int[Array, ""]  # how many were read
     prediction: Prediction
+
+    @property
+    def is_read(self) -> Bool[Array, "..."]:
+        """Whether any was."""
+        return self.channels > 0
 
 
 class Trial(NamedTuple):
@@ -118,7 +123,7 @@ def try_path(
         misfit=misfit,
         log_density=-(misfit + logdet + np.log(2 * np.pi) * jnp.sum(~off)) / 2,
         shrinkage=jnp.max(jnp.where(~off & (jnp.diag(R) > 0), jnp.diag(S) / jnp.diag(R), 0.0)),
-        is_read=~off.all(),
+        channels=jnp.sum(~off),
         prediction=Prediction(predicted - matvec(H, moved), S, solved[:, 1:].T),
     )
     return Trial(point, step, length, prior_cost, residual, weight, updated)
