@@ -1,13 +1,11 @@
-"""Updates from a Python loop, for constant matrices and `Points`.
+"""Updates from a Python loop: for constant matrices and `Points`, and for a moving horizon.
 
 Converting and checking a whole problem takes far longer than one step of its filter. So that is
-done once, and each update passes only plain numbers to a small program. Whatever is out of the
+done once, and each update passes only plain numbers to one program. Whatever is out of the
 ordinary, such as a bad argument or a loss of digits, is left to the general update.
 """
 
 import math
-from collections.abc import Mapping
-from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,18 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compat.jaxprs import name_of, operations_of
+from ..calls.standard_form import routes_in_turn
 from ..engine import Gate, Step, step_of, take_step
 from ..model.arguments import CoefficientLike, Scalar
-from ..model.data import plain_numbers
-from ..model.discrete import valid_step
 from ..model.problem import Problem
 from ..model.sensor_base import per_sample_fields
 from ..model.sensors import Points
+from ..model.switches import SIGNALS
 from ..runtime.compile import Repeated
+from ..runtime.functions import Function
+from ..runtime.results import has_failed
+from ..runtime.route import Route
+from .arrivals import Arrivals, PlainArrivals, unpack_numbers
+from .horizon import Horizon, advance_horizon
 from .last_update import Layout, layout_of, packed
 from .stretch import State
-
-Arrivals: TypeAlias = Mapping[str, CoefficientLike | None]  # the readings of one update
+from .window import has_correlated_channels
 
 _KEPT_STEPS = 32
 
@@ -41,47 +44,47 @@ def _take_step(
     numbers: Array,
     gate: Gate | None,
 ) -> tuple[Array, Array, Array, Array, Array, Gate | None]:
-    """The time comes back as NaN if digits were lost.
-
-    `numbers` are t, then for each sensor whether it is given and its reading, and the control.
-    """
-    places = _places(layout).items()
-    readings = {name: numbers[place] for name, place in places}
-    new = take_step(step, mean, cov, numbers[-layout[0] :], readings, correlated, gate)
-    kept = packed(layout, new.compared, {name: numbers[x.start - 1] for name, x in places})
-    t = jnp.where(new.accurate, numbers[0], jnp.nan)
+    """The time comes back as NaN if digits were lost."""
+    t, given, readings, control = unpack_numbers(layout, numbers)
+    new = take_step(step, mean, cov, control, readings, correlated, gate)
+    t, kept = jnp.where(new.accurate, t, jnp.nan), packed(layout, new.compared, given)
     return t, new.mean, new.cov, so_far + new.log_likelihood, kept, new.gate
 
 
-def _places(layout: Layout) -> dict[str, slice]:
-    """Where each sensor's reading is among the numbers of an update."""
-    end = 1
-    return {name: slice(end + 1, end := end + 1 + m) for name, m in layout[1]}
+def _has_alike_samples(problem: Problem) -> bool:
+    sensors = problem.sensors.values()
+    return all(isinstance(s, Points) and not per_sample_fields(s) for s in sensors)
 
 
 def is_time_invariant(problem: Problem) -> bool:
     """Whether every update of the same length takes the same step."""
-    sensors = problem.sensors.values()
-    alike = all(isinstance(s, Points) and not per_sample_fields(s) for s in sensors)
     constant = all(map(eqx.is_array, jax.tree.leaves(problem, callable)))
     plain = problem.system.jumps is None and getattr(problem.prior, "Q2", None) is None
-    return bool(sensors) and alike and constant and plain and problem.is_linear
+    alike = bool(problem.sensors) and _has_alike_samples(problem)
+    return alike and constant and plain and problem.is_linear
+
+
+def holds_at_all_times(problem: Problem) -> bool:
+    """Whether the problem has no `Signal` and no values for each sample, which could run out."""
+
+    def is_endless(x: object) -> bool:
+        x = getattr(x, "h", x)  # of an `Observation`
+        if isinstance(x, Function):
+            return not any(name_of(eqn) in SIGNALS for eqn in operations_of(x.program.jaxpr))
+        return eqx.is_array(x)
+
+    return all(map(is_endless, jax.tree.leaves(problem, callable))) and _has_alike_samples(problem)
 
 
 class FilterLoop:
     """What the updates of one filter share."""
 
     def __init__(self, problem: Problem, alpha: Float[Array, ""]) -> None:
-        system, layout, self._alpha = problem.system, layout_of(problem), alpha
-        self._t0, self._t1, self._states = float(system.t0), float(system.t1), system.state_size
-        self._dt = None if system._dt is None else float(system._dt)
-        self._places, unread = _places(layout), [[0] + [np.nan] * m for _, m in layout[1]]
-        self._blank = np.hstack([0, *unread, np.zeros(self._states)]).astype(system.t0.dtype)
-        noises = [sensor.noise._weight for sensor in problem.sensors.values()]  # pyright: ignore
-        correlated = any(np.ndim(R) == 2 for R in noises)  # pyright: ignore
+        self._arrivals, self._alpha = PlainArrivals(problem), alpha
         self._no_root = jax.device_put(np.False_)
         self._step_of = Repeated(step_of, problem, optimise=True)
-        self._take_step = Repeated(_take_step, layout, correlated, optimise=True)
+        fixed = layout_of(problem), has_correlated_channels(problem)
+        self._take_step = Repeated(_take_step, *fixed, optimise=True)
         self._steps: dict[float, Step] = {}
 
     def _step(self, length: float) -> Step:
@@ -89,8 +92,7 @@ class FilterLoop:
         if length not in self._steps:
             if len(self._steps) == _KEPT_STEPS:
                 del self._steps[next(iter(self._steps))]
-            as_array = np.array(length, self._blank.dtype)
-            self._steps[length] = self._step_of(as_array, self._alpha)
+            self._steps[length] = self._step_of(np.array(length, self._alpha.dtype), self._alpha)
         return self._steps[length]
 
     def update(
@@ -103,31 +105,30 @@ class FilterLoop:
         known: CoefficientLike | None,
     ) -> tuple[Array, State, Gate | None] | None:
         """The new time, state and gate, or None if the general update is needed."""
-        is_number = isinstance(t, float) or not (np.ndim(t) or plain_numbers(t, 1) is None)
-        if not (is_number and math.isfinite(t := float(t))):
+        before, dt = np.asarray(now).item(), self._arrivals.dt
+        if (numbers := self._arrivals.numbers(before, t, data, known)) is None:
             return None
-        if (time := t if self._dt is None else valid_step(t, self._t0, self._dt)) is None:
-            return None
-        given = self._blank.copy()
-        given[0], before = time, np.asarray(now).item()
-        if not before <= float(given[0]) <= self._t1:
-            return None
-        for name, y in data.items():
-            if (place := self._places.get(name)) is None:
-                return None
-            given[place.start - 1] = 1
-            if y is not None:
-                if (y := plain_numbers(y, place.stop - place.start)) is None:
-                    return None
-                given[place] = y
-        if known is not None:
-            if (known := plain_numbers(known, self._states)) is None:
-                return None
-            given[-self._states :] = known
-        length = float(given[0]) - before
-        step = self._step(length if self._dt is None else self._dt * round(length / self._dt))
+        length = float(numbers[0]) - before
+        step = self._step(length if dt is None else dt * round(length / dt))
         moments = state["mean"], state["cov"], state["log_likelihood"]
-        now, mean, cov, total, kept, gate = self._take_step(step, *moments, given, gate)
-        new = {"mean": mean, "cov": cov, "log_likelihood": total, "has_root": self._no_root}
-        new["last_update"] = kept
+        now, mean, cov, total, kept, gate = self._take_step(step, *moments, numbers, gate)
+        new = {"mean": mean, "cov": cov, "log_likelihood": total, "last_update": kept}
+        new["has_root"] = self._no_root
         return None if math.isnan(np.asarray(now)) else (now, state | new, gate)
+
+
+class HorizonLoop:
+    """What the updates of one moving horizon share."""
+
+    def __init__(self, problem: Problem, alpha: Float[Array, ""], route: Route) -> None:
+        self._arrivals, route = PlainArrivals(problem), routes_in_turn(route)[0]
+        self._advance = Repeated(advance_horizon, route, problem, alpha, {}, None, optimise=True)
+
+    def update(
+        self, old: Horizon, t: Scalar, data: Arrivals, known: CoefficientLike | None
+    ) -> tuple[Horizon, Float[Array, ""]] | None:
+        """The new horizon and its nonlinearity, or None if the general update is needed."""
+        if (numbers := self._arrivals.numbers(np.asarray(old.t).item(), t, data, known)) is None:
+            return None
+        found = self._advance(old, numbers)
+        return None if has_failed(found[0].result) else found

@@ -1,7 +1,7 @@
 """The filter as users call it: on a whole record or running, for one problem or a family."""
 
 from functools import partial
-from typing import overload
+from typing import cast, overload
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..runtime.fall_back import until_integrated
 from ..runtime.padding import first_rows
 from ..runtime.results import earlier_failure_or, nan_if_failed
 from ..runtime.solvers import SolverLike
+from .bookkeeping import first_stretch, no_samples_taken
 from .family_filter import (
     FamilyFilter,
     FamilyFiltered,
@@ -28,12 +29,13 @@ from .family_filter import (
     start_family_filter,
 )
 from .filter import Filtered, filter_route, filterable, run_filter
+from .first_window import check_window, with_window
 from .gate import checked_gate
 from .last_update import layout_of
 from .lost import can_be_lost, checked_if, is_lost, is_suspect, without_rejected
 from .new_numbers import ready_for_new_numbers
 from .past import no_past
-from .running import RunningFilter, first_stretch, no_samples_taken
+from .running import RunningFilter
 from .stretch import filter_stretch
 
 
@@ -132,6 +134,7 @@ def start_filter(
     alpha: Scalar = 0.0,
     *,
     tuned_for: FamilyTargets | None = None,
+    window: int | None = None,
     gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
@@ -144,6 +147,7 @@ def start_filter(
     alpha: Scalar = 0.0,
     *,
     tuned_for: FamilyTargets | None = None,
+    window: int | None = None,
     gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
@@ -155,23 +159,33 @@ def start_filter(
     alpha: Scalar = 0.0,
     *,
     tuned_for: FamilyTargets | None = None,
+    window: int | None = None,
     gate: Scalar | None = None,
     solver: SolverLike = None,
     throw: bool = True,
 ) -> RunningFilter | FamilyFilter:
-    """The running filter at t0, before any reading. The arguments are those of `kalman_bucy`.
+    """The running filter at t0, before any reading. Its other arguments are those of `kalman_bucy`.
 
     The system's t1 may be `inf`. A family is tuned on the times that its sensors list.
+
+    Args:
+        window: a number of updates. Each update then finds the best path over so many, within the
+            problem's `constraints` and under `Huber` or `StudentT` noise: a moving horizon. For a
+            linear problem with neither, that is the Kalman filter.
     """
     checks, route = Checks(), filter_route(solver)
     if isinstance(problem, Family):
-        refuse_for_a_family(gate=gate)
+        refuse_for_a_family(gate=gate, window=window)
         return start_family_filter(Models(problem, alpha, route, True), tuned_for, throw)
-    problem = ready_for_new_numbers(filterable(problem, checks, may_be_endless=True))
+    problem = filterable(problem, checks, may_be_endless=True, has_window=window is not None)
+    problem, is_moving = ready_for_new_numbers(problem), check_window(window, problem)
     alpha, t0 = checked_alpha(alpha, checks), problem.system.t0
     first, test = first_stretch(problem), checked_gate(gate, problem, checks)
     posed = first, Request(centred=True, data={}, alpha=alpha), None, None, checks.failed, route
     found, result = filter_stretch(*posed, layout_of(problem), not problem.is_linear)
     state, taken = checks.finish(found.state, result, throw), no_samples_taken(problem)
-    past = no_past(problem, state) if can_be_lost(problem, route) else None
-    return RunningFilter(t0, result, problem, alpha, state, taken, route.solver, throw, past, test)
+    past = no_past(problem, state) if can_be_lost(problem, route) and not is_moving else None
+    running = RunningFilter(
+        t0, result, problem, alpha, state, taken, route.solver, throw, past, test
+    )
+    return with_window(running, cast(int, window)) if is_moving else running

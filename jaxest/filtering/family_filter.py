@@ -26,8 +26,8 @@ from ..numerics.tolerances import time_rounding
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS, earlier_failure_or
 from ..runtime.sigmas import root_of
-from .control_loop import Arrivals
-from .running import as_arrivals, checked_update, first_stretch, next_stretch, no_samples_taken
+from .arrivals import Arrivals, as_arrivals
+from .bookkeeping import checked_update, first_stretch, next_stretch, no_samples_taken
 
 
 @compiled

@@ -14,7 +14,13 @@ from ..model.arguments import Masks, Scalar, Times
 from ..model.checks import Checks
 from ..model.data import as_missing, check_names
 from ..model.display import show_filtered
-from ..model.prepare import checked_problem, checked_times, shaped_like
+from ..model.prepare import (
+    checked_problem,
+    checked_times,
+    has_limits_or_outliers,
+    robust_noises,
+    shaped_like,
+)
 from ..model.problem import Problem
 from ..model.regularised import checked_alpha
 from ..model.request import Request
@@ -37,9 +43,19 @@ def filter_route(solver: SolverLike) -> Route:
     return route
 
 
-def filterable(problem: Problem, checks: Checks, *, may_be_endless: bool = False) -> Problem:
+def filterable(
+    problem: Problem, checks: Checks, *, may_be_endless: bool = False, has_window: bool = False
+) -> Problem:
     """`problem`, converted and checked. A nonlinear one must suit the extended filter."""
-    problem = checked_problem(problem, checks, may_be_nonlinear=True, may_be_endless=may_be_endless)
+    allowed = {"may_be_endless": may_be_endless, "may_have_limits": True, "may_have_outliers": True}
+    problem = checked_problem(problem, checks, may_be_nonlinear=True, **allowed)
+    if has_limits_or_outliers(problem) and not has_window:
+        noises = [f"{type(x).__name__} noise" for x in robust_noises(problem).values()]
+        raise ValueError(
+            f"The problem has {noises[0] if problem.constraints is None else 'constraints'}, which "
+            "a Kalman filter cannot honour. Use a moving horizon, as in start_filter(problem, "
+            "window=20), or recover."
+        )
     if not problem.is_linear and (reason := why_not_filtered(problem)):
         raise ValueError(f"A nonlinear problem with {reason} cannot be filtered. Use recover.")
     return problem

@@ -1,12 +1,11 @@
 """Giving a running filter its problem again, with other numbers."""
 
 import copy
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..engine import sizes_of
 from ..model.checks import Checks
@@ -90,10 +89,16 @@ def holds_next_input(problem: Problem) -> bool:
     return problem.system._dt is not None and is_white and sizes_of(problem).input_states > 0
 
 
+def is_input_felt(problem: Problem) -> Bool[Array, ""]:
+    """Whether any sensor has a feedthrough that is not 0."""
+    each = [s.feedthrough for s in problem.sensors.values()]
+    return jnp.any(jnp.array([jnp.any(D) for D in each if D is not None], bool))
+
+
 @compiled
 def with_next_input(state: State, old: Problem, new: Problem, now: Float[Array, ""]) -> State:
     """The state with the `new` prior for that input, unless a feedthrough has read it already."""
-    (n, r, _, total), felt = sizes_of(new), [s.feedthrough for s in old.sensors.values()]
+    n, r, _, total = sizes_of(new)
     V = mean_square_prior(new)._initial_input(now, r, False)
     V, kept = pad(V, (n, total - n - r), (n, total - n - r)), jnp.arange(total) < n
     found = state | {"cov": jnp.where(kept[:, None] & kept, state["cov"], V)}
@@ -103,5 +108,4 @@ def with_next_input(state: State, old: Problem, new: Problem, now: Float[Array, 
         noise = pad(pivoted_cholesky(lax.stop_gradient(V), 0).root, (0, 0), more)
         finite = triangularise(jnp.vstack([jnp.where(diffuse, 0.0, U), noise]), total)[0]
         found["root"] = jnp.vstack([finite, jnp.where(diffuse, U, 0.0)[total:]])
-    is_read = functools.reduce(jnp.logical_or, [jnp.any(D) for D in felt if D is not None], False)
-    return tree_where(is_read, state, found)
+    return tree_where(is_input_felt(old), state, found)

@@ -1,51 +1,57 @@
 """The filter as a state that takes readings as they come."""
 
 import dataclasses
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._compat.tracing import is_tracing
+from ..calls.standard_form import routes_in_turn
 from ..engine import Gate
 from ..model.arguments import CoefficientLike, Scalar
-from ..model.arrays import as_float, as_scalar, expect_shape
+from ..model.arrays import as_float
 from ..model.checks import Checks
-from ..model.coefficient_checks import check_coefficient, check_cover, check_signals_within
-from ..model.data import Data, as_data, as_reading, check_names
-from ..model.discrete import nearest_step
+from ..model.data import Data, check_names
 from ..model.problem import Problem
 from ..model.request import Request
-from ..model.sensor_base import SampledSensor, channels, per_sample_fields
-from ..model.sensors import Interval, Points
-from ..model.signals import Coefficient, Signal, shape_of, traced_coefficient
-from ..model.system import System
+from ..model.signals import Coefficient
 from ..nonlinear.validity import warn_if_curved
-from ..numerics.tolerances import time_rounding
-from ..runtime.host import indexed, is_traced, on_host, reshaped, xp
+from ..runtime.compile import compiled
+from ..runtime.fall_back import fall_back
 from ..runtime.memo import Memo, memo_field
 from ..runtime.plain import short_cuts
-from ..runtime.results import RESULTS, earlier_failure_or, nan_if_failed
+from ..runtime.results import RESULTS, earlier_failure_or, first_failure, is_result, nan_if_failed
 from ..runtime.sigmas import sigmas_of
 from ..runtime.solvers import Solver
-from .control_loop import Arrivals, FilterLoop, is_time_invariant
+from .arrivals import Arrivals, as_arrivals
+from .bookkeeping import (
+    as_numbers,
+    check_clock,
+    checked_update,
+    counted,
+    next_stretch,
+    of_the_state,
+    rejections,
+)
+from .control_loop import FilterLoop, HorizonLoop, holds_at_all_times, is_time_invariant
 from .filter import filter_route, filterable
+from .horizon import Horizon, Window, advance_horizon
 from .innovations import Innovations
-from .last_update import layout_of, no_update, places, unpacked
+from .last_update import layout_of, no_update, unpacked
 from .new_numbers import holds_next_input, with_next_input, with_structure_of
 from .past import Past, check_of_record, start_of_update, with_update
-from .stretch import State, filter_stretch, restricted
-
-Taken: TypeAlias = dict[str, Int[Array, ""]]  # how many samples each sensor has given
+from .stretch import State, filter_stretch
 
 
 class RunningFilter(eqx.Module):
     """The filter at time `t`. `update` costs the same however many readings came before.
 
-    It gives what `kalman_bucy` gives for the whole record, in a Python loop or under `scan`. Make
-    one with `start_filter`. `save` and `load` keep it, so that it can be resumed.
+    With no window it gives what `kalman_bucy` gives for the whole record. Make one with
+    `start_filter`, and run it in a Python loop or under `scan`.
+    `save` and `load` keep it, so that it can be resumed.
 
     Attributes:
         t: the present time.
@@ -63,6 +69,7 @@ class RunningFilter(eqx.Module):
     throw: bool = eqx.field(static=True)
     _past: Past | None = eqx.field(default=None, repr=False)
     _gate: Gate | None = eqx.field(default=None, repr=False)
+    _window: Window | None = eqx.field(default=None, repr=False)
     _memo: Memo = memo_field()
 
     def __post_init__(self) -> None:
@@ -79,14 +86,12 @@ class RunningFilter(eqx.Module):
     @property
     def mean(self) -> Float[Array, " n"]:
         """The estimate of the state."""
-        mean, n = self._state["mean"], self.problem.system.state_size
-        return mean if mean.shape[-1] == n else indexed(mean, np.s_[..., :n])
+        return of_the_state(self.problem, self._state["mean"], 1)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
         """Its claimed covariance."""
-        cov, n = self._state["cov"], self.problem.system.state_size
-        return cov if cov.shape[-1] == n else indexed(cov, np.s_[..., :n, :n])
+        return of_the_state(self.problem, self._state["cov"], 2)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -101,9 +106,7 @@ class RunningFilter(eqx.Module):
     @property
     def rejected(self) -> dict[str, Bool[Array, ""]]:
         """By sensor name, whether the gate set aside its reading in the last update."""
-        each = places(layout_of(self.problem)).items()
-        flags = lambda kept: {name: kept[..., place.stop - 1] > 0 for name, place in each}
-        return on_host(flags)(self._state["last_update"])
+        return rejections(self.problem, self._state["last_update"])
 
     def innovations(self, name: str) -> Innovations:
         """A sensor's innovation in the last update: (m,) values, (m, m) cov and (n, m) gain.
@@ -136,116 +139,19 @@ class RunningFilter(eqx.Module):
                 over. Its initial state is ignored.
         """
         data = as_arrivals(data)
-        if self.t.dtype.itemsize < 8 and not is_traced(self):
-            self.problem.system._check_step(t, self.t)
+        if self.t.dtype.itemsize < 8:
+            check_clock(self.problem, self.t, t)
         if problem is not None:
             return _update_with(self, t, data, known, problem)
         return _quick_update(self, t, data, known) or _update(self, t, data, known, Checks())
-
-
-def as_arrivals(data: Arrivals | None) -> Arrivals:
-    """The readings of one update as a dict."""
-    if data is not None and not hasattr(data, "keys"):
-        raise ValueError(f'data must be a dict by sensor name, as in {{"y": {data!r:.40}}}.')
-    return {} if data is None else dict(data)
-
-
-def _is_before(t: Array, now: Array, t0: Array) -> Array:
-    return t < now - time_rounding(t0, now - t0)
-
-
-def _is_beyond(t: Array, ts: Array) -> Array:
-    return t > ts[-1] + time_rounding(ts[0], ts[-1] - ts[0])
-
-
-def _signals_in(tree: PyTree) -> list[Signal]:
-    return [x for x in jax.tree.leaves(tree, callable) if isinstance(x, Signal)]
-
-
-def _checked_time(system: System, now: Array, t: Scalar, checks: Checks) -> Float[Array, ""]:
-    t = as_scalar(t, "t")
-    checks.finite("t", t)
-    t = nearest_step(system, t)
-    system.check_times(checks, "t", t)
-    checks.refuse("t must not come before the filter's time", _is_before, t, now, system.t0)
-    return on_host(lambda t, now: xp.where(t < now, now, t))(t, now)
-
-
-def _check_signals(stretch: Problem, checks: Checks) -> None:
-    """The signals cover the stretch. With an endless horizon, that could not be checked before."""
-    system = stretch.system
-    for signal in _signals_in((system, stretch.prior)):
-        check_cover(checks, "The system or the prior", signal, (system.t0, system.t1))
-    for function in filter(callable, jax.tree.leaves((system, stretch.prior), callable)):
-        states = system.state_size if function is system._function else 0
-        check_signals_within(
-            checks, "The system or the prior", function, (system.t0, system.t1), states
-        )
-    for name, sensor in stretch.sensors.items():
-        for signal in _signals_in(sensor):
-            if isinstance(sensor, Interval):
-                check_cover(checks, f"sensor {name!r}", signal, (sensor.start, sensor.end))
-            elif not signal.hold:
-                message = f"t must lie within the times of each Signal of sensor {name!r}"
-                checks.refuse(message, _is_beyond, system.t1, signal.ts)
-
-
-@on_host
-def _horizon(t0: Array, t1: Array, t: Array) -> Float[Array, ""]:
-    """The length of the horizon or, if it has no end, the time so far."""
-    return xp.where(xp.isinf(t1), t, t1) - t0
-
-
-def checked_update(
-    problem: Problem,
-    now: Array,
-    taken: Taken,
-    t: Scalar,
-    data: Arrivals,
-    known: CoefficientLike | None,
-    checks: Checks,
-) -> tuple[Array, Data, Coefficient | None]:
-    """The time, the readings and the control of an update, converted and checked."""
-    t, n, data = (
-        _checked_time(problem.system, now, t, checks),
-        problem.system.state_size,
-        dict(data),
-    )
-    if (known := None if known is None else traced_coefficient(known, "known")) is not None:
-        expect_shape("known", shape_of(known, "known"), (n,), *([()] if n == 1 else []))
-        check_coefficient(checks, "known", known, (now, t))
-    check_names(problem, data, "data", complete=False)
-    for name, y in data.items():
-        sensor, label = problem.sensors[name], f"data of sensor {name!r}"
-        if isinstance(sensor, Points):
-            data[name] = reshaped(as_reading(y, label, channels(sensor)), (1, -1))
-            if name in taken:
-                message = f"sensor {name!r} has values for {len(sensor.ts)} samples and no more"
-                checks.refuse(message, lambda k, n=len(sensor.ts): k >= n, taken[name])
-    return t, cast(Data, data), known
-
-
-def next_stretch(
-    problem: Problem,
-    start: Array,
-    taken: Taken,
-    t: Array,
-    data: Data,
-    known: Coefficient | None,
-    checks: Checks,
-) -> tuple[Problem, Data, Array]:
-    """The problem from `start` to `t`, its data, and the length of the whole horizon."""
-    stretch = restricted(problem, start, t, {x: taken.get(x) for x in data}, known)
-    _check_signals(stretch, checks)
-    horizon = _horizon(problem.system.t0, problem.system.t1, t)
-    return stretch, as_data(stretch, data, checks), horizon
 
 
 def _update_with(
     running: RunningFilter, t: Scalar, data: Arrivals, known: CoefficientLike | None, new: Problem
 ) -> RunningFilter:
     checks, old, state = Checks(), running.problem, running._state
-    new = with_structure_of(old, filterable(new, checks, may_be_endless=True), running.t, checks)
+    new = filterable(new, checks, may_be_endless=True, has_window=running._window is not None)
+    new = with_structure_of(old, new, running.t, checks)
     if holds_next_input(new):
         state = with_next_input(state, old, new, running.t)
     running = dataclasses.replace(running, problem=new, _state=state)
@@ -263,6 +169,8 @@ def _update(
     """The general update. `is_new` says that the problem is not that of the last one."""
     problem, route = running.problem, filter_route(running.solver)
     t, data, known = checked_update(problem, running.t, running._taken, t, arrivals, known, checks)
+    if running._window is not None:
+        return _horizon_update(running, t, data, known, checks)
     start, state, past = running.t, running._state, running._past
     if past is not None and known is None and not is_new:
         start, state = start_of_update(past, start, state, data)
@@ -278,7 +186,7 @@ def _update(
         state, result = nan_if_failed(state, lost), earlier_failure_or(result, lost)
         past = past._replace(state=nan_if_failed(past.state, lost))
     state = checks.finish(state, result, running.throw)
-    taken = on_host(lambda taken: {k: n + (k in data) for k, n in taken.items()})(running._taken)
+    taken = counted(running._taken, data)
     new = dataclasses.replace(
         running, t=t, result=result, _state=state, _taken=taken, _past=past, _gate=gate
     )
@@ -288,44 +196,72 @@ def _update(
     return new
 
 
+def _horizon_of(running: RunningFilter) -> Horizon:
+    window = cast(Window, running._window)
+    return Horizon(running.t, running._state, running._gate, window, running.result)
+
+
+def _with_horizon(running: RunningFilter, horizon: Horizon, nonlinearity: Array) -> RunningFilter:
+    if running.throw and not running.problem.is_linear:
+        warn_if_curved(nonlinearity)
+    t, state, gate, window, result = horizon
+    new = object.__new__(RunningFilter)
+    vars(new).update(vars(running), t=t, result=result, _state=state, _gate=gate, _window=window)
+    return new
+
+
+def _horizon_update(
+    running: RunningFilter, t: Array, data: Data, known: Coefficient | None, checks: Checks
+) -> RunningFilter:
+    problem, varying = running.problem, known if callable(known) else None
+    if varying is not None and not problem.is_linear:
+        raise ValueError(
+            "known varies in time, but a nonlinear moving horizon keeps one constant control for "
+            "each update. Give shorter updates, or make it the system's own known."
+        )
+    _, data, _ = next_stretch(problem, running.t, running._taken, t, data, known, checks)
+    numbers = as_numbers(problem, t, data, None if callable(known) else known)
+    invalid = first_failure((checks.failed, RESULTS.invalid_input))
+    old = _horizon_of(running)._replace(result=earlier_failure_or(running.result, invalid))
+    posed = problem, running.alpha, running._taken, varying, old, numbers
+    horizon, nonlinearity = fall_back(
+        lambda route: compiled(advance_horizon, optimise=True)(route, *posed),
+        routes_in_turn(filter_route(running.solver), posed),
+        lambda found: is_result(found[0].result, RESULTS.lost_precision),
+    )
+    horizon = horizon._replace(state=checks.finish(horizon.state, horizon.result, running.throw))
+    new = _with_horizon(running, horizon, nonlinearity)
+    vars(new).update(_taken=counted(running._taken, data))
+    return new
+
+
+def _loop_for(running: RunningFilter) -> FilterLoop | HorizonLoop | None:
+    problem, alpha = running.problem, running.alpha
+    if running.t.ndim or not short_cuts.value:
+        return None
+    if running._window is not None:
+        route = filter_route(running.solver)
+        return HorizonLoop(problem, alpha, route) if holds_at_all_times(problem) else None
+    serves = is_time_invariant(problem) and not running.solver.always_integrate
+    return FilterLoop(problem, alpha) if serves else None
+
+
 def _quick_update(
     running: RunningFilter, t: Scalar, data: Arrivals, known: CoefficientLike | None
 ) -> RunningFilter | None:
-    """`_update` by a `FilterLoop`, where one serves. A failed state is NaN, and is not served."""
+    """`_update` by a control loop, where one serves. A failed state is NaN, and is not served."""
     if is_tracing():
         return None
     fields = vars(running)
     memo = fields["_memo"]
     if "loop" not in memo:
-        problem = running.problem
-        exact = short_cuts.value and not running.solver.always_integrate
-        serves = exact and not running.t.ndim and is_time_invariant(problem)
-        memo["loop"] = FilterLoop(problem, running.alpha) if serves else None
-    loop = memo["loop"]
+        memo["loop"] = _loop_for(running)
+    if type(loop := memo["loop"]) is HorizonLoop:
+        moved = loop.update(_horizon_of(running), t, data, known)
+        return moved and _with_horizon(running, *moved)
     present = fields["t"], fields["_state"], fields["_gate"]
     if not (found := loop and loop.update(*present, t, data, known)):
         return None
     new = object.__new__(RunningFilter)  # its constructor would take as long as the update
     vars(new).update(fields, t=found[0], _state=found[1], _gate=found[2])
     return new
-
-
-def first_stretch(problem: Problem) -> Problem:
-    """The problem at t0 alone, with any jump there."""
-    for name, sensor in problem.sensors.items():
-        if isinstance(sensor, SampledSensor) and sensor._integrators:
-            raise ValueError(
-                f"Sensor {name!r} reads {type(sensor).__name__}, which need kalman_bucy."
-            )
-    t0 = problem.system.t0
-    instant = restricted(problem, as_scalar(-np.inf, "t"), t0, {}, None)
-    return eqx.tree_at(lambda p: p.system.t0, instant, t0)
-
-
-def no_samples_taken(problem: Problem) -> Taken:
-    """A count of 0 for each sensor that has values for each sample."""
-    return {
-        name: jax.device_put(np.zeros((), int))
-        for name, sensor in problem.sensors.items()
-        if isinstance(sensor, Points) and per_sample_fields(sensor)
-    }
