@@ -86,6 +86,7 @@ class FilterLoop:
         fixed = layout_of(problem), has_correlated_channels(problem)
         self._take_step = Repeated(_take_step, *fixed, optimise=True)
         self._steps: dict[float, Step] = {}
+        self._last: tuple[Array | None, float] = None, math.nan  # the latest time, and its value
 
     def _step(self, length: float) -> Step:
         """The matrices of a step. Even steps differ in their last digits, so several are kept."""
@@ -105,7 +106,9 @@ class FilterLoop:
         known: CoefficientLike | None,
     ) -> tuple[Array, State, Gate | None] | None:
         """The new time, state and gate, or None if the general update is needed."""
-        before, dt = np.asarray(now).item(), self._arrivals.dt
+        # Reading an array takes long enough to be worth avoiding.
+        last, before = self._last
+        before, dt = before if now is last else np.asarray(now).item(), self._arrivals.dt
         if (numbers := self._arrivals.numbers(before, t, data, known)) is None:
             return None
         length = float(numbers[0]) - before
@@ -114,7 +117,8 @@ class FilterLoop:
         now, mean, cov, total, kept, gate = self._take_step(step, *moments, numbers, gate)
         new = {"mean": mean, "cov": cov, "log_likelihood": total, "last_update": kept}
         new["has_root"] = self._no_root
-        return None if math.isnan(np.asarray(now)) else (now, state | new, gate)
+        self._last = now, (time := np.asarray(now).item())
+        return None if math.isnan(time) else (now, state | new, gate)
 
 
 class HorizonLoop:

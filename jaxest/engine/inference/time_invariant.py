@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...model.problem import Problem
 from ...model.request import Request
@@ -91,6 +91,31 @@ class Stepped(NamedTuple):
     compared: dict[str, Compared]
 
 
+def _read(
+    before: FilterState, H: Array, R: Array, y: Array, read: Array, correlated: bool, scale: Array
+) -> tuple[FilterState, Compared, Bool[Array, ""]]:
+    """The state after one sensor's reading, its innovation, and whether the updates were mild.
+
+    All is done in the loop over the channels, which XLA makes one kernel. A program with over a
+    thousand operations outside its loops goes to another thread, which takes longer than the step.
+    """
+    h, e = jnp.where(read[:, None], H, 0.0), y[:, None]
+    d = jnp.where(read[:, None], diagonal(R), 1.0)
+    if correlated:
+        E, d = decorrelate(decouple_missing(R, ~read))
+        h, e = matmul(E, h), matmul(E, e)
+
+    def take(state: FilterState, channel: PyTree) -> tuple[FilterState, PyTree]:
+        (h, d, e), (row, noise, reading) = channel
+        cross, value = matvec(before.P, row), reading - matvec(row[None], before.mean[:, 0])[0]
+        found = value, matvec(H, cross) + noise, cross, updates_are_mild(h, d, scale)
+        return update(state, h, d, e, jnp.ones(()))[0], found
+
+    channels = (h[:, None], d[:, None], e[:, None]), (H, R, y)
+    after, (values, cov, cross, mild) = scan_short(take, before, channels)
+    return after, Compared(values, cov, cross.T, read, jnp.zeros((), bool)), mild.all()
+
+
 def take_step(
     step: Step,
     mean: Float[Array, " N"],
@@ -114,27 +139,18 @@ def take_step(
         rows = slice(end, end := end + len(y))
         H, R, read = step.H[rows], step.R[rows, rows], ~(jnp.isnan(y) | step.off[rows])
         y = jnp.where(read, y - step.offset[rows], 0.0)
-        cross = matmul(state.P, H.T)
-        values, cov = y - matvec(H, state.mean[:, 0]), matmul(H, cross) + R
-
-        H, y, R = jnp.where(read[:, None], H, 0.0), y[:, None], decouple_missing(R, ~read)
-        d = diagonal(R)
-        if correlated:
-            E, d = decorrelate(R)
-            H, y = matmul(E, H), matmul(E, y)
-        take = lambda state, channel: (update(state, *channel, effort=jnp.ones(()))[0], None)
-        new, _ = scan_short(take, state, (H[:, None], d[:, None], y[:, None]))
+        new, one, is_mild = _read(state, H, R, y, read, correlated, scale)
         assert new.quadratic is not None and new.logdet is not None
         more = new.quadratic[0, 0] - new.logdet - np.log(2 * np.pi) * jnp.sum(read)
-        misfit, rejected = -new.quadratic[0, 0], jnp.zeros((), bool)
-        new = state._replace(P=new.P, mean=new.mean)
-        accurate &= updates_are_mild(H, d, scale)
+        misfit, new = -new.quadratic[0, 0], state._replace(P=new.P, mean=new.mean)
+        accurate &= is_mild
         if gate is not None:
             gate, rejected = judge(gate, {name: jnp.ones((), bool)}, misfit, jnp.sum(read))
             new, more = tree_where(rejected, (state, 0.0), (new, more))
             accurate &= jnp.isfinite(y).all()
-        state, twice = new, twice + more
-        compared[name] = Compared(values, cov, cross, read, rejected)
+            one = one._replace(rejected=rejected)
+        state, twice, compared[name] = new, twice + more, one
 
-    accurate &= jnp.all(keep_nine_digits(state.P, 2 * scale) & jnp.isfinite(state.mean + state.P))
+    is_finite = jnp.isfinite(state.mean + diagonal(state.P))
+    accurate &= jnp.all(keep_nine_digits(state.P, 2 * scale) & is_finite)
     return Stepped(state.mean[:, 0], state.P, twice / 2, accurate, gate, compared)
