@@ -56,7 +56,7 @@ def with_window(running: RunningFilter, length: int) -> RunningFilter:
     nothing = as_numbers(problem, t0, {}, None)
     window = first_window(problem, state, running._taken, nothing, int(length))
     checks, message = Checks(), "With a window, the prior's covariance must be finite (Q0 regular)"
-    checks.refuse(message, lambda P: P == np.inf, running.cov)
+    checks.refuse(message, lambda P: abs(P) == np.inf, running.cov)
     invalid = first_failure((checks.failed, RESULTS.invalid_input))
     result = earlier_failure_or(running.result, invalid)
     state = checks.finish(nan_if_failed(state, result), result, running.throw)

@@ -69,18 +69,24 @@ def _first_difference(new: PyTree, old: PyTree, where: str) -> str | None:
     return None if is_same else f"{where} has other settings than before"
 
 
+def _is_alike(new: Problem, old: Problem) -> bool:
+    (leaves, structure), (others, expected) = map(jax.tree.flatten, (new, old))
+    return structure == expected and [x.shape for x in leaves] == [x.shape for x in others]
+
+
 def with_structure_of(old: Problem, new: Problem, now: Array, checks: Checks) -> Problem:
     """The checked problem `new`, as a pytree of the very structure of `old`."""
-    new, before = _comparable(ready_for_new_numbers(new), old), _comparable(old, old)
-    (leaves, structure), (others, expected) = map(jax.tree.flatten, (new, before))
-    if structure != expected or [x.shape for x in leaves] != [x.shape for x in others]:
-        raise ValueError(
-            "problem must have the structure of the filter's own, with other numbers, but "
-            f"{_first_difference(new, before, 'problem')}. Build both with one function, and give "
-            "a term that is absent at first as zeros."
-        )
+    if not _is_alike(new := ready_for_new_numbers(new), old):
+        new, before = _comparable(new, old), _comparable(old, old)
+        if not _is_alike(new, before):
+            raise ValueError(
+                "problem must have the structure of the filter's own, with other numbers, but "
+                f"{_first_difference(new, before, 'problem')}. Build both with one function, and "
+                "give a term that is absent at first as zeros."
+            )
+        new = jax.tree.structure(old).unflatten(jax.tree.leaves(new))
     new.system.check_times(checks, "With a new problem, the filter's time", now)
-    return jax.tree.structure(old).unflatten(leaves)
+    return new
 
 
 def holds_next_input(problem: Problem) -> bool:

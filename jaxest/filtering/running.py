@@ -1,6 +1,5 @@
 """The filter as a state that takes readings as they come."""
 
-import dataclasses
 from typing import Any, cast
 
 import equinox as eqx
@@ -146,6 +145,13 @@ class RunningFilter(eqx.Module):
         return _quick_update(self, t, data, known) or _update(self, t, data, known, Checks())
 
 
+def _changed(running: RunningFilter, **fields: object) -> RunningFilter:
+    """A copy that shares the memo. The constructor would take as long as a small update."""
+    new = object.__new__(RunningFilter)
+    vars(new).update(vars(running), **fields)
+    return new
+
+
 def _update_with(
     running: RunningFilter, t: Scalar, data: Arrivals, known: CoefficientLike | None, new: Problem
 ) -> RunningFilter:
@@ -154,7 +160,7 @@ def _update_with(
     new = with_structure_of(old, new, running.t, checks)
     if holds_next_input(new):
         state = with_next_input(state, old, new, running.t)
-    running = dataclasses.replace(running, problem=new, _state=state)
+    running = _changed(running, problem=new, _state=state, _memo=Memo())
     return _quick_update(running, t, data, known) or _update(running, t, data, known, checks, True)
 
 
@@ -186,14 +192,10 @@ def _update(
         state, result = nan_if_failed(state, lost), earlier_failure_or(result, lost)
         past = past._replace(state=nan_if_failed(past.state, lost))
     state = checks.finish(state, result, running.throw)
-    taken = counted(running._taken, data)
-    new = dataclasses.replace(
-        running, t=t, result=result, _state=state, _taken=taken, _past=past, _gate=gate
-    )
     if running.throw and not problem.is_linear:
         warn_if_curved(nonlinearity)
-    new._memo.update(running._memo)
-    return new
+    taken = counted(running._taken, data)
+    return _changed(running, t=t, result=result, _state=state, _taken=taken, _past=past, _gate=gate)
 
 
 def _horizon_of(running: RunningFilter) -> Horizon:
@@ -205,9 +207,7 @@ def _with_horizon(running: RunningFilter, horizon: Horizon, nonlinearity: Array)
     if running.throw and not running.problem.is_linear:
         warn_if_curved(nonlinearity)
     t, state, gate, window, result = horizon
-    new = object.__new__(RunningFilter)
-    vars(new).update(vars(running), t=t, result=result, _state=state, _gate=gate, _window=window)
-    return new
+    return _changed(running, t=t, result=result, _state=state, _gate=gate, _window=window)
 
 
 def _horizon_update(
@@ -230,9 +230,8 @@ def _horizon_update(
         lambda found: is_result(found[0].result, RESULTS.lost_precision),
     )
     horizon = horizon._replace(state=checks.finish(horizon.state, horizon.result, running.throw))
-    new = _with_horizon(running, horizon, nonlinearity)
-    vars(new).update(_taken=counted(running._taken, data))
-    return new
+    running = _changed(running, _taken=counted(running._taken, data))
+    return _with_horizon(running, horizon, nonlinearity)
 
 
 def _loop_for(running: RunningFilter) -> FilterLoop | HorizonLoop | None:
@@ -262,6 +261,4 @@ def _quick_update(
     present = fields["t"], fields["_state"], fields["_gate"]
     if not (found := loop and loop.update(*present, t, data, known)):
         return None
-    new = object.__new__(RunningFilter)  # its constructor would take as long as the update
-    vars(new).update(fields, t=found[0], _state=found[1], _gate=found[2])
-    return new
+    return _changed(running, t=found[0], _state=found[1], _gate=found[2])

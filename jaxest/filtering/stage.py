@@ -93,12 +93,15 @@ def limits_of(stretch: Problem) -> Limits:
 
 
 def held_limits(problem: Problem, moves: Bool[Array, " K"]) -> Bool[Array, "q K"]:
-    """Which limits count at each of K updates. Of several at one time, those of the last do."""
+    """Which limits count at each of K updates. Of several at one time, those of the last do.
+
+    The first has left the window, and with it its input.
+    """
     q, at_end, means = limit_counts(problem)
     is_last = jnp.append(moves[1:], True)
     # In discrete time, the input at any earlier instant is the mean input of the next step.
     is_newest = is_last if problem.system._dt is None else jnp.arange(len(moves)) == len(moves) - 1
-    kinds = (is_last, q), (is_newest, at_end), (moves, means)
+    kinds = (is_last, q), (is_newest, at_end), (moves.at[0].set(False), means)
     return jnp.vstack([jnp.tile(held, (count, 1)) for held, count in kinds])
 
 

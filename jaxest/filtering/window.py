@@ -1,6 +1,7 @@
 """The best path through the linear steps of a window, and the filter along it."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,15 +22,14 @@ from ..engine import (
     solve_model,
 )
 from ..model.outliers import Huber
-from ..model.prepare import has_limits_or_outliers
 from ..model.problem import Problem
 from ..model.sensor_base import channels as channel_count
 from ..numerics.batched import decorrelate, diagonal, eye, matmul, variances_through
 from ..numerics.indexing import pad
-from ..numerics.loops import steps_last
+from ..numerics.loops import if_needed, steps_last
 from ..numerics.tolerances import allowed_error, epsilon
 from ..runtime.fall_back import fall_back, forms_of
-from ..runtime.results import RESULTS, first_failure, is_result
+from ..runtime.results import RESULTS, first_failure, has_failed, is_result
 from ..runtime.route import Route
 from .stage import Limits, Linearised, held_limits, losses_with
 
@@ -118,17 +118,14 @@ def _prior_misfit(model: StateSpace, point: Solution) -> Float[Array, ""]:
     return jnp.sum(point.z * matmul(covariances, point.z))
 
 
-def solve_window(
-    problem: Problem, posed: Posed, steps: Linearised, guess: Array, route: Route
-) -> Solved:
-    """The best path within the limits."""
-    model, sources = model_of(problem, posed, steps)
-    if not has_limits_or_outliers(problem):
-        point, diagnostics = solve_model(model, sources, route=route)
-        misfit = _prior_misfit(model, point) + jnp.sum(model.R * point.nu**2)
-        weights = jnp.ones_like(model.R)
-        return Solved(point.x[:, 0, 1:].T, guess, weights, misfit, _result_of(diagnostics))
-    channels = _with_limits(problem, posed, steps, model, sources)
+def _smoothed(model: StateSpace, sources: Sources, guess: Array, route: Route) -> Solved:
+    point, diagnostics = solve_model(model, sources, route=route)
+    misfit = _prior_misfit(model, point) + jnp.sum(model.R * point.nu**2)
+    path, weights = point.x[:, 0, 1:].T, jnp.ones_like(model.R)
+    return Solved(path, jnp.zeros_like(guess), weights, misfit, _result_of(diagnostics))
+
+
+def _searched(channels: ChannelModel, readings: int, guess: Array, route: Route) -> Solved:
     fixed = lax.stop_gradient((channels, guess.T[:, None]))
     point, spread, result = fall_back(
         lambda route: search(*fixed, route),
@@ -138,9 +135,26 @@ def solve_window(
     point = differentiable(channels, spread, point, route)
     error = channels.value(point) / channels.sigma
     guess = lax.stop_gradient(jnp.where(channels.is_limit, point.nu, error))[:, 0].T
-    misfit = _prior_misfit(model, point) + channels.misfit(point)
-    weights = channels.weights(error)[: len(model.H)]
-    return Solved(point.x[:, 0, 1:].T, guess, weights, misfit, result)
+    misfit = _prior_misfit(channels.model, point) + channels.misfit(point)
+    return Solved(point.x[:, 0, 1:].T, guess, channels.weights(error)[:readings], misfit, result)
+
+
+def solve_window(
+    problem: Problem, posed: Posed, steps: Linearised, guess: Array, route: Route
+) -> Solved:
+    """The best path within the limits."""
+    model, sources = model_of(problem, posed, steps)
+    channels = _with_limits(problem, posed, steps, model, sources)
+    searched = partial(_searched, channels, len(model.H), guess, route)
+    if channels.losses:
+        return searched()
+    # A plant is mostly well within its limits, and one smoothing then finds its path.
+    free = _smoothed(model, sources, guess, route)
+    if problem.constraints is None:
+        return free
+    value = matmul(channels.model.H, free.path.T[:, None]) - channels.sources.y
+    is_within = jnp.all((channels.lower <= value) & (value <= channels.upper))
+    return if_needed(~is_within | has_failed(free.result), searched, free)
 
 
 def filter_along(

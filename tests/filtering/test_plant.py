@@ -241,5 +241,7 @@ def test_the_gradient_through_a_gate_and_new_numbers():
         start = je.start_filter(plant("discrete"), gate=0.999)
         return jax.lax.scan(step, start, (TS, readings(), FLOWS))[0].log_likelihood
 
-    ends = [textbook("discrete", x * FLOWS, readings(), 0.999)[0][2][-1] for x in (0.99999, 1.00001)]
+    ends = [
+        textbook("discrete", x * FLOWS, readings(), 0.999)[0][2][-1] for x in (0.99999, 1.00001)
+    ]
     assert_allclose(jax.grad(likelihood)(1.0), (ends[1] - ends[0]) / 2e-5, rtol=1e-6)
