@@ -36,13 +36,17 @@ def _draw(problem: Problem, grid: Grid, key: PRNGKeyArray) -> tuple[Array, StepP
     if not r:
         return start[:k], none
     model = AugmentedMap(problem)
+    decay, _ = model.input_step(grid.t0)
 
     def noise_of(step: Array, t: Array) -> Array:
         # A key for each step, so that the draw does not depend on the length of the table.
         return draw_normal(jr.fold_in(key, 1 + step), model.input_step(t)[1])
 
-    noise, decay = jax.vmap(noise_of)(jnp.arange(grid.room), grid.starts), model.input_step(grid.t0)
-    _, later = lax.scan(lambda s, w: (matvec(decay[0], s) + w,) * 2, start[k:], noise)
+    def one_step(states: Array, noise: Array) -> tuple[Array, Array]:
+        states = matvec(decay, states) + noise
+        return states, states
+
+    _, later = lax.scan(one_step, start[k:], jax.vmap(noise_of)(jnp.arange(grid.room), grid.starts))
     return start[:k], StepPath(grid, jnp.vstack([start[k:], later])[:, :r])
 
 

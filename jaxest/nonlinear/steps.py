@@ -89,7 +89,8 @@ def run_map(
 
     def one_step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         t, is_taken = row
-        return (if_needed(is_taken, lambda: advance(t, x), x),) * 2
+        later = if_needed(is_taken, lambda: advance(t, x), x)
+        return later, later
 
     rows = grid.starts, jnp.arange(grid.room) < grid.count
     return jnp.concatenate([x0[None], lax.scan(one_step, x0, rows)[1]])

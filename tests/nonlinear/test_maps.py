@@ -80,6 +80,7 @@ def textbook_filter(y):
     return np.array(means), np.array(covs), total
 
 
+@pytest.mark.slow
 def test_the_smoother_is_least_squares(y):
     def residuals(u):
         errors = jnp.where(np.isnan(y), 0, readings_of(u) - np.nan_to_num(y))
@@ -158,14 +159,12 @@ def linear_pair(prior):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(
     "prior",
     [
         lambda: je.Gaussian(2.0, je.Matern([0.5, 1.0], 2.0, 1.5), X0, [0.1, 0.2]),
-        pytest.param(
-            lambda: je.Ellipsoid(0.5, lambda t: jnp.array([1 + t, 2.0]), X0, eps=2),
-            marks=pytest.mark.longest,
-        ),
+        lambda: je.Ellipsoid(0.5, lambda t: jnp.array([1 + t, 2.0]), X0, eps=2),
     ],
 )
 def test_a_linear_step_is_a_discrete_system(prior, y):
@@ -317,12 +316,10 @@ def test_the_program_does_not_grow_with_the_steps():
     assert size(3000) == size(30_000)
 
 
-def ricker(p, noise=None):
-    system = je.NonlinearMap(
-        lambda t, x: x * jnp.exp(p["r"] * (1 - x / p["K"])), 1, noise and 1, dt=1, t1=19
-    )
+def ricker(p):
+    system = je.NonlinearMap(lambda t, x: x * jnp.exp(p["r"] * (1 - x / p["K"])), 1, dt=1, t1=19)
     sensors = {"y": je.Points(np.arange(20.0), 1, je.White(0.04))}
-    return je.Problem(system, je.Gaussian(0, noise, 0.5), sensors)
+    return je.Problem(system, je.Gaussian(0, x0=0.5), sensors)
 
 
 def ricker_path(p):
@@ -359,3 +356,24 @@ def test_linearise_takes_a_map():
     assert_allclose(found.state(ts)[:, 0], path + J @ change, rtol=1e-9)
     with pytest.warns(UserWarning, match="linearisation does not hold"):
         je.recover(problem, {"y": ricker_path(np.array([1.0, 20.0]))[::2]})
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_fit_through_the_filter_is_that_of_a_discrete_system():
+    ts = np.arange(0, 40.0, 2)
+    y = np.random.default_rng(0).normal(size=20) + 2 * 0.9**ts
+
+    def answers(system_of):
+        def model(p):
+            sensors = {"y": je.Points(ts, 1, je.White(0.8))}
+            return je.Problem(system_of(p["a"]), je.Gaussian(1, 0.2, 2), sensors)
+
+        fit, information = (
+            je.fit(model, {"a": 0.9}, {"y": y}),
+            je.fisher_information(model, {"a": 0.9}),
+        )
+        return fit.parameters["a"], fit.standard_errors["a"], information.matrix[0, 0]
+
+    ours = answers(lambda a: je.NonlinearMap(lambda t, x: a * x, 1, 1, dt=1, t1=40))
+    assert_allclose(ours, answers(lambda a: je.DiscreteSystem(a, 1, dt=1, t1=40)), rtol=1e-7)
