@@ -20,7 +20,7 @@ from .continuous.augmentation import (
     initial_prior,
     sizes_of,
 )
-from .continuous.terms import Sizes
+from .continuous.terms import Sizes, augmented_rows
 from .discretise.assemble import Discretised, discretise
 from .discretise.conditioning import is_ill_conditioned
 from .discretise.discrete import sampled_filter
@@ -65,10 +65,10 @@ from .inference.trajectories import (
     Covariances,
     Nodes,
     Trajectories,
-    all_covariances,
     nodes_from,
     smoothed_errors,
     smoothed_trajectories,
+    unchecked_covariances,
 )
 from .kalman.covariance import FilterState, update
 from .kalman.equations import multiply, stationary_form
@@ -105,8 +105,8 @@ __all__ = [
     "StateSpace",
     "Step",
     "Trajectories",
-    "all_covariances",
     "anchors_of",
+    "augmented_rows",
     "coefficients_of",
     "constant_matrices",
     "cost_at",
@@ -153,5 +153,6 @@ __all__ = [
     "take_step",
     "timeline_of",
     "transition",
+    "unchecked_covariances",
     "update",
 ]
