@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._compat.tracing import is_tracing
 from ..model.arguments import CoefficientLike, Scalar
 from ..model.arrays import as_scalar, expect_shape
 from ..model.checks import Checks
@@ -137,6 +138,11 @@ def no_samples_taken(problem: Problem) -> Taken:
         for name, sensor in problem.sensors.items()
         if isinstance(sensor, Points) and per_sample_fields(sensor)
     }
+
+
+def runs_now() -> bool:
+    """Whether the update is outside every transformation."""
+    return not is_tracing()
 
 
 def counted(taken: Taken, data: Data) -> Taken:

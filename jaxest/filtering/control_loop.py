@@ -125,7 +125,7 @@ class HorizonLoop:
     """What the updates of one moving horizon share."""
 
     def __init__(self, problem: Problem, alpha: Float[Array, ""], route: Route) -> None:
-        self._arrivals, route = PlainArrivals(problem), routes_in_turn(route)[0]
+        self._arrivals, route = PlainArrivals(problem), routes_in_turn(route, False)[0]
         self._advance = Repeated(advance_horizon, route, problem, alpha, {}, None, optimise=True)
 
     def update(

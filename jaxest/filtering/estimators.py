@@ -110,13 +110,13 @@ def kalman_bucy(
     run = lambda route: run_filter(*posed, checks.failed, route, test)
     output, result, route = until_integrated(run, route)
     if output.misfit is not None and can_be_lost(problem, route):
-        posed = posed if test is None else without_rejected(*posed, output.rejected)
+        posed = posed if test is None else without_rejected(*posed, output.rejected or {})
         check = partial(is_lost, *posed, output.misfit, route)
         lost = checked_if(is_suspect(*posed, output.misfit), check)
         output, result = nan_if_failed(output, lost), earlier_failure_or(result, lost)
     mean, cov, likelihood, nonlinearity, _, rejected = checks.finish(output, result, throw)
     rejected = {
-        name: first_rows(rejected.get(name, np.zeros(0, bool)), len(sensor.ts))
+        name: first_rows((rejected or {}).get(name, np.zeros(0, bool)), len(sensor.ts))
         for name, sensor in sampled_sensors(problem).items()
     }
     mean, cov = at_own_times((mean, cov), request)

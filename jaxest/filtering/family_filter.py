@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -164,6 +165,13 @@ class FamilyFilter(eqx.Module):
         pairs = zip(self._states, groups(tuned.scales, len(rows)), strict=True)
         errors = [bands.running_error(state, x.scales, x.of(rows)) for state, x in pairs]
         return root_of(functools.reduce(jnp.maximum, errors))
+
+    def innovations(self, name: str) -> NoReturn:
+        """Refused: each member has its own covariance for them."""
+        raise ValueError(
+            f"innovations({name!r}) needs the filter of a single Problem, but this is a Family's. "
+            "Start a filter on one member."
+        )
 
     @with_own_settings
     def update(

@@ -154,8 +154,8 @@ def _one_stage(old: Horizon, update: _Update, route: Route) -> Horizon:
     if problem.is_linear:
         solved = solve_window(problem, posed, steps, guess, route)
     else:
-        given = jax.tree.structure((stretch, data)).unflatten(stages["given"])
-        task = Task(problem, posed, *given, stages["cov"], update.alpha, horizon)
+        stretches, data = jax.tree.structure((stretch, data)).unflatten(stages["given"])
+        task = Task(problem, posed, stretches, data, stages["cov"], update.alpha, horizon)
         steps, solved = descend(task, stages["state"], steps, guess, route)
     moments, filtered = filter_along(problem, posed, steps, solved.weights, route)
 

@@ -77,7 +77,7 @@ def _compared(
     cov = jnp.where((unknown[:, None] & unknown & sampled) | (effort == 0), jnp.inf, cov)
     values = jnp.where(read, y, 0.0) - matmul(H, mean)[:, 0]
     found = values, cov, jnp.where(unknown, jnp.nan, cross), jnp.broadcast_to(read, values.shape)
-    return Compared(*steps_first(found), jnp.zeros(P.shape[-1], bool))
+    return Compared(*steps_first((*found, jnp.zeros(P.shape[-1], bool))))
 
 
 def compare_interval(

@@ -14,6 +14,7 @@ from ..model.misfit import misfit_limit
 from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.request import Request
+from ..model.sensor_base import channels
 from ..nonlinear.best_path import least_misfit
 from ..runtime.host import concrete, constant, on_host, to_numpy, when, xp
 from ..runtime.results import RESULTS, first_failure, has_failed
@@ -33,10 +34,10 @@ def without_rejected(
 ) -> tuple[Problem, Request]:
     """The question with the readings that a gate has set aside as missing ones."""
     gaps = request.gaps(problem)
-    more = {
-        name: x[:, None] | xp.zeros(np.shape(request.data[name]), bool) | gaps.get(name, False)
-        for name, x in rejected.items()
-    }  # pyright: ignore
+    rows = {
+        name: xp.tile(x[:, None], channels(problem.sensors[name])) for name, x in rejected.items()
+    }
+    more = {name: x | gaps.get(name, False) for name, x in rows.items()}
     return problem, dataclasses.replace(request, missing=gaps | more)
 
 

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compat.tracing import is_tracing
 from ..calls.standard_form import routes_in_turn
 from ..engine import Gate
 from ..model.arguments import CoefficientLike, Scalar
@@ -22,7 +21,7 @@ from ..runtime.compile import compiled
 from ..runtime.fall_back import fall_back
 from ..runtime.memo import Memo, memo_field
 from ..runtime.plain import short_cuts
-from ..runtime.results import RESULTS, earlier_failure_or, first_failure, is_result, nan_if_failed
+from ..runtime.results import RESULTS, earlier_failure_or, first_failure, nan_if_failed
 from ..runtime.sigmas import sigmas_of
 from ..runtime.solvers import Solver
 from .arrivals import Arrivals, as_arrivals
@@ -34,6 +33,7 @@ from .bookkeeping import (
     next_stretch,
     of_the_state,
     rejections,
+    runs_now,
 )
 from .control_loop import FilterLoop, HorizonLoop, holds_at_all_times, is_time_invariant
 from .filter import filter_route, filterable
@@ -43,6 +43,7 @@ from .last_update import layout_of, no_update, unpacked
 from .new_numbers import holds_next_input, with_next_input, with_structure_of
 from .past import Past, check_of_record, start_of_update, with_update
 from .stretch import State, filter_stretch
+from .window import needs_square_roots
 
 
 class RunningFilter(eqx.Module):
@@ -226,8 +227,8 @@ def _horizon_update(
     posed = problem, running.alpha, running._taken, varying, old, numbers
     horizon, nonlinearity = fall_back(
         lambda route: compiled(advance_horizon, optimise=True)(route, *posed),
-        routes_in_turn(filter_route(running.solver), posed),
-        lambda found: is_result(found[0].result, RESULTS.lost_precision),
+        routes_in_turn(filter_route(running.solver), False, posed),
+        lambda found: needs_square_roots(found[0].result),
     )
     horizon = horizon._replace(state=checks.finish(horizon.state, horizon.result, running.throw))
     running = _changed(running, _taken=counted(running._taken, data))
@@ -249,7 +250,7 @@ def _quick_update(
     running: RunningFilter, t: Scalar, data: Arrivals, known: CoefficientLike | None
 ) -> RunningFilter | None:
     """`_update` by a control loop, where one serves. A failed state is NaN, and is not served."""
-    if is_tracing():
+    if not runs_now():
         return None
     fields = vars(running)
     memo = fields["_memo"]

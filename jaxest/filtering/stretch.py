@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -82,7 +82,7 @@ class Advanced(NamedTuple):
 
     state: State
     gate: Gate | None
-    taken: Data  # the readings, with NaN for those that were set aside
+    taken: Data  # the readings, for the extended filter; NaN if set aside
     nonlinearity: Float[Array, ""]  # of the extended filter at those readings
     misfit: Float[Array, ""]  # likewise
 
@@ -167,4 +167,4 @@ def filter_stretch(
     found["log_likelihood"] += 0 if state is None else state["log_likelihood"]
     found["last_update"] = packed(layout, compared)
     found, nonlinearity, misfit = nan_if_failed((found, nonlinearity, misfit), result)
-    return Advanced(found, gate, data if extended else {}, nonlinearity, misfit), result
+    return Advanced(found, gate, cast(Data, data if extended else {}), nonlinearity, misfit), result

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..constrained.channels import ChannelModel, PerChannel
 from ..constrained.derivative import differentiable
@@ -113,6 +113,11 @@ def _result_of(diagnostics: Diagnostics) -> RESULTS:
     )
 
 
+def needs_square_roots(result: RESULTS) -> Bool[Array, ""]:
+    """Whether the covariance form lost digits, which can also make limits seem out of reach."""
+    return is_result(result, RESULTS.lost_precision) | is_result(result, RESULTS.infeasible_limits)
+
+
 def _prior_misfit(model: StateSpace, point: Solution) -> Float[Array, ""]:
     covariances = jnp.concatenate([model.prior[..., None], model.G], axis=-1)
     return jnp.sum(point.z * matmul(covariances, point.z))
@@ -130,7 +135,7 @@ def _searched(channels: ChannelModel, readings: int, guess: Array, route: Route)
     point, spread, result = fall_back(
         lambda route: search(*fixed, route),
         forms_of(route, small=False),
-        lambda found: is_result(found.result, RESULTS.lost_precision),
+        lambda found: needs_square_roots(found.result),
     )
     point = differentiable(channels, spread, point, route)
     error = channels.value(point) / channels.sigma
