@@ -3,11 +3,37 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .jaxprs import Jaxpr, JaxprEqn, JaxprLiteral, Var
+from .jaxprs import Jaxpr, JaxprEqn, JaxprLiteral, Var, called_program, name_of, opened
+
+# What these of `jax.numpy` do inside depends on whether they are given a float or an array.
+_OPENED = ("_where", "clip")
 
 
 def _variables(atoms: list[Any]) -> list[Var]:
     return [x for x in atoms if not isinstance(x, JaxprLiteral)]
+
+
+def _keeps_its_type(eqn: JaxprEqn) -> bool:
+    """Whether an operation only makes a Python float an array."""
+    is_cast = name_of(eqn) == "convert_element_type"
+    return is_cast and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype  # pyright: ignore
+
+
+def _inlined(program: Jaxpr, arguments: list[Any], eqns: list[JaxprEqn]) -> list[Any]:
+    """The outputs of a program, whose operations are added to `eqns` with those calls opened."""
+    atoms = dict(zip(program.invars, arguments, strict=True))
+    read = lambda x: x if isinstance(x, JaxprLiteral) else atoms[x]
+    for eqn in program.eqns:
+        inputs, called = list(map(read, eqn.invars)), called_program(eqn)
+        if called is not None and name_of(eqn) in _OPENED and not opened(called).constvars:
+            outputs = _inlined(opened(called), inputs, eqns)
+        elif _keeps_its_type(eqn):
+            outputs = inputs
+        else:
+            outputs = [Var(x.aval) for x in eqn.outvars]
+            eqns.append(eqn.replace(invars=inputs, outvars=outputs))
+        atoms.update(zip(eqn.outvars, outputs, strict=True))
+    return list(map(read, program.outvars))
 
 
 def _needed(eqns: list[JaxprEqn], wanted: Callable[[JaxprEqn], bool]) -> list[JaxprEqn]:
@@ -37,8 +63,9 @@ def hoist(
     each once. Only the operations that lead to one which `shares` use one input for equal values.
     """
     recipes: dict[Var, Hashable] = {x: x for x in program.invars[:constants]}
-    varying, early, late = set(program.invars[constants:]), [], []
-    for eqn in program.eqns:
+    varying, eqns, early, late = set(program.invars[constants:]), [], [], []
+    outputs = _inlined(program, program.invars, eqns)
+    for eqn in eqns:
         inputs = _variables(eqn.invars)
         if eqn.effects or varying.intersection(inputs):
             varying.update(eqn.outvars)
@@ -60,7 +87,7 @@ def hoist(
         return hoisted.setdefault(key, (atom, Var(atom.aval)))[1]
 
     late = [x.replace(invars=[argument(y, id(x) in sharing) for y in x.invars]) for x in late]
-    outputs = list(map(argument, program.outvars))
+    outputs = list(map(argument, outputs))
     old, new = ([pair[i] for pair in hoisted.values()] for i in (0, 1))
     return (
         _program(program, program.invars[:constants], old, early),

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 
 import jaxest as je
+from jaxest.runtime.functions import Function
+from jaxest.runtime.hoisting import with_hoisted_constants
 from tests.compiling import compilations
 
 COUNT = 40
@@ -245,3 +247,17 @@ def test_the_gradient_through_a_gate_and_new_numbers():
         textbook("discrete", x * FLOWS, readings(), 0.999)[0][2][-1] for x in (0.99999, 1.00001)
     ]
     assert_allclose(jax.grad(likelihood)(1.0), (ends[1] - ends[0]) / 2e-5, rtol=1e-6)
+
+
+def test_a_function_is_the_same_whatever_it_closes_over():
+    def hoisted(flow):
+        def field(t, x):
+            fed = jnp.where(t > 1.5, flow, 0.0) + jnp.clip(x[1], 0.0, flow)
+            return jnp.array([flow / 2 * (0.5 - x[0]) + fed, jnp.exp(-flow)]) + flow * np.ones(2)
+
+        found = with_hoisted_constants(Function(field, (), (2,)))
+        assert_allclose(found(2.0, np.array([0.2, 0.7])), field(2.0, np.array([0.2, 0.7])))
+        return jax.tree.structure(found)
+
+    flows = 0.5, 0.0, 1.5, 0.7, np.float64(0.3), jnp.array(0.9)
+    assert len({*map(hoisted, flows)}) == 1
