@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,8 +27,8 @@ from ..numerics.tolerances import time_rounding
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS, earlier_failure_or
 from ..runtime.sigmas import root_of
-from .control_loop import Arrivals
-from .running import as_arrivals, checked_update, first_stretch, next_stretch, no_samples_taken
+from .arrivals import Arrivals, as_arrivals
+from .bookkeeping import checked_update, first_stretch, next_stretch, no_samples_taken
 
 
 @compiled
@@ -54,6 +55,15 @@ def _tuned(
 ) -> Tuned:
     tuning = tune(models, target, lambda problem, own: _up_to(problem, own, gaps), checks)
     return Tuned.of(models, tuning, checks, throw)
+
+
+def refuse_for_a_family(**arguments: object) -> None:
+    """None of these arguments may be given."""
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise ValueError(
+            f"{name}= needs a single Problem, but was given with a Family, whose worst errors are "
+            "those of one linear filter, tuned beforehand. Leave it out, or filter one member."
+        )
 
 
 class FamilyFiltered(eqx.Module):
@@ -156,11 +166,24 @@ class FamilyFilter(eqx.Module):
         errors = [bands.running_error(state, x.scales, x.of(rows)) for state, x in pairs]
         return root_of(functools.reduce(jnp.maximum, errors))
 
+    def innovations(self, name: str) -> NoReturn:
+        """Refused: each member has its own covariance for them."""
+        raise ValueError(
+            f"innovations({name!r}) needs the filter of a single Problem, but this is a Family's. "
+            "Start a filter on one member."
+        )
+
     @with_own_settings
     def update(
-        self, t: Scalar, data: Arrivals | None = None, *, known: CoefficientLike | None = None
+        self,
+        t: Scalar,
+        data: Arrivals | None = None,
+        *,
+        known: CoefficientLike | None = None,
+        problem: None = None,
     ) -> "FamilyFilter":
-        """The filter at a later time `t`. The arguments are those of `RunningFilter.update`."""
+        """The filter at a later time `t`. As `RunningFilter.update`, but with no new `problem`."""
+        refuse_for_a_family(problem=problem)
         checks, problems = Checks(), [*self._tuned.problems, *self._others[1]]
         given = [
             checked_update(x, self.t, self._taken, t, as_arrivals(data), known, checks)

@@ -14,17 +14,31 @@ from ..model.misfit import misfit_limit
 from ..model.observation import Observation
 from ..model.problem import Problem
 from ..model.request import Request
-from ..model.system import NonlinearSystem
+from ..model.sensor_base import channels
 from ..nonlinear.best_path import least_misfit
-from ..runtime.host import concrete, constant, on_host, to_numpy, when
+from ..runtime.host import concrete, constant, on_host, to_numpy, when, xp
 from ..runtime.results import RESULTS, first_failure, has_failed
 from ..runtime.route import Route
+from .gate import Rejected
 
 
 def can_be_lost(problem: Problem, route: Route) -> bool:
     """Whether the filter is checked. Relative noise alone has no second minimum."""
     curved = any(isinstance(sensor.H, Observation) for sensor in problem.sensors.values())
-    return (curved or isinstance(problem.system, NonlinearSystem)) and not route.linearises_once
+    return (curved or problem.system._matrix is None) and not route.linearises_once
+
+
+@on_host
+def without_rejected(
+    problem: Problem, request: Request, rejected: Rejected
+) -> tuple[Problem, Request]:
+    """The question with the readings that a gate has set aside as missing ones."""
+    gaps = request.gaps(problem)
+    rows = {
+        name: xp.tile(x[:, None], channels(problem.sensors[name])) for name, x in rejected.items()
+    }
+    more = {name: x | gaps.get(name, False) for name, x in rows.items()}
+    return problem, dataclasses.replace(request, missing=gaps | more)
 
 
 def is_suspect(problem: Problem, request: Request, misfit: Float[Array, ""]) -> Bool[ArrayLike, ""]:

@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..calls.smoothing import last_nodes_at, smoothed_nodes
 from ..constrained.optimum import Guess, Linear, no_guess
 from ..engine import Nodes
+from ..model.discrete import spread_times
 from ..model.misfit import misfit_limit
 from ..model.prepare import robust_noises
 from ..model.problem import Problem
@@ -229,7 +230,7 @@ def about_the_best_path(
 
 def _checked_times(problem: Problem) -> Array:
     sampled = [sensor.ts for sensor in problem.sensors.values() if isinstance(sensor, Points)]
-    return xp.concatenate([*sampled, xp.linspace(problem.system.t0, problem.system.t1, EVEN_NODES)])
+    return xp.concatenate([*sampled, spread_times(problem.system, EVEN_NODES)])
 
 
 def path_and_covariances(

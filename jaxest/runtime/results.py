@@ -143,6 +143,10 @@ class RESULTS(eqx.Enumeration):
         "other, the dynamics, what the prior takes as known, or noise-free readings. Widen the "
         "limits, or give the start and the input more freedom."
     )
+    too_many_steps = (
+        "The horizon has more steps than the path has room for. Under jit or vmap their number "
+        "must be known: build the system from a t0, t1 and dt that are not traced."
+    )
 
 
 NAMES = names_in(RESULTS.successful)
