@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..model.options import whole
 from .likelihood import Record
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import pandas
 
 _LEVEL = 0.01  # a smaller p-value is remarked on
+_LONG_RUN = 5  # of outliers, which chance alone seldom gives
 
 
 def channels_of(
@@ -79,6 +81,36 @@ def whiteness_remarks(table: "pandas.DataFrame") -> list[str]:
             verdict = verdict if p >= 0 else "too few to test"
         lines.append(f"Residuals of {label}: rms {rms:.3g}, {verdict}.")
     return lines
+
+
+def outlier_remarks(weights: Sequence[Record], times: Sequence[Record], is_list: bool) -> list[str]:
+    """A sentence for each channel that has readings with less than half of the usual weight."""
+    lines = []
+    for label, (ts, weight) in channels_of(weights, times, is_list).items():
+        if not (is_low := weight < 0.5).any():
+            continue
+        line = (
+            f"{is_low.sum()} of {len(ts)} readings of {label} have a weight below 0.5. The least "
+            f"is {weight.min():.2g}, at t = {ts[weight.argmin()]:.12g}."
+        )
+        longest = max(len(list(run)) for low, run in itertools.groupby(is_low) if low)
+        if longest >= _LONG_RUN:
+            line += f" {longest} come in a row: check the sensor and the model there."
+        lines.append(line)
+    return lines
+
+
+def prior_remarks(names: Sequence[str], values: np.ndarray, priors: ArrayLike) -> list[str]:
+    """A sentence for each estimate that its prior makes implausible."""
+    mean, sd, is_log = np.asarray(priors)
+    with np.errstate(all="ignore"):
+        distances = abs(np.where(is_log, np.log(values), values) - mean) / sd
+    return [
+        f"{name} lies {distance:.3g} standard deviations from the mean of its prior"
+        + (", which is that of its logarithm." if log else ".")
+        for name, distance, log in zip(names, distances, is_log, strict=True)
+        if 3 < distance < np.inf
+    ]
 
 
 def _left_by_line(ts: np.ndarray, z: np.ndarray, degree: int) -> np.ndarray:

@@ -28,6 +28,7 @@ from ..runtime.solvers import SolverLike
 from .covariance import covariance_of
 from .likelihood import Experiments, FitInputs, Likelihood, Record, likelihood_at
 from .model import Domains, ModelLike, Parameters, Problems, flatten, traced_model
+from .priors import PriorsLike, as_priors
 from .result import Fit
 from .search import Maximum, maximise
 
@@ -83,20 +84,36 @@ def _fit(
         found = maximise(experiments, start, layout.limits, route, max_steps)
     likelihood, inside = found.likelihood, layout.values(found.u)
     readings: Any = sum((~xp.isnan(z)).sum() for z in jax.tree.leaves(likelihood.residuals))
+    priors = to_numpy(experiments.priors)
+    is_empty = (readings == 0) & (priors is None or xp.isinf(priors.sd).any())
     result = first_failure(
         (invalid, RESULTS.invalid_input),
-        ((readings == 0) & ~has_failed(likelihood.result), RESULTS.no_readings),
+        (is_empty & ~has_failed(likelihood.result), RESULTS.no_readings),
         (has_failed(found.result), found.result),
     )
     at_limit = found.side != 0
     values = xp.where(at_limit, xp.where(found.side > 0, layout.upper, layout.lower), inside)
     units = xp.where(layout.is_log, inside, 1.0)
-    information = likelihood.information / units / units[:, None]
+    sandwich = likelihood.sandwich
+    information = (
+        (likelihood.information if sandwich is None else sandwich[0]) / units / units[:, None]
+    )
     placeholder = np.eye(len(units), dtype=units.dtype)  # so that a failure has no null space
     information = xp.where(is_result(result, RESULTS.successful), information, placeholder)
     cov, undetermined = to_numpy(covariance_of(information, at_limit))
-    values, cov, residuals, log_likelihood = nan_if_failed(
-        (values, cov, likelihood.residuals, likelihood.value), result
+    if sandwich is not None:  # written so that a direction that is not determined keeps its value
+        cov = cov + cov @ ((sandwich[1] - sandwich[0]) / units / units[:, None]) @ cov
+    log_likelihood = likelihood.value - likelihood.log_prior
+    values, cov, residuals, weights, log_likelihood, log_prior = nan_if_failed(
+        (
+            values,
+            cov,
+            likelihood.residuals,
+            likelihood.weights,
+            log_likelihood,
+            likelihood.log_prior,
+        ),
+        result,
     )
     fitted = Fit(
         _values=values,
@@ -111,6 +128,11 @@ def _fit(
         result=result,
         _shapes=layout.shapes,
         _is_list=experiments.form.is_list,
+        _priors=None
+        if priors is None
+        else xp.stack([priors.mean, priors.sd, 1.0 * layout.is_log]).astype(values.dtype),
+        _log_prior=None if priors is None else log_prior,
+        _weights=weights,
     )
     return (fitted, inside), result
 
@@ -121,6 +143,7 @@ def fit(
     data: Readings | Sequence[Readings],
     domains: Domains | None = None,
     *,
+    priors: PriorsLike | None = None,
     lloq: Mapping[str, Numbers] | None = None,
     solver: SolverLike = None,
     max_steps: int = 500,
@@ -134,6 +157,9 @@ def fit(
         parameters: by name, the numbers or arrays to start from.
         data: as for `recover`; a list if `model` returns one.
         domains: by name, `Positive(...)` or `Within(lower, upper)`. The default is no limit.
+        priors: by name, the `(mean, sd)` of a normal prior; both are of the logarithm if the domain
+            is `Positive`. For an array each is a number or has its shape, and an `sd` of infinity
+            leaves an entry free. The estimate is then the posterior's mode.
         lloq: by sensor name, the lower limit of quantification: a number, (m,) for the channels,
             or one for each reading. A reading below it, which may be -inf, says only that.
         solver: `Sweep(...)`. By default, a direct call turns to an implicit solver if it must.
@@ -146,7 +172,13 @@ def fit(
     layout, start = flatten(parameters, domains, checks)
     traced = traced_model(model, layout)
     readings = _as_records(traced.result, data, lloq if isinstance(lloq, Mapping) else (), checks)
-    experiments = Experiments(traced, layout, readings, _as_lloq(lloq, readings, checks))
+    limits = _as_lloq(lloq, readings, checks)
+    if both := sorted(limits.keys() & traced.result.robust_sensors):
+        raise ValueError(
+            f"lloq of {both[0]!r} does not go with that sensor's Huber or StudentT noise. Give it "
+            "White noise, or NaN for the readings below the limit."
+        )
+    experiments = Experiments(traced, layout, readings, limits, as_priors(priors, layout, checks))
     steps, invalid = np.asarray(whole(max_steps, "max_steps", least=0)), checks.failed
     direct = is_direct_call(experiments, start, invalid)
     run = partial(_fit if direct else compiled(_fit), experiments, to_numpy(start), steps, invalid)  # pyright: ignore

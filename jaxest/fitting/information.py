@@ -157,6 +157,11 @@ def fisher_information(
     problems = traced.result.each
     if not all(any(len(s.ts) for s in problem.sensors.values()) for problem in problems):
         raise ValueError("A problem with no readings has no information. Give it a sensor.")
+    if robust := traced.result.robust_sensors:
+        raise ValueError(
+            f"Sensor {robust[0]!r} has Huber or StudentT noise, whose information depends on how "
+            "many outliers there will be. To plan for the ordinary errors, give it White(R)."
+        )
     subjects = as_float(subjects, "subjects")
     expect_shape("subjects (a number, or one for each group)", subjects.shape, (), (len(problems),))
     checks.positive("subjects", subjects, strict=False)

@@ -15,20 +15,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..model.checks import Checks
 from ..model.data import as_data
+from ..model.outliers import RobustNoise
 from ..model.problem import Problem
 from ..model.sensors import Points
 from ..numerics.settings import working_dtype
 from ..runtime.functions import Function
 from ..runtime.results import RESULTS, earlier_failure_or, first_failure, worst_of
 from ..runtime.route import Route
-from .censoring import censored_predictions
 from .errors import errors_of, tail_below
 from .model import Packing, Problems
 from .predictions import Shot, predictions_along, shoot, states_at_nodes, states_to_first_order
+from .priors import Priors
+from .robust import Pulls, level_rows, pulls_of, robust_errors, sandwich_factors
+from .stand_ins import predictions_with_stand_ins
 
 Record: TypeAlias = dict[str, Float[Array, "N m"]]  # of one experiment, by sensor name
 
@@ -40,6 +43,7 @@ class Experiments(eqx.Module):
     layout: Packing
     data: tuple[Record, ...]
     lloq: dict[str, Float[Array, "..."]]
+    priors: Priors | None
 
     @property
     def form(self) -> Problems:
@@ -48,12 +52,17 @@ class Experiments(eqx.Module):
 
     @property
     def count(self) -> int:
-        """How many readings there are, the missing ones included."""
-        return sum(y.size for y in jax.tree.leaves(self.data))
+        """How many readings there are, the missing ones included. A prior counts as one."""
+        priors = 0 if self.priors is None else len(self.priors.sd)
+        return sum(y.size for y in jax.tree.leaves(self.data)) + priors
 
 
 class Likelihood(NamedTuple):
-    """At one point. The residuals are in standard deviations, and NaN where not quantified."""
+    """At one point. The residuals are in standard deviations, and NaN where not quantified.
+
+    The first four count the priors too. The information is the curvature that the search steps by,
+    in which a robust reading has its weight. `sandwich` then serves the standard errors.
+    """
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
@@ -62,6 +71,9 @@ class Likelihood(NamedTuple):
     residuals: tuple[Record, ...]
     times: tuple[dict[str, Float[Array, " N"]], ...]  # of the readings
     result: RESULTS
+    log_prior: Float[Array, ""]
+    weights: tuple[Record, ...] | None  # of the readings, if some sensor is robust
+    sandwich: Float[Array, "2 p p"] | None  # then the mean curvature, and the gradient's covariance
 
 
 def blank_likelihood(experiments: Experiments) -> Likelihood:
@@ -70,7 +82,34 @@ def blank_likelihood(experiments: Experiments) -> Likelihood:
     residuals = jax.tree.map(lambda y: zeros(y.shape), experiments.data)
     times = jax.tree.map(lambda y: zeros(len(y)), experiments.data)
     numbers: Any = zeros(()), zeros(p), zeros((p, p)), zeros(p)
-    return Likelihood._make((*numbers, residuals, times, RESULTS.successful))
+    robust = (residuals, zeros((2, p, p))) if experiments.form.robust_sensors else (None, None)
+    return Likelihood._make((*numbers, residuals, times, RESULTS.successful, zeros(()), *robust))
+
+
+class _Rows(NamedTuple):
+    """The square of each row's slope times its weight is a term of the information."""
+
+    values: Float[Array, " R"]
+    weights: Float[Array, " R"]
+    is_mean: Bool[Array, " R"]  # and not a variance
+    robust: Int[Array, " R"]  # the place of its sensor among the robust ones, or -1
+    plain: Float[Array, " R"]  # the weight that a robust reading would have, were its noise normal
+
+
+def _rows(
+    values: Array, weights: Array, is_mean: bool, robust: int = -1, plain: Array | None = None
+) -> _Rows:
+    parts = values, weights, is_mean, robust, weights if plain is None else plain
+    return _Rows(*(jnp.broadcast_to(x, values.shape).ravel() for x in parts))
+
+
+def _sandwich(slopes: Float[Array, "R p"], rows: _Rows, pulls: Pulls) -> Float[Array, "2 p p"]:
+    """The information, with each robust sensor's mean curvature and with its mean squared pull."""
+    mine = rows.robust == jnp.arange(len(pulls.count))[:, None]
+    is_level_fitted = (mine & ~rows.is_mean & (rows.plain > 0) & (slopes != 0).any(1)).any(1)
+    factors = jnp.stack(sandwich_factors(pulls, is_level_fitted))[:, rows.robust]
+    factors = jnp.where(rows.is_mean & (rows.robust >= 0), factors, 1.0) * rows.plain**2
+    return jnp.einsum("ri,kr,rj->kij", slopes, factors, slopes)
 
 
 def _flat(arrays: Sequence[Array]) -> Array:
@@ -98,6 +137,7 @@ def likelihood_at(
     so many times the solver's. Only without one can the result be differentiated.
     """
     form, lloq, centre = experiments.form, experiments.lloq, u
+    robust = form.robust_sensors
 
     def pool_at(index: int, u: Array) -> Problem:
         """The padded problems of a pool, with a leading axis, or its only one without."""
@@ -120,12 +160,13 @@ def likelihood_at(
     shots = [shots_of(index) for index in range(len(form.pools))]
 
     def of_experiment(i: int, u: Array, own: tuple[Problem, Record, Shot | None]) -> PyTree:
-        """The log-likelihood, the rows and weights of the information, and the residuals."""
+        """The log-likelihood, the rows of the information, and the residuals with their weights."""
         (problem, given, shot), total, checks = own, jnp.zeros(()), Checks()
-        means, variances = [], []
+        rows, pulls = [], jnp.zeros((len(robust), len(Pulls._fields)))
         problem.check(checks)
         data: Any = as_data(problem, given, checks, censored=lloq)
         residuals = dict(data)  # a sensor with no sample has no prediction
+        weights = dict(data)
         if certain := form.is_certain[i]:
             if shot is None or scales is None:
                 states, failed = states_at_nodes(problem, route)
@@ -134,55 +175,79 @@ def likelihood_at(
             predictions = predictions_along(problem, states)
             result = first_failure((failed, RESULTS.no_trajectory))
         else:
-            predictions, total, result = censored_predictions(problem, data, lloq, route)
+            predictions, total, result = predictions_with_stand_ins(problem, data, lloq, route)
         for name, prediction in predictions.items():
             sensor = cast(Points, problem.sensors[name])
-            errors = errors_of(sensor, data[name], lloq.get(name), *prediction, not certain)
-            (e, d, read, censored), z = errors, errors.z
-            if certain:
-                total += errors.log_density
-            # The square of each row's slope times its weight is a term of the information.
-            means.append((e, jnp.where(read, 1 / jnp.sqrt(d), 0.0)))
-            variances.append((jnp.log(d), jnp.where(read, 0.5**0.5, 0.0)))
-            if name in lloq:
-                tail = tail_below(jnp.where(censored, z, 0.0))
-                total += jnp.sum(jnp.where(censored, tail.log_chance, 0.0))
-                means.append((z, jnp.where(censored, jnp.sqrt(tail.information), 0.0)))
-            residuals[name] = jnp.where(read, z, np.nan)
-        rows, weights = map(_flat, zip(*means, *variances, strict=True))
-        is_mean = jnp.arange(len(rows)) < sum(row.size for row, _ in means)
+            if isinstance(noise := sensor.noise, RobustNoise):
+                S = None if certain else prediction[1]
+                errors, place = (
+                    robust_errors(sensor, data[name], prediction[0], S)[0],
+                    robust.index(name),
+                )
+                read, z, plain = errors.read, errors.e / jnp.sqrt(errors.d), 1 / jnp.sqrt(errors.d)
+                total, weight = total + errors.log_density.sum(), errors.weight
+                reweighted = plain * jnp.sqrt(jnp.where(read, weight, 1.0))
+                rows.append(_rows(errors.e, reweighted * read, True, place, plain * read))
+                rows += [_rows(*row, False, place) for row in level_rows(noise, errors)]
+                pulls = pulls.at[place].set(jnp.stack(pulls_of(noise, errors)))
+            else:
+                errors = errors_of(sensor, data[name], lloq.get(name), *prediction, not certain)
+                (e, d, read, censored), z, weight = errors, errors.z, 1.0
+                if certain:
+                    total += errors.log_density
+                rows.append(_rows(e, jnp.where(read, 1 / jnp.sqrt(d), 0.0), True))
+                rows.append(_rows(jnp.log(d), jnp.where(read, 0.5**0.5, 0.0), False))
+                if name in lloq:
+                    tail = tail_below(jnp.where(censored, z, 0.0))
+                    total += jnp.sum(jnp.where(censored, tail.log_chance, 0.0))
+                    rows.append(
+                        _rows(z, jnp.where(censored, jnp.sqrt(tail.information), 0.0), True)
+                    )
+            residuals[name], weights[name] = (jnp.where(read, x, np.nan) for x in (z, weight))
         result = earlier_failure_or(first_failure((checks.failed, RESULTS.invalid_input)), result)
-        return total, rows, weights, is_mean, residuals, result
+        return (total, pulls, *map(_flat, zip(*rows, strict=True))), (residuals, weights), result
 
     def all_terms(u: Array) -> tuple[tuple[Array, Array], PyTree]:
         problems = experiments.model(experiments.layout.values(u))
         times = tuple({name: s.ts for name, s in x.sensors.items()} for x in problems.each)  # pyright: ignore
-        found, residuals, result = [], {}, RESULTS.successful
+        found, records, result = [], {}, RESULTS.successful
         for pool, stack, shot in zip(form.pools, problems.stacks, shots, strict=True):
-            one, records = partial(of_experiment, pool[0], u), [experiments.data[i] for i in pool]
+            one, given = partial(of_experiment, pool[0], u), [experiments.data[i] for i in pool]
             if stack is None:
-                *terms, residuals[pool[0]], outcome = one(
-                    (problems.each[pool[0]], records[0], shot)
-                )
+                terms, records[pool[0]], outcome = one((problems.each[pool[0]], given[0], shot))
             else:  # in one loop, so that the program does not grow with the number of subjects
-                *terms, own, outcomes = lax.map(one, (stack, _padded_records(records, stack), shot))
-                for place, (i, record) in enumerate(zip(pool, records, strict=True)):
-                    residuals[i] = {name: own[name][place, : len(y)] for name, y in record.items()}
+                terms, both, outcomes = lax.map(one, (stack, _padded_records(given, stack), shot))
+                for place, (i, record) in enumerate(zip(pool, given, strict=True)):
+                    records[i] = [
+                        {name: own[name][place, : len(y)] for name, y in record.items()}
+                        for own in both
+                    ]
                 outcome = worst_of(outcomes)
             found.append(terms)
             result = earlier_failure_or(result, outcome)
-        totals, rows, weights, is_mean = map(_flat, zip(*found, strict=True))
-        in_order = tuple(residuals[i] for i in range(len(times)))
-        return (totals.sum(), rows), (totals.sum(), weights, is_mean, in_order, times, result)
+        totals, pulls, *rows = map(_flat, zip(*found, strict=True))
+        pulls = Pulls(*pulls.reshape(len(totals), len(robust), len(Pulls._fields)).sum(0).T)
+        in_order = tuple(zip(*(records[i] for i in range(len(times))), strict=True))
+        return (totals.sum(), rows[0]), (totals.sum(), _Rows(*rows), pulls, in_order, times, result)
 
     (gradient, slopes), rest = jax.jacfwd(all_terms, has_aux=True)(u)
-    value, weights, is_mean, residuals, times, result = rest
-    slopes = jnp.where(weights[:, None] > 0, slopes, 0.0) * weights[:, None]
-    information = slopes.T @ slopes
-    of_mean = jnp.where(is_mean[:, None], slopes**2, 0.0).sum(0)
+    value, rows, pulls, (residuals, weights), times, result = rest
+    slopes = jnp.where(rows.plain[:, None] > 0, slopes, 0.0)
+    weighted = slopes * rows.weights[:, None]
+    log_prior, slope, precision = jnp.zeros(()), 0.0, jnp.zeros(len(u))
+    if experiments.priors is not None:
+        log_prior, slope, precision = experiments.priors.terms(u)
+    value, gradient = value + log_prior, gradient + slope
+    information = weighted.T @ weighted + jnp.diag(precision)
+    of_mean = jnp.where(rows.is_mean[:, None], weighted**2, 0.0).sum(0) + precision
     finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(information))
     result = earlier_failure_or(result, first_failure((~finite, RESULTS.no_finite_likelihood)))
-    return Likelihood(value, gradient, information, of_mean, residuals, times, result)
+    more = (
+        (weights, _sandwich(slopes, rows, pulls) + jnp.diag(precision)) if robust else (None, None)
+    )
+    return Likelihood(
+        value, gradient, information, of_mean, residuals, times, result, log_prior, *more
+    )
 
 
 class FitInputs(eqx.Module):

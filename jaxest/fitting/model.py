@@ -15,6 +15,7 @@ from ..model.arrays import as_float
 from ..model.checks import Checks
 from ..model.named import Shapes, by_name, names_of
 from ..model.options import spread
+from ..model.outliers import RobustNoise
 from ..model.padding import record_lengths, with_record_lengths
 from ..model.prepare import traced_problem
 from ..model.priors import Ellipsoid, Gaussian
@@ -173,6 +174,12 @@ class Problems(eqx.Module):
         )
 
     @property
+    def robust_sensors(self) -> list[str]:
+        """The names of the sensors that have `Huber` or `StudentT` noise in some experiment."""
+        sensors = (pair for problem in self.each for pair in problem.sensors.items())
+        return sorted({name for name, sensor in sensors if isinstance(sensor.noise, RobustNoise)})
+
+    @property
     def is_shot(self) -> tuple[bool, ...]:
         """For each, whether its path is one integration of a nonlinear field (single shooting)."""
         nonlinear = (isinstance(x.system, NonlinearSystem) for x in self.each)
@@ -185,6 +192,12 @@ def _with_likelihood(problem: Problem) -> Problem:
         raise ValueError("Hard bounds have no likelihood. Give a Gaussian or Ellipsoid prior.")
     if sensors_of_kind(problem, Interval):
         raise ValueError("The likelihood of an Interval is not finite. Give its samples as Points.")
+    if problem.constraints is not None:
+        raise ValueError(
+            "The model's problem has constraints, which a likelihood cannot honour. Leave them "
+            "out here, and limit the parameters by `domains`. `recover` takes the fitted problem "
+            "with its constraints."
+        )
     return traced_problem(problem)
 
 

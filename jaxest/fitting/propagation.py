@@ -12,18 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..forecasting import forecast as forecasts
+from ..forecasting.forecast import Forecast
 from ..minimax.recover import recover
 from ..minimax.recovery import Recovery
+from ..model.arguments import CoefficientLike, Times
 from ..model.checks import Checks
 from ..model.prepare import checked_targets
 from ..model.problem import Problem
+from ..model.request import Request
 from ..model.targets import Target
 from ..nonlinear.reference import about_the_prior
 from ..numerics.tolerances import epsilon
 from ..runtime.compile import compiled
-from .censoring import quantified, with_stand_ins
+from ..runtime.results import RESULTS
 from .likelihood import FitInputs, Record
-from .model import Packing
+from .model import ModelLike, Packing
+from .stand_ins import quantified, with_stand_ins
 
 _Targets: TypeAlias = Target | Sequence[Target]
 Question: TypeAlias = _Targets | Callable[[dict[str, Array]], _Targets]
@@ -57,36 +62,82 @@ def neighbours(layout: Packing, values: Array, cov: Array, null: Array, at_limit
     )
 
 
+def _slopes(points: Array, estimates: Sequence[Array], null: Array) -> tuple[Array, Array]:
+    """The slope of each estimate in each parameter, and which estimates are not determined."""
+    centre, near = estimates[0].ravel(), jnp.asarray(estimates)[1:]
+    (below, above), p = jnp.split(near.reshape(len(near), -1), 2), len(null)
+    steps = jnp.diagonal(points[1 + p :] - points[1 : 1 + p])[:, None]
+    steps = jnp.where(steps > 0, steps, np.inf)
+    slopes = (above - below) / steps
+    # What changes with a combination that the data do not determine is not determined either.
+    terms = jnp.abs(null) @ (jnp.abs(slopes) + 1e-4 * jnp.abs(centre) / steps)
+    return slopes, (jnp.abs(null @ slopes) > 1e-4 * terms).any(0)
+
+
 @compiled
 def total_sigma(
     points: Array, estimates: Sequence[Array], sigma: Array, cov: Array, null: Array
 ) -> Array:
     """`sigma` with the parameters' share, from the estimates at the `points` of `neighbours`."""
-    centre, near = estimates[0].ravel(), jnp.asarray(estimates)[1:]
-    (below, above), p = jnp.split(near.reshape(len(near), -1), 2), len(cov)
-    steps = jnp.diagonal(points[1 + p :] - points[1 : 1 + p])[:, None]
-    steps = jnp.where(steps > 0, steps, np.inf)
-    slopes = (above - below) / steps
-    variance = jnp.sum(slopes * (cov @ slopes), axis=0)
-    # What changes with a combination that the data do not determine is not determined either.
-    terms = jnp.abs(null) @ (jnp.abs(slopes) + 1e-4 * jnp.abs(centre) / steps)
-    variance = jnp.where((jnp.abs(null @ slopes) > 1e-4 * terms).any(0), np.inf, variance)
+    slopes, is_open = _slopes(points, estimates, null)
+    variance = jnp.where(is_open, np.inf, jnp.sum(slopes * (cov @ slopes), axis=0))
     return jnp.sqrt(sigma**2 + variance.reshape(sigma.shape))
 
 
+@compiled
+def total_cov(
+    points: Array, means: Sequence[Array], own: Float[Array, "... n n"], cov: Array, null: Array
+) -> Float[Array, "... n n"]:
+    """As `total_sigma`, for the covariance of a vector or of a stack of them."""
+    slopes, is_open = _slopes(points, means, null)
+    slopes, is_open = slopes.reshape(-1, *own.shape[:-1]), is_open.reshape(own.shape[:-1])
+    total = own + jnp.einsum("p...i,pq,q...j->...ij", slopes, cov, slopes)
+    return jnp.where(is_open[..., None] & is_open[..., None, :], np.inf, total)
+
+
+def _unread(problem: Problem) -> Problem:
+    return eqx.tree_at(lambda p: p.sensors, problem, {})
+
+
+def forecast_at(
+    source: FitInputs,
+    values: Array,
+    which: int,
+    ts: Times,
+    sensor: str | None,
+    known: CoefficientLike | None,
+    plan: ModelLike | None,
+    throw: bool,
+) -> Forecast:
+    """The forecast of experiment number `which`, were these parameters the truth."""
+    experiments, route = source.experiments, source.route
+    problem = fitted_experiments(source, values)[which][0]
+    if experiments.form.is_certain[which]:  # the readings then say nothing more of the path
+        record = forecasts.Record(_unread(problem), Request(centred=True, data={}))
+        estimate = forecasts.Estimate(problem, record, RESULTS.successful, route, throw)
+    else:
+        found = recovery_at(source, values, None, which, throw)[0]
+        estimate = found._as_estimate()._replace(problem=problem)
+    ahead = None if plan is None else plan(experiments.layout.by_name(values))
+    if isinstance(ahead, list | tuple) and len(ahead) == len(experiments.data):
+        ahead = ahead[which]
+    return forecasts.forecast_from(estimate, ts, sensor, known, ahead)  # pyright: ignore
+
+
 def recovery_at(
-    source: FitInputs, values: Array, target: Question, which: int, throw: bool
+    source: FitInputs, values: Array, target: Question | None, which: int, throw: bool
 ) -> tuple[Recovery, _Targets]:
     """The recovery of experiment number `which` with these parameters, and its target there."""
     experiments, route = source.experiments, source.route
     problem, data = fitted_experiments(source, values)[which]
     asked = target(experiments.layout.by_name(values)) if callable(target) else target
-    checked_targets(problem, asked, Checks())  # so that a refusal need not wait for the recovery
+    if asked is not None:  # so that a refusal need not wait for the recovery
+        checked_targets(problem, asked, Checks())
     if experiments.form.is_certain[which]:
-        if not problem.is_linear:
+        if not problem.is_linear or experiments.form.robust_sensors:
             # The parameters fix the path, so there is no best one to search for.
-            unread, data = eqx.tree_at(lambda p: p.sensors, problem, {}), {}
-            (problem, _, _), route = about_the_prior(unread, route, throw)
+            (problem, _, _), route = about_the_prior(_unread(problem), route, throw)
+            data = {}
     elif experiments.lloq.keys() & data.keys():
         problem, data = with_stand_ins(problem, experiments.data[which], experiments.lloq, route)
     return recover(problem, data, solver=route, throw=throw), asked  # pyright: ignore

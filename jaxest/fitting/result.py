@@ -12,15 +12,26 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..families.family import Family
+from ..forecasting.forecast import Forecast
+from ..model.arguments import CoefficientLike, Times
 from ..model.checks import Checks
 from ..model.named import Shapes, by_name, entries_of, names_of
 from ..model.problem import Problem
-from ..runtime.host import is_traced, on_host, xp
-from ..runtime.results import RESULTS, has_failed
+from ..runtime.host import indexed, is_traced, on_host, xp
+from ..runtime.results import RESULTS, earlier_failure_or, has_failed, nan_if_failed, worst_of
 from . import diagnostics
 from .likelihood import FitInputs
+from .model import ModelLike
 from .profile import ProfileInterval, profile_interval
-from .propagation import Question, fitted_experiments, neighbours, recovery_at, total_sigma
+from .propagation import (
+    Question,
+    fitted_experiments,
+    forecast_at,
+    neighbours,
+    recovery_at,
+    total_cov,
+    total_sigma,
+)
 from .region import confidence_family
 
 if TYPE_CHECKING:
@@ -45,6 +56,11 @@ def with_enough_digits(table: "pandas.DataFrame") -> "pandas.DataFrame":
 
     first = table.columns[0]
     return table.assign(**{str(first): list(map(text, table[first], table["standard error"]))})
+
+
+def _prior_as_text(mean: float, sd: float, is_log: float) -> str:
+    text = f"{mean:.6g} ± {sd:.6g}"
+    return "" if np.isinf(sd) else f"exp({text})" if is_log else text
 
 
 class Estimates(eqx.Module):
@@ -90,7 +106,7 @@ class Fit(Estimates):
     """The result of `fit`. It prints as a summary.
 
     Attributes:
-        log_likelihood: at the estimate.
+        log_likelihood: of the readings, at the estimate. It leaves out the priors.
         readings: how many quantified readings it rests on.
         steps: how many steps the search took.
         result: how the search ended.
@@ -107,6 +123,9 @@ class Fit(Estimates):
     result: RESULTS
     _is_list: bool = eqx.field(static=True)
     _source: FitInputs | None = None
+    _priors: Float[Array, "3 p"] | None = None  # the mean, the sd, and 1 if of the logarithm
+    _log_prior: Float[Array, ""] | None = None
+    _weights: tuple[dict[str, Array], ...] | None = None  # if some sensor is robust
 
     def _solvable(self) -> FitInputs:
         if self._source is None:
@@ -122,7 +141,7 @@ class Fit(Estimates):
 
     @property
     def cov(self) -> Float[Array, "p p"]:
-        """The inverse of the expected information, in the parameters' own units.
+        """The inverse of the information, priors included, in the parameters' own units.
 
         A variance is infinite for what the data do not determine. It is NaN at a limit, and the
         others then take that parameter as known.
@@ -169,23 +188,52 @@ class Fit(Estimates):
 
         They are NaN where a reading is missing or censored. For several experiments, a list.
         """
-        found = jax.tree.map(
-            on_host(lambda z: z[..., 0] if z.shape[-1] == 1 else z), self._residuals
-        )
+        return self._by_sensor(self._residuals)
+
+    @property
+    def weights(self) -> dict[str, Array] | list[dict[str, Array]]:
+        """As `residuals`: each reading's pull on the fit, beside what `White` noise would give it.
+
+        It is about 1 for an ordinary reading, and near 0 for an outlier of a robust sensor.
+        """
+        if self._weights is None:
+            return self._by_sensor(jax.tree.map(on_host(lambda z: 0 * z + 1), self._residuals))
+        return self._by_sensor(self._weights)
+
+    def _by_sensor(
+        self, records: tuple[dict[str, Array], ...]
+    ) -> dict[str, Array] | list[dict[str, Array]]:
+        found = jax.tree.map(on_host(lambda z: z[..., 0] if z.shape[-1] == 1 else z), records)
         return list(found) if self._is_list else found[0]
+
+    @property
+    def _pulls(self) -> tuple[dict[str, Array], ...]:
+        """The residuals times their weights, so that an outlier does not rule a test."""
+        if self._weights is None:
+            return self._residuals
+        return jax.tree.map(on_host(lambda z, weight: z * weight), self._residuals, self._weights)
+
+    @property
+    def log_prior(self) -> Float[Array, ""]:
+        """The log-density of the priors at the estimate; 0 if there are none."""
+        if self._log_prior is None:
+            return on_host(lambda x: 0 * x)(self.log_likelihood)
+        return self._log_prior
 
     def whiteness(self, lags: int | None = None) -> "pandas.DataFrame":
         """Ljung and Box's test of each channel's residuals. A small p says that they are not white.
 
         It takes `lags` lags: by default a fifth of the readings, and at most 10. That test is blind
-        to an offset, so `p_mean` is that of Student's test that their `mean` is 0.
+        to an offset, so `p_mean` is that of Student's test that their `mean` is 0. Each
+        residual is first multiplied by its weight.
         """
-        return diagnostics.whiteness(self._residuals, self._times, self._is_list, lags)
+        return diagnostics.whiteness(self._pulls, self._times, self._is_list, lags)
 
     def profile(self, name: str, level: float = 0.95) -> ProfileInterval:
         """The profile-likelihood interval `(lower, upper)` of a parameter, or of one of `names`.
 
         An end is the domain's limit if the likelihood does not fall far enough before that.
+        With priors, it is the posterior density that must fall.
         """
         source, shapes = self._solvable(), dict(self._shapes)
         entries = entries_of(name, self.names)
@@ -193,7 +241,8 @@ class Fit(Estimates):
             raise ValueError(f"level must lie between 0 and 1, but is {level}.")
         if not self._is_single or np.isnan(float(self.log_likelihood)):
             raise ValueError("Only a single fit that succeeded has a profile, and not under jit.")
-        best, values = float(self.log_likelihood), np.asarray(self._values).tolist()
+        best = float(self.log_likelihood) + float(self.log_prior)
+        values = np.asarray(self._values).tolist()
         errors = errors_in(np.nan_to_num(abs(np.asarray(self._cov)), posinf=0)).tolist()
         ends = np.array(
             [profile_interval(source, best, values[i], errors[i], i, level) for i in entries]
@@ -246,6 +295,46 @@ class Fit(Estimates):
         estimates = [centre, *map(estimate_near, np.asarray(points)[1:])]
         return total_sigma(points, estimates, sigma, cov, null)
 
+    def forecast(
+        self,
+        ts: Times,
+        experiment: int | None = None,
+        *,
+        sensor: str | None = None,
+        known: CoefficientLike | None = None,
+        problem: ModelLike | None = None,
+    ) -> Forecast:
+        """The `Forecast` at `ts`, within the horizon or beyond, with the parameters' errors.
+
+        `problem` is here a function of the parameters, like the model, so that a plan may depend on
+        them. `experiment` is as for `estimate`.
+        """
+        source, which = self._solvable(), self._index_of(experiment)
+        if not (problem is None or callable(problem)):
+            raise ValueError(
+                "problem must be a function from the parameters to a Problem, as the model is, so "
+                f"that their errors can be counted. It is a {type(problem).__name__}."
+            )
+
+        def at(values: Array, throw: bool = False) -> Forecast:
+            return forecast_at(source, values, which, ts, sensor, known, problem, throw)
+
+        values, cov, null = source.values, self._cov, self._undetermined
+        points = neighbours(source.experiments.layout, values, cov, null, self._at_limit)
+        if is_traced(points, source, ts, known):
+            moved = lax.stop_gradient(points - values[None]) + values[None]
+            each = lax.map(lambda values: at(values, source.throw), moved)
+            centre, means, result = indexed(each, 0), each.mean, worst_of(each.result)
+        else:  # only the first may warn
+            centre, near = at(values, source.throw), list(map(at, np.asarray(points)[1:]))
+            means = [one.mean for one in (centre, *near)]
+            result = earlier_failure_or(centre.result, *(one.result for one in near))
+        result = earlier_failure_or(self.result, result)
+        moments = nan_if_failed(
+            (centre.mean, total_cov(points, means, centre.cov, cov, null)), result
+        )
+        return Forecast(centre.ts, *Checks().finish(moments, result, source.throw), result)
+
     def family(self, level: float = 0.95, experiment: int | None = None) -> Family:
         """The models whose parameters lie in the confidence region of this `level`.
 
@@ -258,7 +347,7 @@ class Fit(Estimates):
         return confidence_family(source, np.asarray(self.cov), level, which)
 
     def table(self) -> "pandas.DataFrame":
-        """A row for each parameter: its estimate, its standard error and any remark."""
+        """A row for each parameter: its estimate, its standard error, any prior and any remark."""
         import pandas
 
         if not self._is_single:
@@ -269,8 +358,11 @@ class Fit(Estimates):
         remarks = np.select(
             [self._at_limit, errors == np.inf], ["at a limit", "not determined"], ""
         )
-        columns = {"estimate": values, "standard error": errors, "remark": remarks}
-        return pandas.DataFrame(columns, pandas.Index(self.names, name="parameter"))
+        columns = {"estimate": values, "standard error": errors}
+        if self._priors is not None:
+            columns["prior"] = np.array([_prior_as_text(*x) for x in np.asarray(self._priors).T])
+        index = pandas.Index(self.names, name="parameter")
+        return pandas.DataFrame(columns | {"remark": remarks}, index)
 
     def _remarks(self) -> list[str]:
         """The likelihood, and whatever needs attention."""
@@ -278,6 +370,8 @@ class Fit(Estimates):
             return [RESULTS[self.result]]
         names, quality = self.names, f"log-likelihood {self.log_likelihood:.8g}, AIC {self.aic:.8g}"
         lines = [f"{quality}, from {self.readings} readings"]
+        if self._priors is not None:
+            lines += diagnostics.prior_remarks(names, np.asarray(self._values), self._priors)
         for change in self.undetermined:
             moves = ", ".join(f"{name} by {amount:.3g}" for name, amount in change.items())
             lines.append(f"The data cannot tell this fit from one that changes {moves}.")
@@ -285,7 +379,9 @@ class Fit(Estimates):
         for i, j in np.argwhere(abs(pairs) > 0.95):
             lines.append(f"{names[i]} and {names[j]} have a correlation of {pairs[i, j]:.3f}.")
         lines += diagnostics.whiteness_remarks(self.whiteness())
-        return lines + diagnostics.pooling_remarks(self._residuals, self._times)
+        if self._weights is not None:
+            lines += diagnostics.outlier_remarks(self._weights, self._times, self._is_list)
+        return lines + diagnostics.pooling_remarks(self._pulls, self._times)
 
     def summary(self) -> str:
         """The estimates, their errors, the likelihood and the checks, as text."""

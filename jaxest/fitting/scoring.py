@@ -5,6 +5,7 @@ optimistix's has neither limits nor noise levels among its parameters. scripts/b
 compares the two where both apply.
 """
 
+import operator
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -98,8 +99,11 @@ def ascent_from(u: Array, typical: Array, slack: Array, like: Likelihood, on: Se
 
 
 def misfit_of(here: Likelihood) -> Float[Array, ""]:
-    """The sum of the squared residuals."""
-    return sum(xp.nansum(z**2) for z in jax.tree.leaves(here.residuals))  # pyright: ignore
+    """The sum of the squared residuals, each times its weight."""
+    squares = jax.tree.map(lambda z: z**2, here.residuals)
+    if here.weights is not None:
+        squares = jax.tree.map(operator.mul, squares, here.weights)
+    return sum(map(xp.nansum, jax.tree.leaves(squares)))  # pyright: ignore
 
 
 def sizes_at(u: Array, typical: Array, on: Setting) -> Float[Array, " p"]:

@@ -1,0 +1,1 @@
+"""Forecasts: an estimate carried on in time, with no further readings."""
