@@ -23,6 +23,7 @@ from .continuous.augmentation import (
 from .continuous.terms import Sizes
 from .discretise.assemble import Discretised, discretise
 from .discretise.conditioning import is_ill_conditioned
+from .discretise.discrete import sampled_filter
 from .discretise.method import has_constant_spans
 from .discretise.span import Span
 from .discretise.step_cache import MOST_STEPS
@@ -51,7 +52,7 @@ from .inference.moments import kalman_filter, smoothed_covariances
 from .inference.path_draws import path_draws
 from .inference.sampled_steady_state import sampled_steady_covariance
 from .inference.smoothing import Smoothed, run_smoother
-from .inference.solve import solve_model, stationary_value
+from .inference.solve import solve_model, solve_unchecked, stationary_value
 from .inference.steady_state import (
     constant_matrices,
     covariance_after,
@@ -64,12 +65,22 @@ from .inference.trajectories import (
     Covariances,
     Nodes,
     Trajectories,
+    all_covariances,
+    nodes_from,
     smoothed_errors,
     smoothed_trajectories,
 )
 from .kalman.covariance import FilterState, update
-from .kalman.equations import stationary_form
-from .kalman.model import Diagnostics, Moments, Solution, Sources, StateSpace, no_sources
+from .kalman.equations import multiply, stationary_form
+from .kalman.model import (
+    Diagnostics,
+    Moments,
+    Solution,
+    Sources,
+    StateSpace,
+    independent_channels,
+    no_sources,
+)
 from .kalman.noise_roots import noise_roots
 from .kalman.sqrt import SqrtState
 from .kalman.sqrt_runs import initial_root
@@ -94,6 +105,7 @@ __all__ = [
     "StateSpace",
     "Step",
     "Trajectories",
+    "all_covariances",
     "anchors_of",
     "coefficients_of",
     "constant_matrices",
@@ -106,6 +118,7 @@ __all__ = [
     "factorise",
     "has_constant_matrices",
     "has_constant_spans",
+    "independent_channels",
     "initial_map",
     "initial_prior",
     "initial_root",
@@ -117,18 +130,22 @@ __all__ = [
     "kalman_filter",
     "mismatch_errors",
     "move",
+    "multiply",
     "no_sources",
+    "nodes_from",
     "noise_roots",
     "path_draws",
     "relative_error",
     "riccati_span",
     "run_smoother",
+    "sampled_filter",
     "sampled_steady_covariance",
     "sizes_of",
     "smoothed_covariances",
     "smoothed_errors",
     "smoothed_trajectories",
     "solve_model",
+    "solve_unchecked",
     "stationary_form",
     "stationary_value",
     "steady_covariance",
