@@ -15,9 +15,8 @@ from ..model.arrays import as_float
 from ..model.checks import Checks
 from ..model.named import Shapes, by_name, names_of
 from ..model.options import spread
-from ..model.outliers import RobustNoise
 from ..model.padding import record_lengths, with_record_lengths
-from ..model.prepare import traced_problem
+from ..model.prepare import robust_noises, traced_problem
 from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Problem, has_only, sensors_of_kind
 from ..model.sensors import Interval, Points
@@ -176,8 +175,7 @@ class Problems(eqx.Module):
     @property
     def robust_sensors(self) -> list[str]:
         """The names of the sensors that have `Huber` or `StudentT` noise in some experiment."""
-        sensors = (pair for problem in self.each for pair in problem.sensors.items())
-        return sorted({name for name, sensor in sensors if isinstance(sensor.noise, RobustNoise)})
+        return sorted({name for problem in self.each for name in robust_noises(problem)})
 
     @property
     def is_shot(self) -> tuple[bool, ...]:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..forecasting import forecast as forecasts
 from ..forecasting.forecast import Forecast

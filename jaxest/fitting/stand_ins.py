@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..model.data import Data
 from ..model.noise import White
-from ..model.outliers import RobustNoise
+from ..model.prepare import robust_noises
 from ..model.problem import Problem
 from ..model.sensor_base import mean_square_noise, sample_weights
 from ..model.sensors import Points
@@ -89,8 +89,7 @@ def _for_robust(sensor: Points, y: Array, mean: Array, S: Array) -> tuple[_Stand
 
 def _replaceable(problem: Problem, lloq: dict[str, Array]) -> list[str]:
     """The sensors whose readings a Kalman filter cannot take as they are."""
-    sensors = problem.sensors.items()
-    return [name for name, x in sensors if name in lloq or isinstance(x.noise, RobustNoise)]
+    return [name for name in problem.sensors if name in lloq or name in robust_noises(problem)]
 
 
 def _filtered(

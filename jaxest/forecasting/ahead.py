@@ -25,13 +25,22 @@ _AHEAD = "The system or the prior, in the time ahead (give a plan as known= or p
 
 def without_end(problem: Problem) -> Problem:
     """`problem` with a t1 of infinity."""
-    system = eqx.tree_at(lambda s: s.t1, of_any_length(problem.system), as_scalar(np.inf, "t1"))
+    system = eqx.tree_at(
+        lambda s: s.t1, of_any_length(problem.system, is_linear=True), as_scalar(np.inf, "t1")
+    )
     return eqx.tree_at(lambda p: p.system, problem, system)
 
 
 def checked_plan(own: Problem, plan: Problem, now: Float[Array, ""], checks: Checks) -> Problem:
     """The user's `problem=`, converted. It must carry on the states of the estimate's `own`."""
-    plan = checked_problem(plan, checks, may_be_nonlinear=True, may_be_endless=True)
+    plan = checked_problem(
+        plan,
+        checks,
+        may_be_nonlinear=True,
+        may_be_endless=True,
+        may_have_limits=True,
+        may_have_outliers=True,
+    )
     mean_square_prior(plan)
 
     def described(problem: Problem) -> str:
@@ -42,12 +51,6 @@ def checked_plan(own: Problem, plan: Problem, now: Float[Array, ""], checks: Che
 
     if described(plan) != described(own):
         raise ValueError(f"problem must have {described(own)}, but has {described(plan)}.")
-    if (
-        plan.system._matrix is None
-        and own.system._matrix is not None
-        and own.system._dt is not None
-    ):
-        raise ValueError("problem must have a DiscreteSystem, as the estimate has.")
     without_end(plan).system.check_times(checks, "problem: the start of the forecast", now)
     return plan
 
@@ -131,6 +134,7 @@ def stretch_ahead(
         if isinstance(function, Signal):
             check_cover(checks, _AHEAD, function, window)
         else:
-            takes_state = any(function is getattr(system, x, None) for x in ("field", "step"))
-            check_signals_within(checks, _AHEAD, function, window, n * takes_state)
+            check_signals_within(
+                checks, _AHEAD, function, window, n * (function is system._function)
+            )
     return stretch if known is None else _with_control(stretch, known, adds), later, earlier

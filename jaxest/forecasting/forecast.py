@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..calls.standard_form import padded
+from ..engine import sizes_of
 from ..model.arguments import CoefficientLike, Times
 from ..model.arrays import as_times
 from ..model.checks import Checks
@@ -28,6 +29,7 @@ from ..runtime.route import Form, Route
 from ..runtime.sigmas import sigmas_of
 from .ahead import checked_plan, stretch_ahead, without_end
 from .limits import leaves_limits
+from .next_input import holds_next_input, with_next_input
 from .outputs import Outputs, readings_from, sensor_at
 from .prediction import State, predicted, smoothed
 
@@ -47,6 +49,9 @@ class Forecast(eqx.Module):
     - `known`: (n,) the planned control, constant or varying. A running filter adds it to the
       system's own, as `update` does. The others take it as the system's `known` from t1 on.
     - `problem`: what holds from then on, with the same states. Its t1 and its x0 are not used.
+
+    Limits never clip a forecast or shrink its sigma. If its mean leaves them at one of `ts`, the
+    result is `forecast_outside_limits`.
 
     Attributes:
         ts: (Q,).
@@ -78,11 +83,13 @@ class Record(NamedTuple):
     """What an estimator of a whole record knows: a problem, and the request that holds its data.
 
     A smoother gives the linear problem of its last step, and how to run it `again` on another.
+    Under limits, the estimate is that of the `limited` problem, and the errors are the first's.
     """
 
     problem: Problem
     request: Request
     again: Callable[[Problem], "Estimate"] | None = None
+    limited: tuple[Problem, Request] | None = None
 
 
 class Estimate(NamedTuple):
@@ -135,6 +142,8 @@ def forecast_from(
         within, state, outcome = _through_record(knowledge, earlier, reader, invalid, route)
         result = earlier_failure_or(result, outcome)
     if is_filtered:
+        if plan is not own and holds_next_input(plan):
+            state = with_next_input(state, own, plan, now)
         request = Request(centred=True, data={}, times=later, horizon=_length(own, stretch))
         run = partial(predicted, stretch, request, reader, state, invalid)
         ahead, outcome, _ = until_integrated(run, route)
@@ -196,7 +205,19 @@ def _through_record(
         is_needed = _is_any_before(ts, problem.system.t1)
         outputs, later = fall_back(lambda choice: choice(), choices, lambda _: is_needed)
         result = earlier_failure_or(result, later)
-    return outputs, state, result
+    if record.limited is None:
+        return outputs, state, result
+    limited = Record(*record.limited, record.again)
+    moved, end, later = _through_record(limited, ts, sensor, invalid, route)
+    state = state | {"mean": _with_mean_of(record.problem, state["mean"], end["mean"])}
+    return outputs._replace(mean=moved.mean), state, earlier_failure_or(result, later)
+
+
+@compiled
+def _with_mean_of(problem: Problem, mean: Array, other: Array) -> Array:
+    """`mean` with the `other`'s x and input states. What follows those may differ in length."""
+    n, _, input_states, _ = sizes_of(problem)
+    return mean.at[: n + input_states].set(other[: n + input_states])
 
 
 @compiled

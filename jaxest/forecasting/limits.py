@@ -8,29 +8,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..model.hard_sets import Polytope
 from ..model.problem import Problem, mean_square_prior
 from ..model.signals import value_at
 from ..numerics.tolerances import half_precision
 from .outputs import Outputs
 
 
-def _is_outside(values: Array, size: Array, lower: Array, upper: Array) -> Bool[Array, " Q"]:
-    """An estimate at a limit is there only to the tolerance of its search, beside `size`."""
-    slack = 100 * half_precision() * size
-    return jnp.any((values < lower - slack) | (values > upper + slack), axis=1)
-
-
 def leaves_limits(problem: Problem, ts: Float[Array, " Q"], found: Outputs) -> Bool[Array, " Q"]:
     """At each of `ts`, whether the expected state or input lies outside the limits."""
     if (limits := problem.constraints) is None:
         return jnp.zeros(len(ts), bool)
-    x, f = found.states, found.inputs
-    G = limits.G if isinstance(limits, Polytope) else jnp.eye(x.shape[1])
-    size = jnp.abs(x).max(initial=0) * jnp.abs(G).sum(1)
-    outside = _is_outside(x @ G.T, size, limits.lower, limits.upper)
+    n, f0 = problem.system.state_size, mean_square_prior(problem).f0
+    # An estimate at a limit is there only to the tolerance of its search.
+    sizes = jnp.abs(found.path).max(0) + jnp.sqrt(jnp.abs(found.variances))
+    slack, G = 100 * half_precision() * jnp.where(jnp.isinf(sizes), 0.0, sizes), limits._rows(n)
+
+    def is_outside(values: Array, slack: Array, lower: Array, upper: Array) -> Bool[Array, " Q"]:
+        return jnp.any((values < lower - slack) | (values > upper + slack), axis=1)
+
+    x, f = found.path[:, :n], found.path[:, n:]
+    outside = is_outside(x @ G.T, slack[:, :n] @ jnp.abs(G.T), limits.lower, limits.upper)
     if limits.input is None:
         return outside
-    if (f0 := mean_square_prior(problem).f0) is not None:
+    if f0 is not None:
         f += jax.vmap(lambda t: jnp.atleast_1d(value_at(f0, t)))(ts)
-    return outside | _is_outside(f, jnp.abs(f).max(0, initial=0), *limits.input)
+    return outside | is_outside(f, slack[:, n:], *limits.input)

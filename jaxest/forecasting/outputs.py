@@ -21,13 +21,13 @@ from ..numerics.indexing import pad
 class Outputs(NamedTuple):
     """At each time, the moments of the rows that were asked for, or else of the state.
 
-    `inputs` are less their centre. A white input has no value at an instant, and there they are 0.
+    The `path` is the state and then the input less its centre. For a white input, that is 0.
     """
 
     mean: Float[Array, "Q m"]
     cov: Float[Array, "Q m m"]
-    states: Float[Array, "Q n"]
-    inputs: Float[Array, "Q r"]
+    path: Float[Array, "Q n+r"]
+    variances: Float[Array, "Q n+r"]  # of the path
 
 
 def sensor_at(problem: Problem, name: str, ts: Float[Array, " Q"], checks: Checks) -> Points:

@@ -5,8 +5,7 @@ state's, so a sum that the readings determine stays finite even if its terms are
 """
 
 import dataclasses
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -36,7 +35,7 @@ from ..runtime.results import RESULTS
 from ..runtime.route import Route
 from .outputs import Outputs, rows_of, through_rows
 
-State = Mapping[str, Array]
+State: TypeAlias = dict[str, Array]
 """As a running filter holds it: the "mean" and "cov" of x and then the states of the input.
 
 A linear filter also has the "root" of the covariance, if "has_root", and its "diffuse" rows.
@@ -89,9 +88,9 @@ def _with_outputs(
 
 def _outputs(problem: Problem, mean: Array, cov: Array, wanted: slice) -> Outputs:
     n, r, valued = problem.system.state_size, problem.system.input_size, _valued_inputs(problem)
-    inputs = mean[:, n : n + valued]
-    inputs = pad(inputs, (0, 0), (0, r - inputs.shape[1]))
-    return Outputs(mean[:, wanted], cov[:, wanted, wanted], mean[:, :n], inputs)
+    each = mean, jnp.diagonal(cov, 0, 1, 2)
+    path = (pad(x[:, : n + valued], (0, 0), (0, r - valued)) for x in each)
+    return Outputs(mean[:, wanted], cov[:, wanted, wanted], *path)
 
 
 def _started_from(
@@ -129,7 +128,7 @@ def _extended(
     mean, cov = whole.mean[:-1], whole.cov[:-1]
     outputs = _outputs(problem, mean, cov, slice(n))
     if sensor is not None:
-        rows = rows_of(sensor, n, min(_valued_inputs(problem), size - n))
+        rows = rows_of(sensor, n, _valued_inputs(problem))
         outputs = Outputs(*through_rows(rows, mean, cov), *outputs[2:])
     last = {"mean": whole.mean[-1], "cov": whole.cov[-1]}
     return Predicted(outputs, last, whole.nonlinearity), result
