@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..model.checks import Checks
 from ..model.data import as_data
@@ -26,12 +26,12 @@ from ..numerics.settings import working_dtype
 from ..runtime.functions import Function
 from ..runtime.results import RESULTS, earlier_failure_or, first_failure, worst_of
 from ..runtime.route import Route
-from .errors import errors_of, tail_below
 from .model import Packing, Problems
 from .predictions import Shot, predictions_along, shoot, states_at_nodes, states_to_first_order
 from .priors import Priors
-from .robust import Pulls, level_rows, pulls_of, robust_errors, sandwich_factors
+from .robust import Pulls
 from .stand_ins import predictions_with_stand_ins
+from .terms import Rows, normal_terms, robust_terms, sandwich_of
 
 Record: TypeAlias = dict[str, Float[Array, "N m"]]  # of one experiment, by sensor name
 
@@ -84,32 +84,6 @@ def blank_likelihood(experiments: Experiments) -> Likelihood:
     numbers: Any = zeros(()), zeros(p), zeros((p, p)), zeros(p)
     robust = (residuals, zeros((2, p, p))) if experiments.form.robust_sensors else (None, None)
     return Likelihood._make((*numbers, residuals, times, RESULTS.successful, zeros(()), *robust))
-
-
-class _Rows(NamedTuple):
-    """The square of each row's slope times its weight is a term of the information."""
-
-    values: Float[Array, " R"]
-    weights: Float[Array, " R"]
-    is_mean: Bool[Array, " R"]  # and not a variance
-    robust: Int[Array, " R"]  # the place of its sensor among the robust ones, or -1
-    plain: Float[Array, " R"]  # the weight that a robust reading would have, were its noise normal
-
-
-def _rows(
-    values: Array, weights: Array, is_mean: bool, robust: int = -1, plain: Array | None = None
-) -> _Rows:
-    parts = values, weights, is_mean, robust, weights if plain is None else plain
-    return _Rows(*(jnp.broadcast_to(x, values.shape).ravel() for x in parts))
-
-
-def _sandwich(slopes: Float[Array, "R p"], rows: _Rows, pulls: Pulls) -> Float[Array, "2 p p"]:
-    """The information, with each robust sensor's mean curvature and with its mean squared pull."""
-    mine = rows.robust == jnp.arange(len(pulls.count))[:, None]
-    is_level_fitted = (mine & ~rows.is_mean & (rows.plain > 0) & (slopes != 0).any(1)).any(1)
-    factors = jnp.stack(sandwich_factors(pulls, is_level_fitted))[:, rows.robust]
-    factors = jnp.where(rows.is_mean & (rows.robust >= 0), factors, 1.0) * rows.plain**2
-    return jnp.einsum("ri,kr,rj->kij", slopes, factors, slopes)
 
 
 def _flat(arrays: Sequence[Array]) -> Array:
@@ -178,32 +152,14 @@ def likelihood_at(
             predictions, total, result = predictions_with_stand_ins(problem, data, lloq, route)
         for name, prediction in predictions.items():
             sensor = cast(Points, problem.sensors[name])
-            if isinstance(noise := sensor.noise, RobustNoise):
-                S = None if certain else prediction[1]
-                errors, place = (
-                    robust_errors(sensor, data[name], prediction[0], S)[0],
-                    robust.index(name),
-                )
-                read, z, plain = errors.read, errors.e / jnp.sqrt(errors.d), 1 / jnp.sqrt(errors.d)
-                total, weight = total + errors.log_density.sum(), errors.weight
-                reweighted = plain * jnp.sqrt(jnp.where(read, weight, 1.0))
-                rows.append(_rows(errors.e, reweighted * read, True, place, plain * read))
-                rows += [_rows(*row, False, place) for row in level_rows(noise, errors)]
-                pulls = pulls.at[place].set(jnp.stack(pulls_of(noise, errors)))
+            if isinstance(sensor.noise, RobustNoise):
+                place = robust.index(name)
+                terms, own = robust_terms(sensor, data[name], *prediction, certain, place)
+                pulls = pulls.at[place].set(jnp.stack(own))
             else:
-                errors = errors_of(sensor, data[name], lloq.get(name), *prediction, not certain)
-                (e, d, read, censored), z, weight = errors, errors.z, 1.0
-                if certain:
-                    total += errors.log_density
-                rows.append(_rows(e, jnp.where(read, 1 / jnp.sqrt(d), 0.0), True))
-                rows.append(_rows(jnp.log(d), jnp.where(read, 0.5**0.5, 0.0), False))
-                if name in lloq:
-                    tail = tail_below(jnp.where(censored, z, 0.0))
-                    total += jnp.sum(jnp.where(censored, tail.log_chance, 0.0))
-                    rows.append(
-                        _rows(z, jnp.where(censored, jnp.sqrt(tail.information), 0.0), True)
-                    )
-            residuals[name], weights[name] = (jnp.where(read, x, np.nan) for x in (z, weight))
+                terms = normal_terms(sensor, data[name], lloq.get(name), *prediction, certain)
+            total, rows = total + terms.log_likelihood, rows + terms.rows
+            residuals[name], weights[name] = terms.residuals, terms.weights
         result = earlier_failure_or(first_failure((checks.failed, RESULTS.invalid_input)), result)
         return (total, pulls, *map(_flat, zip(*rows, strict=True))), (residuals, weights), result
 
@@ -228,7 +184,7 @@ def likelihood_at(
         totals, pulls, *rows = map(_flat, zip(*found, strict=True))
         pulls = Pulls(*pulls.reshape(len(totals), len(robust), len(Pulls._fields)).sum(0).T)
         in_order = tuple(zip(*(records[i] for i in range(len(times))), strict=True))
-        return (totals.sum(), rows[0]), (totals.sum(), _Rows(*rows), pulls, in_order, times, result)
+        return (totals.sum(), rows[0]), (totals.sum(), Rows(*rows), pulls, in_order, times, result)
 
     (gradient, slopes), rest = jax.jacfwd(all_terms, has_aux=True)(u)
     value, rows, pulls, (residuals, weights), times, result = rest
@@ -243,7 +199,9 @@ def likelihood_at(
     finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(information))
     result = earlier_failure_or(result, first_failure((~finite, RESULTS.no_finite_likelihood)))
     more = (
-        (weights, _sandwich(slopes, rows, pulls) + jnp.diag(precision)) if robust else (None, None)
+        (weights, sandwich_of(slopes, rows, pulls) + jnp.diag(precision))
+        if robust
+        else (None, None)
     )
     return Likelihood(
         value, gradient, information, of_mean, residuals, times, result, log_prior, *more

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..forecasting import forecast as forecasts
-from ..forecasting.forecast import Forecast
+from ..forecasting.forecast import Estimate, Forecast, Record, forecast_from
 from ..minimax.recover import recover
 from ..minimax.recovery import Recovery
 from ..model.arguments import CoefficientLike, Times
@@ -26,7 +25,7 @@ from ..nonlinear.reference import about_the_prior
 from ..numerics.tolerances import epsilon
 from ..runtime.compile import compiled
 from ..runtime.results import RESULTS
-from .likelihood import FitInputs, Record
+from .likelihood import FitInputs
 from .model import ModelLike, Packing
 from .stand_ins import quantified, with_stand_ins
 
@@ -40,7 +39,7 @@ def _step() -> float:
 
 
 @compiled
-def fitted_experiments(source: FitInputs, values: Array) -> list[tuple[Problem, Record]]:
+def fitted_experiments(source: FitInputs, values: Array) -> list[tuple[Problem, dict[str, Array]]]:
     """For these values of the parameters, each experiment's problem and its quantified readings."""
     experiments = source.experiments
     pairs = zip(experiments.model(values).each, experiments.data, strict=True)
@@ -111,17 +110,19 @@ def forecast_at(
 ) -> Forecast:
     """The forecast of experiment number `which`, were these parameters the truth."""
     experiments, route = source.experiments, source.route
-    problem = fitted_experiments(source, values)[which][0]
-    if experiments.form.is_certain[which]:  # the readings then say nothing more of the path
-        record = forecasts.Record(_unread(problem), Request(centred=True, data={}))
-        estimate = forecasts.Estimate(problem, record, RESULTS.successful, route, throw)
-    else:
+    problem, data = fitted_experiments(source, values)[which]
+    is_plain = problem.is_linear and not (experiments.lloq or experiments.form.robust_sensors)
+    record = Record(problem, Request(centred=True, data={**data}), smooths=True)
+    if is_certain := experiments.form.is_certain[which]:  # the readings say no more of the path
+        record = Record(_unread(problem), Request(centred=True, data={}))
+    estimate = Estimate(problem, record, RESULTS.successful, route, throw)
+    if not (is_certain or is_plain):
         found = recovery_at(source, values, None, which, throw)[0]
         estimate = found._as_estimate()._replace(problem=problem)
     ahead = None if plan is None else plan(experiments.layout.by_name(values))
     if isinstance(ahead, list | tuple) and len(ahead) == len(experiments.data):
         ahead = ahead[which]
-    return forecasts.forecast_from(estimate, ts, sensor, known, ahead)  # pyright: ignore
+    return forecast_from(estimate, ts, sensor, known, ahead)  # pyright: ignore
 
 
 def recovery_at(

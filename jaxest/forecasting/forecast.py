@@ -82,12 +82,14 @@ class Present(NamedTuple):
 class Record(NamedTuple):
     """What an estimator of a whole record knows: a problem, and the request that holds its data.
 
-    A smoother gives the linear problem of its last step, and how to run it `again` on another.
+    Within the horizon it answers as the smoother if it `smooths`, and else as the filter.
+    A recovery gives the linear problem of its last step, and how to run it `again` on another.
     Under limits, the estimate is that of the `limited` problem, and the errors are the first's.
     """
 
     problem: Problem
     request: Request
+    smooths: bool = False
     again: Callable[[Problem], "Estimate"] | None = None
     limited: tuple[Problem, Request] | None = None
 
@@ -197,7 +199,7 @@ def _through_record(
     request = dataclasses.replace(request, times=ts, after=True)
     run = partial(predicted, problem, request, sensor, None, invalid)
     (outputs, state, _), result, _ = until_integrated(run, route)
-    if record.again:  # at the end of the horizon, the filter's answer is the smoother's
+    if record.smooths:  # at the end of the horizon, the filter's answer is the smoother's
         choices = [
             lambda: (outputs, result),
             lambda: smoothed(problem, request, sensor, invalid, route),
@@ -207,7 +209,7 @@ def _through_record(
         result = earlier_failure_or(result, later)
     if record.limited is None:
         return outputs, state, result
-    limited = Record(*record.limited, record.again)
+    limited = Record(*record.limited, record.smooths)
     moved, end, later = _through_record(limited, ts, sensor, invalid, route)
     state = state | {"mean": _with_mean_of(record.problem, state["mean"], end["mean"])}
     return outputs._replace(mean=moved.mean), state, earlier_failure_or(result, later)
