@@ -1,10 +1,8 @@
 """In discrete time a filter's state holds the coming step's input. A new prior redraws it."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..engine import sizes_of
 from ..model.matern import Matern
@@ -22,10 +20,16 @@ def holds_next_input(problem: Problem) -> bool:
     return problem.system._dt is not None and is_white and sizes_of(problem).input_states > 0
 
 
+def is_input_felt(problem: Problem) -> Bool[Array, ""]:
+    """Whether any sensor has a feedthrough that is not 0."""
+    each = [s.feedthrough for s in problem.sensors.values()]
+    return jnp.any(jnp.array([jnp.any(D) for D in each if D is not None], bool))
+
+
 @compiled
 def with_next_input(state: State, old: Problem, new: Problem, now: Float[Array, ""]) -> State:
     """The state with the `new` prior for that input, unless a feedthrough has read it already."""
-    (n, r, _, _), felt = sizes_of(new), [s.feedthrough for s in old.sensors.values()]
+    n, r, _, _ = sizes_of(new)
     total = len(state["mean"])
     V = mean_square_prior(new)._initial_input(now, r, False)
     V, kept = pad(V, (n, total - n - r), (n, total - n - r)), jnp.arange(total) < n
@@ -36,5 +40,4 @@ def with_next_input(state: State, old: Problem, new: Problem, now: Float[Array, 
         noise = pad(pivoted_cholesky(lax.stop_gradient(V), 0).root, (0, 0), more)
         finite = triangularise(jnp.vstack([jnp.where(diffuse, 0.0, U), noise]), total)[0]
         found["root"] = jnp.vstack([finite, jnp.where(diffuse, U, 0.0)[total:]])
-    is_read = functools.reduce(jnp.logical_or, [jnp.any(D) for D in felt if D is not None], False)
-    return tree_where(is_read, state, found)
+    return tree_where(is_input_felt(old), state, found)

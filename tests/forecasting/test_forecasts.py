@@ -271,3 +271,15 @@ def test_a_map_is_forecast_from_a_gated_filter_and_from_a_fit():
     x, P = filtered.mean[0, 0], filtered.cov[0, 0, 0]
     ahead = filtered.forecast(6, problem=model({"r": 2.0}, 3e-5))
     assert_allclose([ahead.mean[0], ahead.cov[0, 0]], [step(x, 2), (2 - 4 * x) ** 2 * P + 3e-5])
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_moving_horizon_is_carried_on():
+    sensors = {"y": je.Points([], 1, je.White(0.1))}
+    system = je.LinearSystem(-1, 1, t1=np.inf)
+    problem = je.Problem(system, je.Gaussian(1, 0.2), sensors, constraints=je.Box(0, np.inf))
+    running = je.start_filter(problem, window=3).update(1, {"y": -1.0})
+    ahead = running.forecast(2, known=1.0)
+    assert_allclose(ahead.mean, [1 - np.exp(-1)], rtol=1e-6)
+    assert_allclose(ahead.cov, np.exp(-2) * running.cov + 0.1 * (1 - np.exp(-2)))
