@@ -10,6 +10,7 @@ from typing import TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..forecasting.forecast import Estimate, Forecast, Record, forecast_from
@@ -65,7 +66,8 @@ def _slopes(points: Array, estimates: Sequence[Array], null: Array) -> tuple[Arr
     """The slope of each estimate in each parameter, and which estimates are not determined."""
     centre, near = estimates[0].ravel(), jnp.asarray(estimates)[1:]
     (below, above), p = jnp.split(near.reshape(len(near), -1), 2), len(null)
-    steps = jnp.diagonal(points[1 + p :] - points[1 : 1 + p])[:, None]
+    # The estimates were taken at fixed distances, so those must have no derivative here either.
+    steps = lax.stop_gradient(jnp.diagonal(points[1 + p :] - points[1 : 1 + p]))[:, None]
     steps = jnp.where(steps > 0, steps, np.inf)
     slopes = (above - below) / steps
     # What changes with a combination that the data do not determine is not determined either.

@@ -111,8 +111,7 @@ def test_a_robust_fit_is_scipys(kind):
         ys = X @ [1, 0.5] + 0.2 * rng.normal(size=40) * np.where(rng.random(40) < 0.1, 20, 1)
         one = je.fit(model, fitted.parameters, {"y": ys}, {"sd": je.Positive()})
         scores.append((one.parameters["c"] - np.array([1, 0.5])) / one.standard_errors["c"])
-    print(kind, covered := np.mean(np.abs(scores) < 1.96))
-    assert 0.9 < covered < 0.98
+    assert 0.9 < np.mean(np.abs(scores) < 1.96) < 0.98
 
 
 @pytest.mark.slow
@@ -170,13 +169,11 @@ def test_a_robust_filter_has_nearly_the_exact_likelihood():
     found = np.array(list(fitted.parameters.values()))
     cost = lambda x: -on_a_grid(dict(zip(truth, x, strict=True)), ys)
     exact = optimize.minimize(cost, found, bounds=[(0.1, 1)] * 3, tol=1e-6)
-    print(fitted, exact.x, exact.fun)
     assert np.all(abs(found - exact.x) < 0.3 * np.diag(fitted.cov) ** 0.5)
     assert abs(fitted.log_likelihood + exact.fun) < 1
     assert fitted.weights["y"].argmin() == 50
     fits = [je.fit(model, truth, {"y": readings()}, domains) for _ in range(30)]
     scores = [[(x.parameters[k] - truth[k]) / x.standard_errors[k] for k in truth] for x in fits]
-    print(np.std(scores, 0), np.mean(scores, 0), [int(x.steps) for x in fits])
     assert np.all(abs(np.log(np.std(scores, 0))) < 0.4)
 
 
@@ -211,3 +208,39 @@ def test_a_fitted_line_has_the_textbook_prediction_band():
     assert_allclose(back.cov[1, 0, 0], np.array([1, 5]) @ fitted.cov @ np.array([1, 5]) + 0.04)
     with pytest.raises(ValueError, match="function from the parameters"):
         fitted.forecast([15], problem=fitted.problem)
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_subjects_share_their_degrees_of_freedom(tmp_path):
+    ys = 1 + 0.3 * np.random.default_rng(4).standard_t(3, 140)
+
+    def model(p):
+        noise, system = je.StudentT(p["sd"] ** 2, p["dof"]), je.LinearSystem(0, t1=1)
+        sensors = ({"y": je.Points(np.zeros(count), 1, noise)} for count in (60, 80))
+        return [je.Problem(system, je.Gaussian(0, x0=p["level"]), x) for x in sensors]
+
+    start, domains = (
+        {"dof": 10.0, "level": 0.0, "sd": 1.0},
+        dict.fromkeys(["dof", "sd"], je.Positive()),
+    )
+    fitted = je.fit(model, start, [{"y": ys[:60]}, {"y": ys[60:]}], domains)
+    cost = lambda x: -stats.t.logpdf(ys, *x).sum()
+    best = optimize.minimize(cost, [3, 1, 0.3], method="Nelder-Mead", tol=1e-10)
+    assert_allclose(list(fitted.parameters.values()), best.x, rtol=1e-5)
+    je.save(fitted, tmp_path / "fit.zip")
+    assert_allclose(je.load(tmp_path / "fit.zip").weights[1]["y"], fitted.weights[1]["y"])
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_the_forecast_of_a_robust_fit_with_a_prior_has_a_derivative():
+    def answer(shift):
+        model, ys = lambda p: line(p, je.StudentT(0.04)), SPIKED + shift * TS**2
+        fitted = je.fit(model, {"c": [1.0, 0.5]}, {"y": ys}, priors={"c": (1, 0.5)})
+        ahead = fitted.forecast(15.0)
+        return ahead.mean[0] + ahead.sigma[0]
+
+    value, slope = jax.jit(jax.value_and_grad(answer))(0.0)
+    assert_allclose(value, answer(0.0), rtol=1e-7)
+    assert_allclose(slope, (answer(1e-4) - answer(-1e-4)) / 2e-4, rtol=1e-4)

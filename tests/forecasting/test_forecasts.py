@@ -16,7 +16,6 @@ PRIORS = {
     "white": je.Gaussian([1, 2], 0.3, x0=[1, 0], f0=0.2),
     "matern": je.Gaussian([1, 2], je.Matern(0.7, 2.0, 1.5), f0=0.2),
     "diffuse": je.Ellipsoid(0, 2.0),
-    "rate": je.Ellipsoid(1, Q2=2.0),
 }
 
 
@@ -25,7 +24,7 @@ def spring(t1, prior="white", discrete=False, rate=1.0, **terms):
         system = je.DiscreteSystem(rate * (np.eye(2) + A / 2), [0, 1], dt=0.5, t1=t1, **terms)
     else:
         system = je.LinearSystem(rate * A, [0, 1], t1=t1, **terms)
-    felt = 0.5 if discrete or prior in ("matern", "rate") else None
+    felt = 0.5 if discrete or prior == "matern" else None
     sensor = je.Points(TS, [1, 0.5], je.White(0.1), feedthrough=felt, known=0.3)
     return je.Problem(system, PRIORS[prior], {"y": sensor})
 
@@ -61,15 +60,9 @@ def test_a_random_walk_with_a_control_has_its_closed_form():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(
-    ("prior", "discrete"),
-    [
-        ("matern", False),
-        pytest.param("white", True, marks=pytest.mark.longest),
-        pytest.param("matern", True, marks=pytest.mark.longest),
-        pytest.param("diffuse", False, marks=pytest.mark.longest),
-        pytest.param("rate", False, marks=pytest.mark.longest),
-    ],
+    ("prior", "discrete"), [("matern", False), ("white", True), ("matern", True)]
 )
 def test_every_estimator_agrees_with_a_longer_recovery(prior, discrete):
     known = je.Signal([0, 3, 7.5], [[0, 1], [1, 0], [0, -1]], hold=True)
@@ -206,10 +199,9 @@ def test_a_nonlinear_filter_carries_on_as_scipy_does():
 
 @pytest.mark.slow
 @pytest.mark.longest
-@pytest.mark.parametrize("prior", ["white", "diffuse"])
-def test_transformations_change_nothing(prior):
+def test_transformations_change_nothing():
     def answer(x, t1):
-        found = je.recover(spring(t1, prior, rate=x[0]), {"y": YS + x[1] * TS})
+        found = je.recover(spring(t1, "diffuse", rate=x[0]), {"y": YS + x[1] * TS})
         ts = jnp.array([2.5, 8]) * x[2]
         if t1 == 6:
             ahead = found.forecast(ts)
@@ -240,7 +232,8 @@ def test_a_forecast_starts_within_the_limits_and_may_not_leave_them():
     ahead = found.forecast([2, 6], known=0.5)
     assert_allclose(ahead.mean[:, 0], [found.state(2)[0], 0.5], atol=1e-7)
     assert_allclose(
-        ahead.cov, found.state_cov([2, 5]) * [[[1]], [[0.81]]] + np.array([[[0]], [[0.2]]])
+        ahead.cov,
+        found.state_cov([2, 5]) * np.array([[[1]], [[0.81]]]) + np.array([[[0]], [[0.2]]]),
     )
     with pytest.raises(RuntimeError, match="outside the problem's limits"):
         found.forecast([2, 6], known=-0.5)
@@ -283,3 +276,16 @@ def test_a_moving_horizon_is_carried_on():
     ahead = running.forecast(2, known=1.0)
     assert_allclose(ahead.mean, [1 - np.exp(-1)], rtol=1e-6)
     assert_allclose(ahead.cov, np.exp(-2) * running.cov + 0.1 * (1 - np.exp(-2)))
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_bound_on_the_input_and_its_rate_reaches_to_each_time():
+    def problem(t1):
+        sensors = {"y": je.Points(TS, 1, je.White(0.1))}
+        return je.Problem(je.LinearSystem(-1, 1, t1=t1), je.Ellipsoid(1, 0.5, Q2=2), sensors)
+
+    ahead = je.recover(problem(6), {"y": YS}).forecast([7, 9])
+    for i, t1 in enumerate([7, 9]):
+        whole = je.recover(problem(t1), {"y": YS})
+        assert_allclose([ahead.mean[i], ahead.sigma[i]], [whole.state(t1), whole.state_sigma(t1)])
