@@ -154,8 +154,8 @@ def likelihood_at(
             sensor = cast(Points, problem.sensors[name])
             if isinstance(sensor.noise, RobustNoise):
                 place = robust.index(name)
-                terms, own = robust_terms(sensor, data[name], *prediction, certain, place)
-                pulls = pulls.at[place].set(jnp.stack(own))
+                terms, sums = robust_terms(sensor, data[name], *prediction, certain, place)
+                pulls = pulls.at[place].set(jnp.stack(sums))
             else:
                 terms = normal_terms(sensor, data[name], lloq.get(name), *prediction, certain)
             total, rows = total + terms.log_likelihood, rows + terms.rows

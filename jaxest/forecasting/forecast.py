@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -115,7 +115,7 @@ def forecast_from(
     checks, (own, knowledge, result, route, throw) = Checks(), estimate
     route = route.using(form=Form.EITHER) if route.form is Form.DENSE else route
     times, is_running = as_times(ts, "ts"), isinstance(knowledge, Present)
-    now = knowledge.t if is_running else own.system.t1
+    now = knowledge.t if isinstance(knowledge, Present) else own.system.t1
     has_plan = known is not None or problem is not None
     plan = own if problem is None else checked_plan(own, problem, now, checks)
     _check_times(own, plan, now, times, checks, is_running)
@@ -150,7 +150,7 @@ def forecast_from(
         run = partial(predicted, stretch, request, reader, state, invalid)
         ahead, outcome, _ = until_integrated(run, route)
         result = earlier_failure_or(result, outcome)
-    parts = within, ahead.outputs if ahead else within
+    parts = within, ahead.outputs if ahead else cast(Outputs, within)
     moments, result = _joined((own, stretch), reader, parts, times, result)
     mean, cov = checks.finish(moments, result, throw)
     if throw and ahead and plan.system._matrix is None:

@@ -5,6 +5,7 @@ state's, so a sum that the readings determine stays finite even if its terms are
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -156,8 +157,8 @@ def predicted(
     assert root is not None
     mean, cov, own = moments.mean[..., 0], moments.cov, len(discretised.model.F)
     last = {"mean": mean[-1], "cov": cov[-1], "root": root.U, "diffuse": root.diffuse}
-    asked = (discretised.at("queries", x, nodes_first=True) for x in (mean, cov))
-    outputs = _outputs(problem, *asked, wanted)
+    asked = partial(discretised.at, "queries", nodes_first=True)
+    outputs = _outputs(problem, asked(mean), asked(cov), wanted)
     found = Predicted(outputs, last | {"has_root": jnp.array(True)}, jnp.zeros(()))
     return found, discretised.result(invalid, diagnostics, cov[:, :own, :own])
 
