@@ -65,6 +65,7 @@ from .fitting.fit import fit as fit
 from .fitting.information import fisher_information as fisher_information
 from .fitting.information_matrix import Information as Information
 from .fitting.result import Fit as Fit
+from .forecasting.forecast import Forecast as Forecast
 from .minimax.any_estimator import true_cost as true_cost
 from .minimax.any_estimator import worst_case_error as worst_case_error
 from .minimax.any_estimator import worst_member as worst_member

@@ -31,6 +31,7 @@ LAYERS = [
     ["calls"],
     ["constrained"],
     ["nonlinear", "families"],
+    ["forecasting"],
     ["minimax", "filtering", "bounded"],
     ["design", "batch"],
     ["fitting"],

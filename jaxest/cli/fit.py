@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 import jaxest as je
 
-from ..files.study.document import marked_for_fitting
+from ..files.study.document import marked_for_fitting, priors_for_fitting
 from ..files.study.study import Case, Study, naming
 from ..fitting.diagnostics import are_patterned, pooling_remarks
 from ..model.arguments import Numbers, Readings
@@ -31,7 +31,7 @@ def _fit(study: Study, cases: list[Case]) -> je.Fit:
         return [study.with_fitted(case, values).problem for case in cases]
 
     data, lloq = _with_censored(study, cases)
-    return je.fit(model, starts, data, domains, lloq=lloq)
+    return je.fit(model, starts, data, domains, lloq=lloq, priors=priors_for_fitting(study.top))
 
 
 def _with_censored(
@@ -67,7 +67,13 @@ def _with_censored(
 def _answers(study: Study, cases: list[Case], fitted: je.Fit) -> list[Answer]:
     """The parameters, and the targets of each of the cases that were fitted together."""
     columns = ["quantity", "estimate", "sigma", "remark"]
-    table, tests = fitted.table().reset_index().set_axis(columns, axis=1), fitted.whiteness()
+    table, tests = (
+        fitted.table()
+        .drop(columns="prior", errors="ignore")
+        .reset_index()
+        .set_axis(columns, axis=1),
+        fitted.whiteness(),
+    )
     patterned = {str(name).partition(": ")[0] for name in tests.index[are_patterned(tests)]}
     summary = {"readings": int(fitted.readings), "log_likelihood": float(fitted.log_likelihood)}
     summary["aic"], answers = float(fitted.aic), []
@@ -101,7 +107,7 @@ def run(arguments: Namespace) -> None:
                 fitted = _fit(group[0].study, group)
                 answers += _answers(study, group, fitted)
             where = "" if subject is None else f"In the occasions of subject {subject!r}: "
-            differences += [where + x for x in pooling_remarks(fitted._residuals, fitted._times)]
+            differences += [where + x for x in pooling_remarks(fitted._pulls, fitted._times)]
     remarks = ["sigma is a parameter's standard error. That of a target counts those errors too."]
     if not all(answer.summary["white"] for answer in answers):
         remarks.append("Where white is NO, the residuals show a pattern that the model lacks.")

@@ -72,6 +72,7 @@ from .inference.trajectories import (
 )
 from .kalman.covariance import FilterState, update
 from .kalman.equations import multiply, stationary_form
+from .kalman.gate import Compared, Gate, gated_steps, judge, new_gate
 from .kalman.model import (
     Diagnostics,
     Moments,
@@ -88,11 +89,13 @@ from .kalman.sqrt_runs import initial_root
 __all__ = [
     "MOST_STEPS",
     "Anchors",
+    "Compared",
     "Covariances",
     "Diagnostics",
     "Discretised",
     "Factorised",
     "FilterState",
+    "Gate",
     "Moments",
     "Nodes",
     "Segments",
@@ -116,6 +119,7 @@ __all__ = [
     "discretise",
     "error_matrix",
     "factorise",
+    "gated_steps",
     "has_constant_matrices",
     "has_constant_spans",
     "independent_channels",
@@ -126,11 +130,13 @@ __all__ = [
     "interpolate_covariance",
     "interpolate_solution",
     "is_ill_conditioned",
+    "judge",
     "jump_sizes",
     "kalman_filter",
     "mismatch_errors",
     "move",
     "multiply",
+    "new_gate",
     "no_sources",
     "nodes_from",
     "noise_roots",

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from ..families.family import FamilyTargets
 from ..families.models import Models
 from ..families.outputs import Outputs, Reading, groups, rows_of
 from ..families.tuning import Tuned, blocks_of, checked_record, tune
+from ..forecasting.forecast import NO_FAMILY
 from ..model.arguments import CoefficientLike, Masks, Readings, Scalar, Times
 from ..model.arrays import as_times
 from ..model.checks import Checks
@@ -99,6 +101,10 @@ class FamilyFiltered(eqx.Module):
         """The error of each component of `mean`."""
         return self.output_sigma(None)
 
+    def forecast(self, ts: Times, **plan: object) -> NoReturn:
+        """Refused, with what to do instead."""
+        raise ValueError(NO_FAMILY)
+
     def output(self, H: Outputs) -> Float[Array, "Q m"]:
         """Each row of H x, for a matrix `H` of shape (m, n) or a function from a member to one."""
         return self._reading.estimate(H, self.ts, self._throw)
@@ -166,6 +172,10 @@ class FamilyFilter(eqx.Module):
         return root_of(functools.reduce(jnp.maximum, errors))
 
     @with_own_settings
+    def forecast(self, ts: Times, **plan: object) -> NoReturn:
+        """Refused, with what to do instead."""
+        raise ValueError(NO_FAMILY)
+
     def update(
         self,
         t: Scalar,

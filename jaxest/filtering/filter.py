@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ..calls.standard_form import at_own_times, padded
 from ..calls.tiles import tile_size
 from ..engine import Gate, discretise, kalman_filter
-from ..model.arguments import Masks, Scalar, Times
+from ..forecasting.forecast import Estimate, Forecast, Record, forecast_from
+from ..model.arguments import CoefficientLike, Masks, Scalar, Times
 from ..model.checks import Checks
 from ..model.data import as_missing, check_names
 from ..model.display import show_filtered
@@ -33,6 +34,7 @@ from ..runtime.sigmas import sigmas_of
 from ..runtime.solvers import Solver, SolverLike
 from .gate import Rejected, gated
 from .innovations import Innovations, innovations_of
+from .lost import without_rejected
 
 
 def filter_route(solver: SolverLike) -> Route:
@@ -106,6 +108,20 @@ class Filtered(eqx.Module):
         posed = self.problem, self._request, invalid, self._route
         found, result = innovations_of(*posed, name, self._gate)
         return Checks().finish(found, result, self.throw)
+
+    def forecast(
+        self,
+        ts: Times,
+        *,
+        sensor: str | None = None,
+        known: CoefficientLike | None = None,
+        problem: Problem | None = None,
+    ) -> Forecast:
+        """The `Forecast` at `ts`. Within the horizon it is the filter's answer."""
+        posed = self.problem, self._request
+        record = Record(*posed if self._gate is None else without_rejected(*posed, self.rejected))
+        estimate = Estimate(self.problem, record, self.result, self._route, self.throw)
+        return forecast_from(estimate, ts, sensor, known, problem)
 
     def _repr_html_(self) -> str | None:
         return show_filtered(self)

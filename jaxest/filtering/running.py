@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compat.tracing import is_tracing
 from ..calls.standard_form import routes_in_turn
 from ..engine import Gate
-from ..model.arguments import CoefficientLike, Scalar
+from ..forecasting.forecast import Estimate, Forecast, Present, forecast_from
+from ..forecasting.next_input import holds_next_input, with_next_input
+from ..model.arguments import CoefficientLike, Scalar, Times
 from ..model.arrays import as_float
 from ..model.checks import Checks
 from ..model.data import Data, check_names
@@ -41,7 +43,7 @@ from .filter import filter_route, filterable
 from .horizon import Horizon, Window, advance_horizon
 from .innovations import Innovations
 from .last_update import layout_of, no_update, unpacked
-from .new_numbers import holds_next_input, with_next_input, with_structure_of
+from .new_numbers import with_structure_of
 from .past import Past, check_of_record, start_of_update, with_update
 from .stretch import State, filter_stretch
 
@@ -144,6 +146,19 @@ class RunningFilter(eqx.Module):
         if problem is not None:
             return _update_with(self, t, data, known, problem)
         return _quick_update(self, t, data, known) or _update(self, t, data, known, Checks())
+
+    def forecast(
+        self,
+        ts: Times,
+        *,
+        sensor: str | None = None,
+        known: CoefficientLike | None = None,
+        problem: Problem | None = None,
+    ) -> Forecast:
+        """The `Forecast` at `ts`, from the present on. `known` and `problem` act as in `update`."""
+        present, route = Present(self.t, self._state), filter_route(self.solver)
+        estimate = Estimate(self.problem, present, self.result, route, self.throw)
+        return forecast_from(estimate, ts, sensor, known, problem)
 
 
 def _update_with(

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..engine import Diagnostics, discretise, jump_sizes, sizes_of, timeline_of
+from ..forecasting.next_input import holds_next_input, is_input_felt
 from ..model.arrays import as_columns
 from ..model.noise import White
 from ..model.problem import Problem, mean_square_prior
@@ -30,7 +31,6 @@ from ..numerics.indexing import pad
 from ..numerics.loops import steps_first
 from ..runtime.results import RESULTS
 from ..runtime.route import Route
-from .new_numbers import holds_next_input, is_input_felt
 
 
 def filter_states(problem: Problem) -> int:

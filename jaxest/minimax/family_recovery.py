@@ -1,6 +1,7 @@
 """The smoother for a family of models, with errors that hold for every member."""
 
 from collections.abc import Callable
+from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from ..families.family import FamilyTargets, Member, naming, targets_for
 from ..families.models import Models
 from ..families.outputs import Outputs, Reading
 from ..families.tuning import Tuned, Weights, blocks_of, checked_record, tune, weights_of
+from ..forecasting.forecast import NO_FAMILY
 from ..model.arguments import Masks, Readings, Times
 from ..model.checks import Checks
 from ..model.data import Data, Missing
@@ -60,6 +62,10 @@ class FamilyRecovery(eqx.Module):
     def state(self, ts: Times) -> Float[Array, "... n"]:
         """The state at `ts`, if it means the same in all members."""
         return self.output(None, ts)
+
+    def forecast(self, ts: Times, **plan: object) -> NoReturn:
+        """Refused, with what to do instead."""
+        raise ValueError(NO_FAMILY)
 
     def state_sigma(self, ts: Times) -> Float[Array, "... n"]:
         """The error of each component of `state`."""

@@ -14,7 +14,8 @@ from ..calls.posterior import Posterior
 from ..calls.standard_form import padded
 from ..constrained.optimum import Linear
 from ..constrained.residuals import smoothed_errors_of_readings, whitened
-from ..model.arguments import Masks, Numbers, Readings, Scalar, Times
+from ..forecasting.forecast import Estimate, Forecast, Record, forecast_from
+from ..model.arguments import CoefficientLike, Masks, Numbers, Readings, Scalar, Times
 from ..model.arrays import as_float, as_times, expect_shape
 from ..model.checks import Checks
 from ..model.data import Data, Missing, as_data, declared_missing
@@ -253,6 +254,26 @@ class Recovery(eqx.Module):
     def sigma(self, target: Target | Sequence[Target]) -> Float[Array, "..."]:
         """The guaranteed error of `estimate`, for the readings that are not missing."""
         return root_of(self._estimates(target, 1))
+
+    def _as_estimate(self) -> Estimate:
+        def again(longer: Problem) -> Estimate:
+            return recovery_of(
+                longer, self.data, 0, self.missing, self._route, False
+            )._as_estimate()
+
+        record = Record(*self._plain.weighted, True, again, self._plain.equivalent)
+        return Estimate(self.problem, record, self.result, self._route, self.throw)
+
+    def forecast(
+        self,
+        ts: Times,
+        *,
+        sensor: str | None = None,
+        known: CoefficientLike | None = None,
+        problem: Problem | None = None,
+    ) -> Forecast:
+        """The `Forecast` at `ts`. Within the horizon it is `state` and `state_cov`."""
+        return forecast_from(self._as_estimate(), ts, sensor, known, problem)
 
     def _repr_html_(self) -> str | None:
         return show_recovery(self)

@@ -142,6 +142,12 @@ class RESULTS(eqx.Enumeration):
         "The horizon has more steps than the path has room for. Under jit or vmap their number "
         "must be known: build the system from a t0, t1 and dt that are not traced."
     )
+    infeasible_limits = "No path keeps to the limits."  # a placeholder for the status of `recover`
+    forecast_outside_limits = (
+        "The model carries the estimate outside the problem's limits. Forecast a shorter time, or "
+        "see where it goes by giving problem= without constraints. `recover` on a longer horizon "
+        "keeps to the limits."
+    )
 
 
 NAMES = names_in(RESULTS.successful)

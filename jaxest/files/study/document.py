@@ -97,7 +97,7 @@ def _parameter(parameters: Section, name: str) -> float:
         raise parameters.fault("a name is a letter and then letters, digits or _.", name)
     if not isinstance(parameters.values[name], dict):
         return parameters.number(name)
-    one = parameters.section(name).only("start", "lower", "upper", "range")
+    one = parameters.section(name).only("start", "lower", "upper", "range", "prior", "log_prior")
     if one.one_of("start", "range") == "start":
         return one.number("start")
     return sum(_range_in(one.only("range"))) / 2
@@ -132,6 +132,22 @@ def marked_for_fitting(study: Section) -> tuple[dict[str, float], dict[str, Posi
             raise one.fault(f"start = {starts[name]:g} must lie between lower and upper.")
         domains[name] = (Positive if lower >= 0 and starts[name] > 0 else Within)(lower, upper)
     return starts, domains
+
+
+def priors_for_fitting(study: Section) -> dict[str, tuple[float, float]]:
+    """The priors of those parameters. That of a positive one is of its logarithm, and says so."""
+    priors, domains = {}, marked_for_fitting(study)[1]
+    for name, one in _marked(study, "start").items():
+        is_log = isinstance(domains[name], Positive)
+        key, other = ("log_prior", "prior") if is_log else ("prior", "log_prior")
+        if other in one:
+            kind = "with" if is_log else "without"
+            raise one.fault(f"{kind} lower >= 0 and start > 0, write {key} = [mean, sd].", other)
+        if key in one:
+            if (pair := one.array(key)).shape != (2,) or not pair[1] > 0:
+                raise one.fault("must be a mean and a positive standard deviation.", key)
+            priors[name] = float(pair[0]), float(pair[1])
+    return priors
 
 
 def columns_named(value: object) -> Iterator[str]:
