@@ -31,6 +31,7 @@ LAYERS = [
     ["calls"],
     ["constrained"],
     ["nonlinear", "families", "large"],
+    ["forecasting"],
     ["minimax", "filtering", "bounded"],
     ["design", "batch"],
     ["fitting"],

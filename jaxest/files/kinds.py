@@ -51,6 +51,7 @@ RECORDS = {
     "Vibration": "structure sensors t0 t1 U0 U1 V u0 u1 loads f0",
     "Field": "places mean std dimension",
     "Simulation": "x0 ts state input data value result",
+    "Forecast": "ts mean cov result",
     "Innovations": "ts values cov gain",
     "RunningFilter": "t result problem alpha state taken solver throw",
     "Bounds": "value state x0 suboptimality support_times support converged steps labour result",
@@ -77,10 +78,12 @@ OPTIONS = {
     "Averages": "feedthrough known",
     "Interval": "feedthrough known",
     "Design": "at_zero limits",
+    "Fit": "priors log_prior weights",
     "Information": "may_be_sorted",
     "LinearSystem": "breaks mass inverse_mass",
     "Sweep": "always_integrate controller linearise_once",
     "Dense": "always_integrate controller",
+    "RunningFilter": "gate window",
 }
 # Results that can be asked further questions. They are stored as the public call that made them,
 # with these numbers beside it.
@@ -150,4 +153,5 @@ def call_of(kind: str, value: Saved) -> dict[str, Saved]:
     call["missing"] = request.missing
     if kind == "Guarantee":
         return call | {"target": request.targets[0] if source.single else list(request.targets)}
+    call |= {} if value._gate is None else {"gate": value._gate["probability"]}
     return call | {"data": request.data, "ts": value.ts, "alpha": request.alpha}

@@ -16,7 +16,7 @@ from ..model.checks import Checks
 from ..model.named import Shapes, by_name, names_of
 from ..model.options import spread
 from ..model.padding import record_lengths, with_record_lengths
-from ..model.prepare import traced_problem
+from ..model.prepare import robust_noises, traced_problem
 from ..model.priors import Ellipsoid, Gaussian
 from ..model.problem import Problem, has_only, sensors_of_kind
 from ..model.sensors import Interval, Points
@@ -173,6 +173,11 @@ class Problems(eqx.Module):
         )
 
     @property
+    def robust_sensors(self) -> list[str]:
+        """The names of the sensors that have `Huber` or `StudentT` noise in some experiment."""
+        return sorted({name for problem in self.each for name in robust_noises(problem)})
+
+    @property
     def is_shot(self) -> tuple[bool, ...]:
         """For each, whether its path is one integration of a nonlinear field (single shooting)."""
         nonlinear = (isinstance(x.system, NonlinearSystem) for x in self.each)
@@ -185,6 +190,12 @@ def _with_likelihood(problem: Problem) -> Problem:
         raise ValueError("Hard bounds have no likelihood. Give a Gaussian or Ellipsoid prior.")
     if sensors_of_kind(problem, Interval):
         raise ValueError("The likelihood of an Interval is not finite. Give its samples as Points.")
+    if problem.constraints is not None:
+        raise ValueError(
+            "The model's problem has constraints, which a likelihood cannot honour. Leave them "
+            "out here, and limit the parameters by `domains`. `recover` takes the fitted problem "
+            "with its constraints."
+        )
     return traced_problem(problem)
 
 
