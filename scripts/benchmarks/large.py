@@ -18,7 +18,7 @@ from plume import HORIZON, INTENSITY, NOISE, assemble
 
 WELLS = np.array([[x, y] for x in (0.213, 0.507, 0.791) for y in (0.184, 0.466, 0.829)])
 TS = np.linspace(0.5, 2, 16)
-ERROR, STEPS = 1e-4, 400
+ERROR = 1e-4
 
 
 def factors(matrix):
@@ -107,10 +107,11 @@ def placement(cells):
 
 def run(quick):
     """Against time stepping with conjugate gradients, and against a plain Krylov method."""
-    cells, fine = (24, 24) if quick else (100, 500)
+    # Crank-Nicolson needs 160 steps to be within the error on the mesh of 100 cells.
+    cells, fine, steps = (24, 24, 400) if quick else (100, 500, 160)
     plume = assemble(cells)
     ours = measure(lambda: je.minimax_cost(*plume.problem(WELLS, TS)))
-    theirs = measure_once(crank_nicolson, plume, STEPS, float(ours.value))
+    theirs = measure_once(crank_nicolson, plume, steps, float(ours.value))
     work = f"The cost of a plume with {plume.basis.N:,} unknowns"
     yield compare(work, "Crank-Nicolson with conjugate gradients", ours, theirs, ERROR)
 
