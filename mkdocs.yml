@@ -20,6 +20,7 @@ nav:
       - Sensors on a structure: tutorials/vibrating-structure.md
       - Monitoring wells for a plume: tutorials/monitoring-wells.md
       - A state under bounded errors: tutorials/hard-bounds-in-real-time.md
+      - A heater, online: tutorials/heater.md
       - A batch study: tutorials/batch-study.md
       - A population design: tutorials/population-design.md
       - Tune D, Q, alpha and the times: tutorials/tuning.md
@@ -28,6 +29,8 @@ nav:
       - Use inputs and accelerometers: inputs.md
       - Filter with noise-free sensors: filtering.md
       - Filter in a control loop: control-loops.md
+      - Keep limits and allow for outliers: limits.md
+      - Forecast: forecasts.md
       - Get hard bounds: bounds.md
       - Allow for a wrong model: families.md
       - Fit a model: fitting.md

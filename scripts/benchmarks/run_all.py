@@ -15,8 +15,8 @@ HERE = Path(__file__).resolve().parent
 PAGE, MARK = HERE.parents[1] / "docs" / "performance.md", "<!-- written by run_all.py -->\n"
 JOBS = {
     "The first call": ["first_call", "examples"],
-    "Smoothing": ["recovery", "growth", "many_states", "families"],
-    "Filtering": ["riccati", "streaming"],
+    "Smoothing": ["recovery", "growth", "many_states", "families", "limits"],
+    "Filtering": ["riccati", "streaming", "horizon"],
     "Hard bounds": ["bounds"],
     "Fitting": ["fitting"],
     "Design": ["design", "information", "selection"],
