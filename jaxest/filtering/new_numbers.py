@@ -2,6 +2,7 @@
 
 import copy
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
@@ -67,6 +68,8 @@ def _is_alike(new: Problem, old: Problem) -> bool:
 
 def with_structure_of(old: Problem, new: Problem, now: Array, checks: Checks) -> Problem:
     """The checked problem `new`, as a pytree of the very structure of `old`."""
+    if new.prior._is_stationary and old.prior._is_stationary:  # the start lies in the past
+        new = eqx.tree_at(lambda p: p.prior, new, new.prior._with_start(old.prior._start))  # pyright: ignore
     if not _is_alike(new := ready_for_new_numbers(new), old):
         new, before = _comparable(new, old), _comparable(old, old)
         if not _is_alike(new, before):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..calls.estimates import estimates_and_variances
+from ..forecasting.forecast import Forecast
 from ..large.cost import expect_known
 from ..large.directions import directions_of, joined, target_rows
 from ..large.model import Space, SparseModel, checked_large
@@ -16,12 +17,12 @@ from ..large.priors import has_initial_field
 from ..large.projection import Projection
 from ..large.settle import TOLERANCE, Answer, Level, settle
 from ..large.subspace import Subspace
-from ..model.arguments import Masks, Readings, Scalar, Times
+from ..model.arguments import CoefficientLike, Masks, Readings, Scalar, Times
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
 from ..model.matrices import MatrixLike
 from ..model.prepare import checked_targets, checked_times, shaped_like, traced_problem
-from ..model.problem import Problem
+from ..model.problem import Problem, sampled_sensors
 from ..model.regularised import regularised
 from ..model.request import Request
 from ..model.signals import constant_matrix
@@ -29,6 +30,7 @@ from ..model.targets import Target
 from ..operators.probe import Probe
 from ..runtime.results import RESULTS
 from ..runtime.route import Route
+from ..runtime.solvers import Solver
 from .recovery import Recovery, recovery_of
 
 # How closely a whole field settles, beside its largest entry, and each entry of its sigma.
@@ -42,7 +44,7 @@ class LargeRecovery:
 
     They are the full model's, and each is computed when it is asked for. Estimates and their
     sigmas have about five digits, fields four, and the sigma of a whole field two. `state_cov`,
-    `x0_cov` and `draw_states` need dense matrices, and so at most 2,048 states.
+    `x0_cov`, `draw_states` and `forecast` need dense matrices, and so at most 2,048 states.
     """
 
     misfit: Float[Array, ""]
@@ -122,6 +124,35 @@ class LargeRecovery:
     def compatible(self) -> Bool[Array, ""]:
         """Whether the readings agree with the stated sets."""
         return self.misfit <= self.misfit_limit
+
+    @property
+    def solver(self) -> Solver:
+        """The solver that was asked for."""
+        return self._route.solver
+
+    @property
+    def nonlinearity(self) -> Float[Array, ""]:
+        """0, as the problem is linear."""
+        return jax.device_put(np.zeros(()))
+
+    @functools.cached_property
+    def residuals(self) -> dict[str, Float[Array, "N ..."]]:
+        """By sampled sensor, each reading less its estimate, in standard deviations."""
+
+        def of(name: str, found: Recovery, _: Projection) -> tuple[np.ndarray, np.ndarray]:
+            values = np.nan_to_num(found.residuals[name], nan=np.inf)  # which equals itself
+            return values, np.maximum(abs(values), 1)
+
+        each = {
+            name: self._ask(functools.partial(of, name), 10 * _FIELD_TOLERANCE)
+            for name in sampled_sensors(self.problem)
+        }
+        return jax.device_put({k: np.where(np.isinf(x), np.nan, x) for k, x in each.items()})
+
+    @property
+    def weights(self) -> dict[str, Float[Array, "N ..."]]:
+        """1 for each of the `residuals`, and NaN where that is."""
+        return {name: 0 * x + 1 for name, x in self.residuals.items()}
 
     @functools.cached_property
     def x0(self) -> Float[Array, " k"]:
@@ -243,6 +274,17 @@ class LargeRecovery:
     ) -> Float[Array, "count ... n"]:
         """`count` random paths of the state at `ts`."""
         return self._dense.draw_states(key, ts, count)
+
+    def forecast(
+        self,
+        ts: Times,
+        *,
+        sensor: str | None = None,
+        known: CoefficientLike | None = None,
+        problem: Problem | None = None,
+    ) -> Forecast:
+        """The `Forecast` at `ts`. For a larger model, give the problem a longer horizon."""
+        return self._dense.forecast(ts, sensor=sensor, known=known, problem=problem)
 
     def __repr__(self) -> str:
         return f"LargeRecovery({self.problem.system.state_size:,} states, misfit {self.misfit:.6g})"

@@ -156,6 +156,9 @@ class Gaussian(MeanSquarePrior):
             system.check(Checks())
             self.check(Checks(), system)
             start = self._solve_start(system)
+        return self._with_start(start)
+
+    def _with_start(self, start: Start | None) -> "Gaussian":
         if start is self._start:
             return self
         prior = copy.copy(self)

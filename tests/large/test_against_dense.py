@@ -128,11 +128,12 @@ def test_a_continuous_sensor():
 @pytest.mark.slow
 @pytest.mark.longest
 def test_bands_and_what_needs_dense_matrices():
-    data = {"y": np.ones((5, 2))}
+    data = {"y": np.where(np.arange(10).reshape(5, 2) == 3, np.nan, 1)}
     found, wanted = (je.recover(rod(x)[0], data) for x in (False, True))
     assert_allclose(found.state_sigma([0.3, 1]), wanted.state_sigma([0.3, 1]), rtol=1e-2)
     assert_allclose(found.x0_sigma, wanted.x0_sigma, rtol=2e-2)
     assert_allclose(found.output_sigma(H, 0.5), wanted.output_sigma(H.toarray(), 0.5), rtol=1e-4)
+    assert_allclose(found.residuals["y"], wanted.residuals["y"], atol=1e-3)
     assert_close(found.state_cov(0.5), wanted.state_cov(0.5), 1e-8)
 
 
@@ -230,6 +231,7 @@ def test_verify_follows_what_a_design_changes():
         ({"prior": lambda _: je.Gaussian(M.tocsr()[:50, :50], 1)}, r"P0 has shape \(50, 50\)"),
         ({"prior": lambda _: je.Ellipsoid(0, 1)}, "Q0 must be positive definite"),
         ({"system": lambda _: {"A": spla.aslinearoperator(A)}}, "A is a LinearOperator"),
+        ({"sensor": lambda H: je.Points(TS, H, je.Huber(1))}, "with White noise in place of"),
         ({"system": lambda _: {"A": A * np.nan}}, "A must be finite"),
         ({"system": lambda _: {"A": lambda t: t * A.toarray()}}, "A must be constant in time"),
     ],
