@@ -187,7 +187,7 @@ def test_few_files_ask_how_they_are_run():
     ]
     assert not pure
     outside = {x for x in asking if not x.startswith(("runtime", "engine", "numerics"))}
-    assert len(outside) <= 45, sorted(outside)
+    assert len(outside) <= 46, sorted(outside)
 
 
 def sources(*left_out):

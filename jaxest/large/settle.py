@@ -15,7 +15,7 @@ from .model import Space
 from .projection import Projection
 from .subspace import Depths, Subspace
 
-# A cost of the full model is settled when more vectors change it by less than this share.
+# A cost of the full model is settled when more vectors would change it by less than this share.
 TOLERANCE = 1e-5
 MOST_VECTORS = 1536
 _MOST_FOR_SQUARE_ROOTS = 256
@@ -145,10 +145,22 @@ def settle(
     return found if has_failed(again.result) else again
 
 
+def _still_to_come(earlier: float, last: float) -> float:
+    """The sum of the further changes, if they fall as the last two did.
+
+    Two answers may agree by chance, so the changes are taken to fall tenfold at most. Where they
+    hardly fall, they are rounding or a slow tail, and a few more like them are allowed for.
+    """
+    if not np.isfinite(earlier + last):
+        return np.inf
+    last = max(last, earlier / 10)
+    ratio = min(last / earlier, 0.75) if earlier else 0.75
+    return last * ratio / (1 - ratio)
+
+
 def _until_agreed(
     growing: Iterator[Level], ask: Callable[[Level], Answer], tolerance: float
 ) -> Settled:
-    """The error is the last change or, as two may agree by chance, a tenth of the one before."""
     tried: deque[tuple[Level, Answer]] = deque(maxlen=3)
     changes, failures, error = [np.inf, np.inf], 0, np.inf
     for level in growing:
@@ -159,7 +171,7 @@ def _until_agreed(
         if tried:
             changes.append(max(answer.distance(tried[-1][1]), changes[-1] if level.is_cut else 0))
         tried.append((level, answer))
-        error = changes[-1] if level.is_whole else max(changes[-1], changes[-2] / 10)
+        error = changes[-1] if level.is_whole else _still_to_come(*changes[-2:])
         if error <= tolerance or failures == _MOST_FAILURES:
             break
     level, answer = tried[-1]

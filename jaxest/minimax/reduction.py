@@ -103,7 +103,7 @@ class ReducedModel(eqx.Module):
             return Answer(both, both, result)
 
         settled = settle(Subspace(model), model.for_sensors_of(full, targets), targets, ask)
-        (least, worst), margin = settled.finish(throw=True), 2 * settled.error + _ROUNDING
+        (least, worst), margin = settled.finish(throw=True), 10 * settled.error + _ROUNDING
         bounds = least * (1 - margin), np.maximum(least, worst) * (1 + margin)
         return jax.device_put(tuple(x[0] if single else x for x in bounds))
 

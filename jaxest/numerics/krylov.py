@@ -7,7 +7,6 @@ Gram-Schmidt, done twice.
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from .sparse import Solve, SparseMatrix
@@ -60,7 +59,7 @@ class OrthonormalBasis:
                 count += 1
         rows = self._outside(kept[:count], kept_weighted[:count])
         # What shrinks again in the second pass was only rounding.
-        squares, axes = scipy.linalg.eigh(rows @ self._weighted(rows).T)
+        squares, axes = np.linalg.eigh(rows @ self._weighted(rows).T)
         return (axes[:, squares > 0.25] / np.sqrt(squares[squares > 0.25])).T @ rows
 
     def _append(self, rows: np.ndarray) -> None:

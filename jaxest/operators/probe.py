@@ -1,7 +1,7 @@
 """Rows of H that read a finite-element field at points, differentiably in the points."""
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax
@@ -27,6 +27,7 @@ from ..numerics.tolerances import agreement_tolerance
 from ..runtime.compile import ESTIMATOR_SCOPE, compiled
 from . import scikit_fem
 from .cells import Cells, Powers, monomials
+from .readings import check_quantity
 from .reduction import free_indices
 from .shapes import in_blocks
 
@@ -70,6 +71,7 @@ class Probe(Implicit):
             that moves, a `Signal` or a function of t that gives them.
         direction: (d,) or (m, d): for a vector element, the component that is read.
         fixed: the degrees of freedom that were taken out of the system, and are held at 0.
+        reads: for a structure, whose state is (u, du/dt), "displacement" or "velocity".
     """
 
     at: Coefficient
@@ -83,20 +85,23 @@ class Probe(Implicit):
         *,
         direction: Numbers | None = None,
         fixed: Numbers | None = None,
+        reads: Literal["displacement", "velocity"] | None = None,
     ) -> None:
+        if reads is not None:
+            check_quantity(reads, ("displacement", "velocity"))
         scikit_fem.check_mesh(basis, getattr(basis, "N", 0), "basis")
         self.at = as_coefficient(at, "Probe: at")
         self.direction = None if direction is None else as_float(direction, "Probe: direction")
         free, powers = free_indices(fixed, basis.N), scikit_fem.element_powers(basis)
         state_of = np.full(basis.N, -1)
-        state_of[free] = np.arange(len(free))
+        state_of[free] = np.arange(len(free)) + len(free) * (reads == "velocity")
         self._elements = Elements(
             cells=scikit_fem.read_cells(basis),
             states=as_float(state_of[basis.element_dofs.T], "the mesh"),
             polynomials=as_float(scikit_fem.shape_functions(basis, powers), "the mesh"),
             vectors=None,
             powers=powers,
-            size=len(free),
+            size=len(free) * (1 if reads is None else 2),
         )
 
     def __check_init__(self) -> None:

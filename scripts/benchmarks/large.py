@@ -128,7 +128,7 @@ def run(quick):
     yield Figure(
         f"Reduce {plume.basis.N:,} unknowns to {size}, move nine wells and verify, from cold",
         f"{' + '.join(f'{x:.0f}' for x in seconds)} s; "
-        f"a cost of {upper:.3g}, with bounds {upper / lower - 1:.2%} apart",
+        f"a cost of {upper:.3g}, with bounds {upper / lower - 1:.0e} apart",
     )
 
 

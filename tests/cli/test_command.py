@@ -66,7 +66,7 @@ def test_the_flags_stay():
     assert flags == {
         "example": "name --folder",
         "init": "name --folder",
-        "recover": f"{common} --curves --points",
+        "recover": f"{common} --curves --points --weights",
         "filter": f"{common} --curves --points --alpha",
         "bounds": f"{common} --curves --points",
         "design": common,

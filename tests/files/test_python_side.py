@@ -117,6 +117,7 @@ def test_no_field_of_a_class_is_left_out_of_the_format():
             "_memo",
             "_past",  # only a filter that holds a user's function has one
             "_source",
+            "_start",  # a stationary one is found again
             "_steps",
         }, kind
 

@@ -239,3 +239,20 @@ def test_verify_follows_what_a_design_changes():
 def test_what_cannot_be_reduced_is_named(parts, message):
     with pytest.raises(ValueError, match=message):
         je.reduce_model(*rod(False, **parts))
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_tower_in_the_wind_is_reduced_with_its_band():
+    drifts, push = np.eye(40) - np.eye(40, k=-1), {"at": 19}
+    tower = je.FiniteElements(np.full(40, 2e5), 4e8 * drifts.T @ drifts, 40, damping_ratio=0.02)
+    gauges = {"u": je.Gauge([9, 19, 39], je.White(1e-4**2), ts=np.linspace(0, 2, 101))}
+    start = {"U0": "stationary", "U1": "stationary"}
+    problem = je.Vibration(
+        tower, gauges, t1=2, V=je.Matern(1e5, 0.3), loads=push, **start
+    ).problem()
+    drift = je.StateAt(tower.rows(19) - tower.rows(18), 1.0)
+    small, exact = je.reduce_model(problem, drift, 1e-2), je.minimax_cost(problem, drift)
+    lower, upper = small.verify()
+    assert small.size < 80 and lower <= exact <= upper <= 1.02 * lower
+    assert_allclose(je.minimax_cost(small.problem, small.target), exact, rtol=1e-2)

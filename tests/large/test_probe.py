@@ -42,6 +42,8 @@ def test_a_vector_element_and_fixed_unknowns():
     wanted = np.kron(SQUARE.probes(at.T).toarray(), [0.6, 0.8])
     rows = je.Probe(basis, at, direction=[3, 4], fixed=fixed).toarray()
     assert_allclose(rows, np.delete(wanted, fixed, axis=1), atol=1e-14)
+    moving = je.Probe(basis, at, direction=[3, 4], fixed=fixed, reads="velocity").toarray()
+    assert_allclose(moving, np.hstack([0 * rows, rows]))
 
 
 @pytest.mark.parametrize(
