@@ -4,10 +4,12 @@ import copy
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..model.checks import Checks
 from ..model.discrete import of_any_length
+from ..model.priors import Gaussian
 from ..model.problem import Problem
 from ..model.sensor_base import per_sample_fields
 from ..model.sensors import Points
@@ -66,10 +68,18 @@ def _is_alike(new: Problem, old: Problem) -> bool:
     return structure == expected and [x.shape for x in leaves] == [x.shape for x in others]
 
 
+def _with_past_start(old: Problem, new: Problem) -> list[Problem]:
+    """Both with one stationary start. That lies in the past, so the new system needs none."""
+    assert isinstance(old.prior, Gaussian) and isinstance(new.prior, Gaussian)
+    start = old.prior._start or jax.tree.map(jnp.zeros_like, new.prior._start)  # as after `load`
+    priors = old.prior._with_start(start), new.prior._with_start(start)
+    return [eqx.tree_at(lambda p: p.prior, *pair) for pair in zip((old, new), priors, strict=True)]
+
+
 def with_structure_of(old: Problem, new: Problem, now: Array, checks: Checks) -> Problem:
     """The checked problem `new`, as a pytree of the very structure of `old`."""
-    if new.prior._is_stationary and old.prior._is_stationary:  # the start lies in the past
-        new = eqx.tree_at(lambda p: p.prior, new, new.prior._with_start(old.prior._start))  # pyright: ignore
+    if new.prior._is_stationary and old.prior._is_stationary:
+        old, new = _with_past_start(old, new)
     if not _is_alike(new := ready_for_new_numbers(new), old):
         new, before = _comparable(new, old), _comparable(old, old)
         if not _is_alike(new, before):
