@@ -119,6 +119,7 @@ def test_a_batch_of_models_in_tiles_agrees_with_each_alone(estimator):
         assert_allclose(found[i], estimate(scales[i], records[i]), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_states_at_instants_agree_with_each_alone():
     found = recovery([1, 0], 0.1, np.sin(TS))
     targets = [je.StateAt([1, -t], t) for t in (*np.linspace(0, 10, 9), TS[3])]

@@ -176,6 +176,7 @@ def test_hundreds_of_cycles():
     assert_allclose(je.fit(model, {"y0": 13.19}, data).parameters["y0"], 13.2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_parameters_are_named_and_have_no_positions():
     def information(parameters):
         def model(p):

@@ -27,6 +27,7 @@ def test_every_position_from_a_python_loop():
         assert found.exact and found.time == problem.sensors["s"].ts[-1]
 
 
+@pytest.mark.slow
 def test_a_contradiction_lasts_but_the_estimator_before_it_carries_on():
     problem, data, directions, _ = random_problem(0)
     estimator, _ = je.PositionalEstimator(problem, directions).update(data["s"][0])

@@ -107,6 +107,7 @@ def test_a_long_run_holds_the_truth_and_can_be_resumed(disturbance, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_window_is_nearly_as_tight_as_the_whole_record():
     ts, controls, ys, _ = loop(DAMPED, 100, 0.2)
     start = je.PositionalEstimator(endless(DAMPED, 0.2), BOTH, current=True)
@@ -121,6 +122,7 @@ def test_the_window_is_nearly_as_tight_as_the_whole_record():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("disturbance", [0, 0.2])
+@pytest.mark.longest
 def test_derivatives_match_differences(disturbance):
     ts, controls, ys, _ = loop(DAMPED, 12, disturbance / 2)
 

@@ -67,6 +67,7 @@ def test_fine_steps_lie_between_the_inner_and_the_outer_bound(feedthrough):
 
 
 @pytest.mark.parametrize("question", ["bound", "width"])
+@pytest.mark.longest
 def test_derivatives_match_differences(question):
     def answer(theta):
         problem, data = oscillator(theta)

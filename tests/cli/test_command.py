@@ -237,6 +237,7 @@ def test_a_mistake_gets_one_message_and_spoils_nothing(jaxest, line, message):
     assert before == {name: Path(name).read_bytes() for name in os.listdir()}
 
 
+@pytest.mark.slow
 def test_two_masses(jaxest):
     jaxest("init two-masses")
     line = "bounds two-masses.toml two-masses.csv"

@@ -45,6 +45,7 @@ def test_wrong_limits_are_named(constraints, message):
         tank(constraints)
 
 
+@pytest.mark.slow
 def test_other_refusals():
     with pytest.raises(ValueError, match="the system has no unknown input"):
         je.Problem(je.LinearSystem(-1.0, t1=1), je.Gaussian(1.0), constraints=POSITIVE)

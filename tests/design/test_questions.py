@@ -50,6 +50,7 @@ def test_the_optimum_is_certified():
 
 @settings(max_examples=5)
 @given(st.integers(0, 2**31))
+@pytest.mark.slow
 def test_the_bound_is_never_above_the_optimum(seed):
     rng = np.random.default_rng(seed)
     ts, shares = np.array([-0.9, 0, 0.9]) + rng.uniform(-0.1, 0.1, 3), rng.dirichlet([30] * 3)

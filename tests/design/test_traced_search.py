@@ -97,6 +97,7 @@ def test_a_kink_is_found_and_has_no_derivative():
 
 @slow
 @pytest.mark.parametrize("optimiser", [optax.adam(0.05), optax.lbfgs()])
+@pytest.mark.longest
 def test_optax_optimisers(optimiser):
     def search(a):
         shares = lambda w: 1 / w[0] + a / w[1] + w[2]

@@ -112,6 +112,7 @@ def test_kept_answers_need_no_sweep_and_are_those_of_one(smooth, monkeypatch):
         assert_allclose(a, b, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_edited_result_does_not_answer_from_what_was_kept():
     problem, data = sampled(5)
     found = je.recover(problem, data)

@@ -64,6 +64,7 @@ def run(tmp_path, monkeypatch):
 
 
 @slow
+@pytest.mark.longest
 def test_recovery_over_a_range(run):
     found = run("recover")
     (area,), (summary,) = found["results"], found["summary"]

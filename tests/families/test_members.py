@@ -49,6 +49,7 @@ def errors_of(members, target, weights, offset):
 
 
 @slow
+@pytest.mark.longest
 def test_members_that_differ_in_everything():
     members = unlike_members()
     target = lambda member: je.StateIntegral(np.eye(member.system.state_size)[0], 1, 3.5)
@@ -138,6 +139,7 @@ def test_sigma_is_the_worst_error_and_meets_its_lower_bound(seed):
 
 
 @slow
+@pytest.mark.longest
 def test_derivatives_and_batches():
     def answers(shift):
         family = drugs("ellipsoid", ts=HOURS - shift)

@@ -68,6 +68,7 @@ def test_nile():
     assert_allclose(found.log_likelihood, -632.545625, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_published_variances_of_the_nile_are_stationary():
     problem, flow = nile()
 
@@ -267,6 +268,7 @@ def test_steady_state_of_growth_with_no_noise_and_of_an_unseen_mode():
         je.steady_state(carex([[0, 0], [0, -1]], [[0], [1]], np.eye(2)))
 
 
+@pytest.mark.slow
 def test_innovations_at_one_time_are_taken_in_turn():
     sensors = {"a": je.Points([0.5], 1, je.White(1)), "b": je.Points([0.5, 0.5], 1, je.White(1))}
     problem = je.Problem(je.LinearSystem(0, t1=1), je.Gaussian(1), sensors)

@@ -120,6 +120,7 @@ def test_alpha_from_data_finds_noise_that_the_model_lacks(method):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_chosen_alpha_has_a_derivative():
     def chosen(R):
         build = lambda R: je.Problem(

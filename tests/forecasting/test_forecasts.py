@@ -84,6 +84,7 @@ def test_every_estimator_agrees_with_a_longer_recovery(prior, discrete):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_plan_takes_over_at_t1():
     def pushed(t1, ts, values, jumps):
         known = je.Signal(ts, np.outer(values, [0, 1]))

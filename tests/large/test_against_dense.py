@@ -84,7 +84,7 @@ CASES = {
         "prior": lambda _: je.Gaussian(0, 2.0),
     },
 }
-LONGEST = list(CASES)[2:]
+LONGEST = list(CASES)[1:]
 
 
 def assert_close(found, wanted, rtol):
@@ -110,6 +110,7 @@ def test_recovery(name):
     assert_close(found.input(ts), wanted.input(ts), 2e-4)
 
 
+@pytest.mark.slow
 def test_the_cost_of_several_targets_with_alpha_and_a_missing_reading():
     (problem, target), (dense, _) = rod(False), rod(True)
     targets = [target, je.StateAt(np.eye(N)[70], 0.4)]
@@ -148,6 +149,7 @@ def test_gradients_in_the_sensor_and_in_the_prior():
         assert_close(*(jax.grad(cost, argument)(TS - 0.05, 2.0, x) for x in (False, True)), 1e-3)
 
 
+@pytest.mark.slow
 def test_an_answer_that_does_not_settle_is_a_failure(monkeypatch):
     monkeypatch.setattr(settle, "MOST_VECTORS", 6)
     with pytest.raises(eqx.EquinoxRuntimeError, match="did not settle: with 6 vectors"):

@@ -41,7 +41,7 @@ def test_the_plume(cells, cost, prior, estimate):
 
 
 @pytest.mark.slow
-def test_the_full_plume_has_a_gradient_and_forms_no_dense_matrix():
+def test_the_full_plume_forms_no_dense_matrix():
     problem, target = plume(100)
     tracemalloc.start()
     cost = je.minimax_cost(problem, target)
@@ -50,7 +50,7 @@ def test_the_full_plume_has_a_gradient_and_forms_no_dense_matrix():
     assert_allclose(cost, 3.0332665e-5, rtol=1e-5)
     assert peak < 8 * 10_201**2 / 3
     with pytest.raises(ValueError, match="reduce_model"):
-        je.kalman_bucy(problem, READINGS)
+        je.kalman_bucy(problem, READINGS, [2])
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda at: je.minimax_cost(moved(problem, at), target))(WELLS)
 

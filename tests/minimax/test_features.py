@@ -107,6 +107,7 @@ def test_off_diagonal_errors_and_states_against_plain_conditioning():
         je.recover_states(shifted, {"y": records}, ts)
 
 
+@pytest.mark.slow
 def test_averages_against_integrals_of_the_prior():
     windows, ys = [(0, 1.9), (0.5, 1.2), (0.6, 0.7), (1.2, 2)], np.array([2.0, 1, 3, 2])
     sensor = je.Averages(*np.transpose(windows), [1, 1], je.White(0.05))

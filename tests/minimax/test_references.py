@@ -79,6 +79,7 @@ def test_time_varying_gradient_in_weights_and_in_a_closure():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_large_clock_value_in_functions_of_time():
     # These times stay exact when 1.7e9 is added to them.
     times = {"ts": (0.5, 1.25, 2.25, 3.5), "ends": (0.75, 1.875, 1.5, 3)}
@@ -128,6 +129,7 @@ def test_theophylline_schedules():
     assert_allclose(je.minimax_cost(*even), 459.021980, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_heating_power_of_a_building(outside_data):
     table = np.loadtxt(outside_data / "armadillo_data_H2.csv", delimiter=",", skiprows=1)[:-1]
     ts, T, Ro, Ri, Cw, Ci = table[:, 0] / 86400, 4.8125, 0.017593, 0.001984, 169.597112, 18.94635

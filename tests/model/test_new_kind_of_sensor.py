@@ -26,6 +26,7 @@ def problem_with(sensor):
     return je.Problem(je.LinearSystem(-0.5, 1.0, t1=5), je.Gaussian(1.0, 0.3), {"y": sensor})
 
 
+@pytest.mark.slow
 def test_totals_tell_what_means_do(totals):
     new = problem_with(totals(STARTS, ENDS, 1.0, je.White(0.1 * WIDTHS**2)))
     old = problem_with(je.Averages(STARTS, ENDS, 1.0, je.White(0.1)))

@@ -128,6 +128,7 @@ def test_every_estimator_agrees_with_a_long_run_in():
 
 
 @slow
+@pytest.mark.longest
 def test_derivatives_and_batches():
     def cost(P0, A, B, sd):
         problem = problem_of(P0, je.Matern(sd, 0.7), A=A, B=B)

@@ -38,6 +38,7 @@ def times_of(function, stated=None):
     return ts[abs(ts) < 1e6].tolist()
 
 
+@pytest.mark.slow
 def test_a_hard_bound_holds_with_a_signal_inside_a_function():
     system = je.LinearSystem(-0.05, t1=100, known=lambda t: 1.0 * pulse(40, 41)(t))
     found = je.bounds(je.Problem(system, je.Box(-0.01, 0.01)), {}, [1.0], at=100.0)
@@ -172,6 +173,7 @@ def test_listed_breaks_make_room_for_more_switches():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_daily_dose_in_hard_bounds_and_in_a_field():
     daily = lambda t: 1.0 * (t % 24 < 0.25)
     hard = je.Problem(dosed(daily).system, je.Box(-1, 1))

@@ -68,6 +68,7 @@ def dosed(reading_times, dose_times):
     )
 
 
+@pytest.mark.slow
 def test_times_that_differ_by_rounding_are_one_time():
     def answers(readings, doses, asked):
         problem, data = dosed(readings, doses), {"y": np.sin(STEPS)}

@@ -132,6 +132,7 @@ def test_pyomos_reactor():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_target_that_leaves_the_nominal_track_causes_a_warning():
     radar = lambda t, x, p: jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
     field, ts = lambda t, x, p: jnp.array([x[2], x[3], 0, 0]), np.arange(1.0, 31)

@@ -34,6 +34,7 @@ def best_start(rate=0.16):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_reactor_is_recovered_and_its_filter_fails_unless_the_model_is_to_blame():
     found, best = je.recover(reactor(), PRESSURE), best_start()
     assert_allclose([*found.x0, found.misfit], [*best.x, 2 * best.cost], rtol=1e-6)

@@ -63,6 +63,7 @@ def test_drag_on_a_body_that_starts_at_rest():
 
 
 @slow
+@pytest.mark.longest
 def test_a_tank_that_runs_empty():
     ts, field = np.arange(1.0, 7), lambda t, x, k=0.5: -k * jnp.sqrt(jnp.maximum(x, 0))
     root = np.maximum(1 - ts / 4, 0)

@@ -92,7 +92,7 @@ def test_a_strain_gauge_is_differentiable_in_its_place_and_angle(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["bubbles", "hexahedra"])
+@pytest.mark.parametrize("kind", ["bubbles", pytest.param("hexahedra", marks=pytest.mark.longest)])
 def test_integrals_are_those_of_scikit_fem(kind):
     basis, solid = body(kind)
     modes, d = np.asarray(solid.basis.vectors), basis.mesh.dim()

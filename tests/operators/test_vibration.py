@@ -33,6 +33,7 @@ def test_the_claimed_error_of_a_string_with_a_noise_free_sensor():
     assert np.ravel(model.structure.weight()) @ P == pytest.approx(0.03079423196, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_kernels_project_to_their_spectra():
     # The covariance of a Brownian bridge has the sines as eigenfunctions, and a kink.
     bridge = je.Kernel(lambda x, y: jnp.minimum(x, y) - x * y)
@@ -112,6 +113,7 @@ def test_points_patches_velocity_and_strain():
     assert (made["strain"].start, made["strain"].end) == (1, 2)
 
 
+@pytest.mark.slow
 def test_a_distributed_sensor_on_a_basis_of_readings():
     readings = je.Basis.legendre(3, 0.2, 0.7)
     sensors = {

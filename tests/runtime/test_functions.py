@@ -138,6 +138,7 @@ def test_a_changed_rule_for_derivatives_or_callback_is_another_program():
 
 @slow
 @pytest.mark.skipif(sys.platform != "linux", reason="counts memory maps as Linux lists them")
+@pytest.mark.longest
 def test_a_loop_of_new_programs_takes_bounded_memory():
     def maps_after(powers):
         for n in powers:
