@@ -41,7 +41,7 @@ def directions_of(
     spanning = independent(vectors)
     # Samples of a function tell its span only if they repeat each other.
     is_open = callable(coefficient) and not isinstance(coefficient, Signal)
-    return None if is_open and 2 * spanning.shape[0] > len(vectors) else spanning
+    return None if is_open and 2 * count_of(spanning) > len(vectors) else spanning
 
 
 def independent(vectors: np.ndarray) -> sp.csr_array:
@@ -50,7 +50,7 @@ def independent(vectors: np.ndarray) -> sp.csr_array:
     vectors = vectors[sizes > 0] / sizes[sizes > 0, None]
     if not len(vectors):
         return sp.csr_array(vectors)
-    triangle, order = scipy.linalg.qr(vectors.T, mode="r", pivoting=True)
+    triangle, order = scipy.linalg.qr(vectors.T, mode="r", pivoting=True)  # pyright: ignore
     return sp.csr_array(vectors[order[: np.count_nonzero(abs(triangle.diagonal()) > 1e-11)]])
 
 

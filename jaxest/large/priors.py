@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from ..model.arrays import as_float
 from ..model.matern import Matern
 from ..model.matrices import ALWAYS_DENSE, Implicit, Sparse, checked_covariance
 from ..model.prior_base import MeanSquarePrior
@@ -19,10 +20,10 @@ from .choice import NeedsDenseMatrices
 def with_parts(prior: MeanSquarePrior, **parts: object) -> MeanSquarePrior:
     """The prior with other values for some of its arguments."""
     given = {name: x for name, x in vars(prior).items() if not name.startswith("_")}
-    return type(prior)(**given | parts)
+    return type(prior)(**given | parts)  # pyright: ignore[reportArgumentType]
 
 
-def as_numpy(value: jax.typing.ArrayLike, name: str) -> np.ndarray:
+def as_numpy(value: object, name: str) -> np.ndarray:
     """A part of the full model, which must not be traced."""
     try:
         return np.asarray(value, float)
@@ -93,12 +94,12 @@ def input_field(problem: Problem) -> InputField | None:
     weights = {name: weight for name, weight in weights.items() if weight is not None}
     name, weight = next(iter(weights.items()))
     if isinstance(weight, Matern):
-        if weight.time_scale.ndim or np.ndim(weight.frequency):
+        if weight.time_scale.ndim or (weight.frequency is not None and weight.frequency.ndim):
             raise NeedsDenseMatrices(
                 "Many Matern inputs must share their time scale and frequency."
             )
         unit = Matern(1.0, weight.time_scale, weight.nu, weight.frequency)
-        variance = as_numpy(weight.sd, "Matern: sd") ** 2
+        variance = as_float(as_numpy(weight.sd, "Matern: sd") ** 2, "Matern: sd")
         return InputField(_covariance(variance, r, name, False), with_parts(prior, V=unit))
     if not any(map(shape_of, weights.values())):
         return InputField(lambda x: x, prior)

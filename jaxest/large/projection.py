@@ -124,7 +124,7 @@ class Projection:
         return self._model.input_shapes(self.vectors @ adjoint).T + centres
 
     def _along(
-        self, small: np.ndarray, coefficient: Coefficient | Implicit, axis: int
+        self, small: np.ndarray, coefficient: Coefficient | Implicit | np.ndarray, axis: int
     ) -> Coefficient:
         """`small` V' applied along the first or the last axis of a coefficient's value."""
         V = self.vectors
@@ -190,7 +190,8 @@ class Projection:
 
     def _system_and_prior(self) -> tuple[LinearSystem, MeanSquarePrior]:
         model, V, pad = self._model, self.vectors, self._pad
-        system, prior, changes = model.problem.system, mean_square_prior(model.problem), {}
+        system, prior = model.problem.system, mean_square_prior(model.problem)
+        changes: dict[str, object] = {}
         idle = np.eye(len(pad)) - pad @ pad.T
         A = self._divide @ self._on["A"].on(V) @ pad.T - idle / model.equations.horizon
         force = lambda x: None if x is None else self._along(self._divide, x, 0)
@@ -199,12 +200,9 @@ class Projection:
             B = force(system.B)
         else:
             if prior.f0 is not None:
-                known = sum_of(known, force(_driven(model.B, prior.f0)))
-            B, prior, changes = (
-                self._input_axes[0][: len(pad)],
-                model.input_field.prior,
-                {"f0": None},
-            )
+                assert model.B is not None
+                known = sum_of(known, self._along(self._divide, _driven(model.B, prior.f0), 0))
+            B, prior, changes["f0"] = self._input_axes[0][: len(pad)], model.input_field.prior, None
         if jumps is not None:
             jumps = Jumps(jumps.ts, np.asarray(self._state(np.asarray(jumps.sizes).T)).T)
         if not has_initial_field(model.problem):
@@ -231,7 +229,7 @@ def _input_weight(target: Target) -> Coefficient | None:
 
 def _driven(B: sp.csr_array, f0: Coefficient) -> Coefficient:
     """B f0, for a field of inputs."""
-    ones = np.ones(B.shape[1])
+    ones = np.ones(B.shape[1])  # pyright: ignore[reportOptionalSubscript]
     if isinstance(f0, Signal):
         values = np.asarray(f0.values).reshape(len(f0.ts), -1) * ones
         return Signal(f0.ts, (B @ values.T).T, f0.hold)

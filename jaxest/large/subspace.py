@@ -19,7 +19,7 @@ class Subspace:
             "A": Congruence(A.dot, A.T.dot),
             "mass": Congruence(mass.dot, mass.T.dot),
             "x0": Congruence(lambda x: mass @ model.initial_state(model.initial_shapes(x))),
-            "input": Congruence(lambda x: model.B @ model.input_shapes(x)),
+            "input": Congruence(lambda x: model.B @ model.input_shapes(x)),  # pyright: ignore
         }
 
     @property

@@ -56,7 +56,8 @@ def minimax_cost(
         return checks.finish(*found, throw)
 
     def small(problem: Problem, target: object, options: tuple, route: Route) -> Cost:
-        return dense_cost(problem, target, Checks(), *options, route)
+        alpha, missing = options
+        return dense_cost(problem, target, Checks(), alpha, missing, route)
 
     def sparse() -> Float[Array, "..."]:
         from ..large.cost import full_cost

@@ -20,6 +20,7 @@ from ..large.subspace import Subspace
 from ..model.arguments import CoefficientLike, Masks, Readings, Scalar, Times
 from ..model.arrays import as_float, expect_shape
 from ..model.checks import Checks
+from ..model.data import as_data, declared_missing
 from ..model.matrices import MatrixLike
 from ..model.prepare import checked_targets, checked_times, shaped_like, traced_problem
 from ..model.problem import Problem, sampled_sensors
@@ -64,19 +65,15 @@ class LargeRecovery:
         expect_known(problem, data, alpha, missing)
         self.problem, self._throw = checked_large(problem, Checks()), throw
         self._alpha, self._route = alpha, route
-        self.data, self.missing = data, missing
+        self.data = as_data(self.problem, data, Checks())
+        self.missing = declared_missing(self.problem, self.data, missing, Checks())
         self._model = SparseModel(self.problem)
         spaces = self._model.for_sensors_of(self.problem, ())
         self._last_estimates: tuple[tuple[Target, ...], np.ndarray] | None = None
 
         def misfit(level: Level) -> Answer:
             found = self._recover(level)
-            # The user's own arrays may change before the next question.
-            self.data, self.missing, self.misfit_limit = (
-                found.data,
-                found.missing,
-                found.misfit_limit,
-            )
+            self.misfit_limit = found.misfit_limit
             value = np.asarray(found.misfit)
             return Answer(value, 10 * np.maximum(value, 1), found.result)
 
@@ -211,15 +208,15 @@ class LargeRecovery:
 
     def output_sigma(self, H: MatrixLike, ts: Times) -> Float[Array, "... m"]:
         """The guaranteed error of each row of H x at `ts`, for a matrix or a `Probe`."""
-        H, times, n = constant_matrix(H, "H"), self._times(ts), self.problem.system.state_size
-        expect_shape("H", H.shape, (H.shape[0] if H.ndim > 1 else 1, n))
-        H = as_float(H, "H") if isinstance(H, Probe) else H
+        rows, times, n = constant_matrix(H, "H"), self._times(ts), self.problem.system.state_size
+        expect_shape("H", rows.shape, (rows.shape[0] if rows.ndim > 1 else 1, n))
+        rows = as_float(rows, "H") if isinstance(rows, Probe) else rows
 
         def question(found: Recovery, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
-            sigmas = np.asarray(found.output_sigma(projection.rows(H), times))
+            sigmas = np.asarray(found.output_sigma(np.asarray(projection.rows(rows)), times))
             return sigmas, sigmas
 
-        more = self._model.adjoint(joined([directions_of(H, n, (times, times), -1)], n))
+        more = self._model.adjoint(joined([directions_of(rows, n, (times, times), -1)], n))
         return shaped_like(ts, jax.device_put(self._ask(question, 10 * TOLERANCE, more)))
 
     def state_sigma(self, ts: Times) -> Float[Array, "... n"]:

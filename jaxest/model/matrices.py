@@ -25,7 +25,10 @@ ALWAYS_DENSE = 512
 class Implicit(eqx.Module):
     """A matrix whose entries are not stored as an array. Estimators form them when they must."""
 
-    shape: eqx.AbstractVar[tuple[int, ...]]
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """That of the array of its entries."""
 
     @abc.abstractmethod
     def _dense(self) -> Any:
@@ -69,7 +72,7 @@ class Sparse(Implicit):
         return self.held.matrix.shape
 
     def __getitem__(self, rows: np.ndarray) -> "Sparse":
-        return Sparse(_Held(self.matrix[np.asarray(rows)]))
+        return Sparse(held=_Held(self.matrix[np.asarray(rows)]))
 
     def _dense(self) -> Float[Array, "rows columns"]:
         return as_float(self.matrix, "a sparse matrix")
@@ -90,7 +93,9 @@ class Operator(Implicit):
         return self.held.matrix.shape
 
     def _dense(self) -> Float[Array, "n n"]:
-        return as_float(checked_covariance(self.matrix @ np.eye(self.shape[1])), "an operator")
+        return as_float(
+            checked_covariance(np.asarray(self.matrix @ np.eye(self.shape[1]))), "an operator"
+        )
 
 
 def checked_covariance(matrix: np.ndarray) -> np.ndarray:
@@ -130,7 +135,8 @@ def as_matrix(value: Any, name: str, *, may_be_operator: bool = False) -> Any:
                 f"{name} is a LinearOperator, which only the P0 and the V of a Gaussian may be. "
                 "Give a sparse matrix."
             )
-        return Operator(_Held(value))._dense() if is_small else Operator(_Held(value))
+        operator = Operator(held=_Held(value))
+        return operator._dense() if is_small else operator
     if is_small:
         return as_float(value, name)
     from scipy.sparse import csr_array
@@ -140,4 +146,4 @@ def as_matrix(value: Any, name: str, *, may_be_operator: bool = False) -> Any:
     matrix = csr_array(value, dtype=float, copy=True)
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"{name} must be finite, but holds NaN or an infinity.")
-    return Sparse(_Held(matrix))
+    return Sparse(held=_Held(matrix))

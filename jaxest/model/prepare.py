@@ -16,7 +16,7 @@ from .matrices import ALWAYS_DENSE, Implicit, as_matrix, is_scipy_matrix
 from .outliers import RobustNoise
 from .prior_base import Prior
 from .problem import Problem, traced_sensors
-from .signals import Coefficient, shape_of, traced_coefficient
+from .signals import Coefficient, traced_coefficient
 from .targets import Target, as_targets
 
 Tree = TypeVar("Tree")
@@ -44,7 +44,7 @@ def with_array_leaves(module: Tree) -> Tree:
 def is_large(problem: object) -> bool:
     """Whether this is a problem whose A is kept sparse."""
     A = problem.system._matrix if isinstance(problem, Problem) else None
-    return isinstance(A, Implicit) or (is_scipy_matrix(A) and shape_of(A)[0] > ALWAYS_DENSE)
+    return isinstance(A, Implicit) or (is_scipy_matrix(A) and np.shape(A)[0] > ALWAYS_DENSE)  # pyright: ignore
 
 
 def _is_implicit(x: object) -> bool:

@@ -134,8 +134,8 @@ def matrix_coefficient(
 
     `prepare.traced_problem` makes arrays of those, so the estimators see only coefficients.
     """
-    value = as_matrix(value, name, may_be_operator=may_be_operator)
-    return value if isinstance(value, Implicit) else optional_coefficient(value, name)
+    kept = as_matrix(value, name, may_be_operator=may_be_operator)
+    return kept if isinstance(kept, Implicit) else optional_coefficient(kept, name)
 
 
 def constant_matrix(value: "MatrixLike | None", name: str, *, may_be_operator: bool = False) -> Any:

@@ -23,7 +23,7 @@ class OrthonormalBasis:
 
     def __init__(self, inner: SparseMatrix, vectors: Columns | None = None) -> None:
         self.inner = inner
-        self._rows = np.empty((0, inner.shape[0])) if vectors is None else vectors.T
+        self._rows = np.empty((0, len(inner.diagonal()))) if vectors is None else vectors.T
         self.size = len(self._rows)
 
     @property

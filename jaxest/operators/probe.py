@@ -117,14 +117,14 @@ class Probe(Implicit):
                 lambda v: ~((sizes(v, axis=-1) > 0) & (sizes(v, axis=-1) < np.inf)),
                 self.direction,
             )
-        self._check_times(Checks(), "Probe", np.zeros(0))
+        self._check_times(Checks(), "Probe", as_float([], "ts"))
 
     @property
     def _dimension(self) -> int:
         return self._elements.cells.origins.shape[1]
 
     @property
-    def shape(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def shape(self) -> tuple[int, ...]:
         """That of H: (m, n), or (n,) for one point."""
         given, d, vectors = shape_of(self.at, "Probe: at"), self._dimension, self._elements.vectors
         channels = given if d == 1 and len(given) < 2 else given[:-1]
@@ -137,7 +137,7 @@ class Probe(Implicit):
 
     def __getitem__(self, channels: Numbers) -> "Probe":
         """The probe of some of the points."""
-        index, at, picked = np.arange(self.shape[0])[channels], self.at, copy.copy(self)
+        index, at, picked = np.arange(self.shape[0])[np.asarray(channels)], self.at, copy.copy(self)
         if isinstance(at, Signal):
             at = Signal(at.ts, at.values[:, index], at.hold)
         elif callable(at):
@@ -158,7 +158,7 @@ class Probe(Implicit):
             return
         if callable(self.at):
             check_coefficient(checks, f"{name}: at", self.at, (ts.min(), ts.max()))
-        places = self._places(ts if callable(self.at) else np.zeros(0))
+        places = self._places(ts if callable(self.at) else as_float([], "ts"))
         inside = _read(*to_check((self._on(None)._elements, places, self.direction)))[2]
         message = f"{name}: every point must lie on the mesh"
         squeezed = (places, inside) if callable(self.at) else _first(places, inside)
@@ -231,9 +231,9 @@ def _read(
 ) -> tuple[Array, Float[Array, "... m k"], Bool[Array, "... m"]]:
     """`Elements.at` for many places."""
     elements, shape = jax.lax.stop_gradient(elements), places.shape[:-1]
-    direction = jnp.ones(1) if direction is None else direction
-    direction = direction / jnp.linalg.norm(direction, axis=-1, keepdims=True)
-    both = (places, jnp.broadcast_to(direction, (*shape, direction.shape[-1])))
+    along = jnp.ones(1) if direction is None else direction
+    unit = along / jnp.linalg.norm(along, axis=-1, keepdims=True)
+    both = (places, jnp.broadcast_to(unit, (*shape, along.shape[-1])))
     flat = [x.reshape(-1, x.shape[-1]) for x in both]
     found = in_blocks(lambda row: elements.at(*row), flat, elements.cells.cost)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)

@@ -44,12 +44,11 @@ def mesh_field(
             "basis must be a skfem.Basis on a plane mesh, with one value at each vertex. For a "
             "solid, draw a slice from the values that a Probe reads."
         )
-    panels = [("field", field, plain(label))] + [("sigma", sigma, "sigma")] * (sigma is not None)
+    panels = [("field", np.asarray(field), plain(label))]
+    panels += [] if sigma is None else [("sigma", np.asarray(sigma), "sigma")]
     corners = mesh.t.T if len(mesh.t) == 3 else np.vstack([mesh.t[:3].T, mesh.t[[0, 2, 3]].T])
-    triangles, free = (
-        Triangulation(*mesh.p[:, : nodal.shape[1]], corners),
-        free_indices(fixed, basis.N),
-    )
+    x, y = mesh.p[:, : len(nodal[0])]
+    triangles, free = Triangulation(x, y, corners), free_indices(fixed, basis.N)
     for name, values, _ in panels:
         if np.shape(values) != free.shape:
             raise ValueError(
