@@ -178,11 +178,11 @@ class FamilyFilter(eqx.Module):
             "Start a filter on one member."
         )
 
-    @with_own_settings
     def forecast(self, ts: Times, **plan: object) -> NoReturn:
         """Refused, with what to do instead."""
         raise ValueError(NO_FAMILY)
 
+    @with_own_settings
     def update(
         self,
         t: Scalar,
