@@ -3,37 +3,17 @@
 import functools
 
 import numpy as np
-import scipy.sparse.linalg as spla
 import skfem
-from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
 import jaxest as je
+from scripts.plume import assemble
 
 WELLS = np.array([[x, y] for x in (0.213, 0.507, 0.791) for y in (0.184, 0.466, 0.829)])
 READINGS = {"c": 0.3 * np.sin(0.2 * np.arange(16)[:, None] + np.arange(9))}
 
 
-@functools.cache
-def plume_parts(cells):
-    line = np.linspace(0, 1, cells + 1)
-    basis = skfem.Basis(skfem.MeshTri.init_tensor(line, line), skfem.ElementTriP1(), intorder=4)
-
-    @skfem.BilinearForm
-    def carried(u, w, at):
-        x, y = np.pi * at.x
-        return dot(np.array([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)]), grad(u)) * w
-
-    def bump(x, y):
-        squared = lambda at: (at.x[0] - x) ** 2 + (at.x[1] - y) ** 2
-        form = skfem.LinearForm(lambda w, at: np.exp(-squared(at) / 0.01) / (0.01 * np.pi) * w)
-        return form.assemble(basis)
-
-    M, L = mass.assemble(basis), laplace.assemble(basis)
-    solve = spla.splu((0.1 * L + 8 * M).tocsc(), "MMD_AT_PLUS_A").solve
-    covariance = lambda x: solve(M @ solve(x))
-    P0 = spla.LinearOperator(M.shape, covariance, matmat=covariance, dtype=float)
-    return basis, M, 0.005 * L + carried.assemble(basis), P0, bump(0.3, 0.7), bump(0.8, 0.25)
+plume_parts = functools.cache(assemble)
 
 
 def plume(cells, at=WELLS, ts=np.linspace(0.5, 2, 16)):
